@@ -1,0 +1,87 @@
+// Package model defines weft's objects, their names, and what makes them valid.
+package model
+
+import (
+	"fmt"
+	"strings"
+)
+
+// Names are paths of labels, in lower case. A label fits in a DNS name.
+type (
+	// A TenantName is a path such as acme.
+	TenantName string
+	// A NetworkName is a path such as acme/web.
+	NetworkName string
+	// A PortName is a path such as acme/web/web1.
+	PortName string
+	// A HostName is one label, or several joined by dots.
+	HostName string
+)
+
+const (
+	maxLabel    = 63
+	maxHostName = 253
+)
+
+// ParseTenantName checks a tenant's name and folds its letter case.
+func ParseTenantName(s string) (TenantName, error) {
+	return parsePath[TenantName](s, "tenant", "acme")
+}
+
+// ParseNetworkName checks a network's path and folds its letter case.
+func ParseNetworkName(s string) (NetworkName, error) {
+	return parsePath[NetworkName](s, "network", "acme/web")
+}
+
+// ParsePortName checks a port's path and folds its letter case.
+func ParsePortName(s string) (PortName, error) {
+	return parsePath[PortName](s, "port", "acme/web/web1")
+}
+
+// ParseHostName checks a host's name and folds its letter case.
+func ParseHostName(s string) (HostName, error) {
+	if len(s) > maxHostName {
+		return "", fmt.Errorf("host name %.80q is longer than %d characters", s, maxHostName)
+	}
+	for label := range strings.SplitSeq(s, ".") {
+		if _, err := ParseLabel(label); err != nil {
+			return "", fmt.Errorf("host %q: %w", s, err)
+		}
+	}
+	return HostName(strings.ToLower(s)), nil
+}
+
+// ParseLabel checks one part of a path and folds its letter case.
+func ParseLabel(s string) (string, error) {
+	if len(s) > maxLabel {
+		return "", fmt.Errorf("name %.80q is longer than %d characters", s, maxLabel)
+	}
+	if s == "" || strings.ContainsFunc(s, notInLabel) || strings.Trim(s, "-_") != s {
+		return "", fmt.Errorf("%q is not a name: use letters a to z and digits, with - or _ between them", s)
+	}
+	return strings.ToLower(s), nil
+}
+
+func notInLabel(r rune) bool {
+	return !strings.ContainsRune("abcdefghijklmnopqrstuvwxyzABCDEFGHIJKLMNOPQRSTUVWXYZ0123456789-_", r)
+}
+
+func parsePath[Name ~string](s, kind, example string) (Name, error) {
+	if strings.Count(s, "/") != strings.Count(example, "/") {
+		return "", fmt.Errorf("%.200q does not name a %s: write it as in %s", s, kind, example)
+	}
+	for label := range strings.SplitSeq(s, "/") {
+		if _, err := ParseLabel(label); err != nil {
+			return "", fmt.Errorf("%s %.200q: %w", kind, s, err)
+		}
+	}
+	return Name(strings.ToLower(s)), nil
+}
+
+// Tenant returns the tenant that owns the network.
+func (n NetworkName) Tenant() TenantName { return TenantName(parent(string(n))) }
+
+// Network returns the network that the port is in.
+func (p PortName) Network() NetworkName { return NetworkName(parent(string(p))) }
+
+func parent(path string) string { return path[:max(0, strings.LastIndexByte(path, '/'))] }

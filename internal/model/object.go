@@ -1,0 +1,112 @@
+package model
+
+import (
+	"cmp"
+	"fmt"
+	"net/netip"
+	"strings"
+
+	"weft/encap"
+)
+
+// The limits of a cluster.
+const (
+	MaxHosts     = 4096
+	MaxTenants   = 100_000
+	MaxPorts     = 1_000_000
+	MaxHostPorts = 1024
+)
+
+// DefaultBroadcastLimit is how many frames a second a port may broadcast or
+// multicast, unless its network says otherwise.
+const DefaultBroadcastLimit = 1000
+
+// A Network is one Ethernet segment of a tenant.
+type Network struct {
+	Name           NetworkName
+	VNI            encap.VNI
+	MTU            int
+	Subnets        []Subnet
+	SourceCheck    SourceCheck
+	BroadcastLimit int // 0 for DefaultBroadcastLimit
+}
+
+// Managed reports whether weft allocates and enforces the network's addresses.
+func (n Network) Managed() bool { return len(n.Subnets) > 0 }
+
+// A Subnet is a range of a managed network's addresses.
+type Subnet struct {
+	CIDR    netip.Prefix
+	Gateway netip.Addr // zero for the subnet's first address
+	Pool    Pool       // zero for the whole subnet
+}
+
+// A Pool is the range, both ends included, from which addresses are allocated.
+type Pool struct {
+	First, Last netip.Addr
+}
+
+// A Port is a guest's place in a network.
+type Port struct {
+	Name        PortName
+	MAC         encap.MAC
+	IPs         []netip.Addr // IPv4 first
+	SourceCheck SourceCheck
+	Binding     Binding
+}
+
+// SourceCheckIn returns the check that holds for the port in its network n.
+func (p Port) SourceCheckIn(n Network) SourceCheck {
+	return cmp.Or(p.SourceCheck, n.SourceCheck, SourceCheckEnforce)
+}
+
+// A Binding says on which host a port runs.
+type Binding struct {
+	Host       HostName // empty while the port runs nowhere
+	HostID     HostID
+	Epoch      uint32
+	Generation uint64
+}
+
+// Bound reports whether the port runs on a host.
+func (b Binding) Bound() bool { return b.HostID != 0 }
+
+// A HostID numbers a host, from 1 to MaxHosts.
+type HostID uint16
+
+// A Host is a hypervisor that has joined the cluster.
+type Host struct {
+	Name    HostName
+	ID      HostID
+	Address netip.Addr // of its uplink; zero until its agent first reports
+	MTU     int        // of its uplink
+	Version string
+}
+
+// Fabric holds the cluster's settings for the network between the hosts.
+type Fabric struct {
+	VXLANPort uint16 // 0 for encap.DefaultPort
+}
+
+// TunnelPort returns the UDP port of the tunnels.
+func (f Fabric) TunnelPort() uint16 { return cmp.Or(f.VXLANPort, encap.DefaultPort) }
+
+// A SourceCheck says what becomes of frames with a forged source. Empty, it
+// leaves that to the network, or to the default.
+type SourceCheck string
+
+// The source checks.
+const (
+	SourceCheckEnforce SourceCheck = "enforce"
+	SourceCheckLog     SourceCheck = "log"
+	SourceCheckOff     SourceCheck = "off"
+)
+
+// ParseSourceCheck reads a source check in either letter case.
+func ParseSourceCheck(s string) (SourceCheck, error) {
+	switch c := SourceCheck(strings.ToLower(s)); c {
+	case "", SourceCheckEnforce, SourceCheckLog, SourceCheckOff:
+		return c, nil
+	}
+	return "", fmt.Errorf("%.80q is not a source check: use enforce, log or off", s)
+}
