@@ -1,0 +1,44 @@
+package client
+
+import (
+	"context"
+	"crypto/x509"
+	"errors"
+	"fmt"
+	"path/filepath"
+
+	"weft/internal/model"
+	"weft/internal/pki"
+	"weft/internal/rpc"
+)
+
+const keyFile = "host.key"
+
+// Join adds this host to the token's cluster, and returns credentials for the
+// caller to save. It keeps the host's key in dir before it asks, so that after
+// a crash the server knows the same host again. Its errors are explained.
+func Join(ctx context.Context, token pki.Token, name model.HostName, dir string) (*pki.Credentials, error) {
+	key, err := pki.KeepKey(filepath.Join(dir, keyFile))
+	if err != nil {
+		return nil, fmt.Errorf("keep this host's key: %w", err)
+	}
+	public, err := x509.MarshalPKIXPublicKey(&key.PublicKey)
+	if err != nil {
+		return nil, err
+	}
+
+	// The handshake checks the CA, so the secret reaches no other cluster.
+	h := httpClient(token.Servers, token.ClientTLS())
+	defer h.CloseIdleConnections()
+	res, err := rpc.NewJoinServiceClient(h, baseURL).Join(ctx, &rpc.JoinRequest{Secret: token.Secret[:], Name: string(name), PublicKey: public})
+	if err != nil {
+		return nil, explain(err, token.Servers, "the join token: make a token on that server with 'weft token create'")
+	}
+
+	ca, errCA := x509.ParseCertificate(res.GetCa())
+	cert, errCert := x509.ParseCertificate(res.GetCertificate())
+	if err := errors.Join(errCA, errCert); err != nil {
+		return nil, fmt.Errorf("read the certificates that the server sent: %w", err)
+	}
+	return pki.NewCredentials(token.Servers, ca, cert, key)
+}

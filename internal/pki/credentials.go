@@ -1,0 +1,138 @@
+package pki
+
+import (
+	"crypto/ecdsa"
+	"crypto/x509"
+	"errors"
+	"fmt"
+	"io"
+	"os"
+	"path/filepath"
+
+	"go.yaml.in/yaml/v4"
+
+	"weft/internal/atomicfile"
+)
+
+const (
+	credentialsVersion = 1
+	maxCredentialsSize = 64 << 10
+)
+
+// Credentials let a host or a user find the servers, know them, and be known by them.
+type Credentials struct {
+	// Servers are addresses, as host:port, in the order in which to try them.
+	Servers []string
+
+	ca, cert *x509.Certificate
+	key      *ecdsa.PrivateKey
+}
+
+type credentialsFile struct {
+	Version     int      `yaml:"version"`
+	Servers     []string `yaml:"servers"`
+	CA          string   `yaml:"ca"`
+	Certificate string   `yaml:"certificate"`
+	Key         string   `yaml:"key"`
+}
+
+// NewCredentials puts credentials together from their parts.
+func NewCredentials(servers []string, ca, cert *x509.Certificate, key *ecdsa.PrivateKey) (*Credentials, error) {
+	if !key.PublicKey.Equal(cert.PublicKey) {
+		return nil, errors.New("the key does not belong to the certificate")
+	}
+	return &Credentials{Servers: servers, ca: ca, cert: cert, key: key}, nil
+}
+
+// LoadCredentials reads the file that [Credentials.Save] wrote.
+func LoadCredentials(path string) (*Credentials, error) {
+	f, err := os.Open(path)
+	if err != nil {
+		return nil, err
+	}
+	defer f.Close()
+	data, err := io.ReadAll(io.LimitReader(f, maxCredentialsSize+1))
+	if err != nil {
+		return nil, err
+	}
+	c, err := parseCredentials(data)
+	if err != nil {
+		return nil, fmt.Errorf("credentials in %s: %w", path, err)
+	}
+	return c, nil
+}
+
+func parseCredentials(data []byte) (*Credentials, error) {
+	const remedy = "use a whole copy of a file that weft wrote, such as the server's admin.yaml"
+	if len(data) > maxCredentialsSize {
+		return nil, fmt.Errorf("larger than %d KiB: %s", maxCredentialsSize>>10, remedy)
+	}
+	var f credentialsFile
+	err := yaml.Unmarshal(data, &f)
+	switch {
+	case f.Version > credentialsVersion:
+		return nil, fmt.Errorf("version %d is newer than this weft reads (%d): upgrade weft", f.Version, credentialsVersion)
+	case err != nil:
+		return nil, fmt.Errorf("%w: %s", err, remedy)
+	}
+	c, err := f.credentials()
+	if err != nil {
+		return nil, fmt.Errorf("%w: %s", err, remedy)
+	}
+	return c, nil
+}
+
+func (f credentialsFile) credentials() (*Credentials, error) {
+	if f.Version != credentialsVersion {
+		return nil, errors.New("no version")
+	}
+	if err := checkServers(f.Servers); err != nil {
+		return nil, err
+	}
+	ca, err := parseCertificate([]byte(f.CA))
+	if err != nil {
+		return nil, fmt.Errorf("ca %w", err)
+	}
+	cert, err := parseCertificate([]byte(f.Certificate))
+	if err != nil {
+		return nil, fmt.Errorf("certificate %w", err)
+	}
+	key, err := parseKey([]byte(f.Key))
+	if err != nil {
+		return nil, fmt.Errorf("key %w", err)
+	}
+	return NewCredentials(f.Servers, ca, cert, key)
+}
+
+// Save writes the credentials to a file that only its owner may read.
+func (c *Credentials) Save(path string) error {
+	data, err := c.marshal()
+	if err != nil {
+		return err
+	}
+	return writeSecret(path, data)
+}
+
+func (c *Credentials) marshal() ([]byte, error) {
+	key, err := encodeKey(c.key)
+	if err != nil {
+		return nil, err
+	}
+	return yaml.Marshal(credentialsFile{
+		Version:     credentialsVersion,
+		Servers:     c.Servers,
+		CA:          encodeCertificate(c.ca),
+		Certificate: encodeCertificate(c.cert),
+		Key:         key,
+	})
+}
+
+// Name returns the name of the host or the user.
+func (c *Credentials) Name() string { return IdentityOf(c.cert).Name }
+
+func writeSecret(path string, data []byte) error {
+	if err := os.MkdirAll(filepath.Dir(path), 0o700); err != nil {
+		return err
+	}
+	return atomicfile.Write(path, data)
+}
