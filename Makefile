@@ -1,0 +1,60 @@
+# `make build` and `make demo` need only Go. The other targets install what
+# they lack, which takes root on Debian 12; see docs/lab.md.
+
+SHELL := bash
+.SHELLFLAGS := -eu -o pipefail -c
+.NOTPARALLEL:
+.PHONY: build demo test race soak bench lint generate check-generated packages kernel clean
+
+VERSION ?= $(shell git describe --tags --always --dirty 2>/dev/null || echo devel)
+GO := CGO_ENABLED=0 go
+SUDO := $(if $(filter 0,$(shell id -u)),,sudo)
+REPORT := $(GO) run ./tools/testreport
+
+build:
+	$(GO) build -ldflags '-X weft/internal/version.Version=$(VERSION)' -o bin/weft ./cmd/weft
+
+include tools/tools.mk
+
+demo: build
+	$(SUDO) bin/weft demo
+
+test: packages kernel check-generated lint
+	$(GO) test -json -count=1 -timeout 20m ./... | $(REPORT)
+
+# The race detector needs a C compiler. It has nothing to find in vmtest, whose
+# daemons are other processes.
+race: packages
+	CGO_ENABLED=1 go test -race -json -count=1 -timeout 20m $$(go list ./... | grep -v '^weft/vmtest') | $(REPORT)
+
+soak: packages kernel
+	$(GO) test -tags soak -run '^TestSoak' -v -count=1 -timeout 2h ./vmtest
+
+bench: packages
+	$(GO) test -tags bench -run '^TestBench' -v -count=1 -timeout 1h ./vmtest
+
+lint: $(BUF) $(GOLANGCI_LINT)
+	cd api && $(BUF) lint
+	$(GO) vet -tags soak,bench ./...
+	GOARCH=arm64 $(GO) vet -tags soak,bench ./...
+	CGO_ENABLED=0 $(GOLANGCI_LINT) run
+
+generate: packages $(BUF) $(PROTOC_GEN_GO) $(PROTOC_GEN_CONNECT_GO)
+	cd api && PATH="$(dir $(PROTOC_GEN_GO)):$(dir $(PROTOC_GEN_CONNECT_GO)):$$PATH" $(BUF) generate
+	$(GO) generate ./...
+
+# Compares with the files as they were, not with git, to allow uncommitted work.
+CHECKSUMS := find . -name '.?*' -prune -o -type f \( -name '*.go' -o -name '*.o' \) -print0 | sort -z | xargs -0 sha256sum
+check-generated:
+	@mkdir -p .cache && $(CHECKSUMS) >.cache/checksums
+	@$(MAKE) --no-print-directory generate
+	@$(CHECKSUMS) | diff .cache/checksums - || { echo 'These generated files were out of date. Commit the new ones.' >&2; exit 1; }
+
+packages:
+	@tools/install-packages
+
+kernel: packages
+	@tools/fetch-kernel .cache/kernel
+
+clean:
+	rm -rf bin .cache
