@@ -56,13 +56,18 @@ func (fs Faults) Error() string {
 	return strings.Join(lines, "\n")
 }
 
-// Err returns the faults in the order of the input, or nil if there are none.
-// What aliases made the reader find several times is listed once.
+// Sorted returns the faults in the order of the input. What aliases made the
+// reader find several times is listed once.
+func (fs Faults) Sorted() Faults {
+	return slices.Compact(slices.SortedFunc(slices.Values(fs), func(a, b Fault) int {
+		return cmp.Or(a.Place.compare(b.Place), cmp.Compare(a.Message, b.Message))
+	}))
+}
+
+// Err returns the sorted faults as an error, or nil if there are none.
 func (fs Faults) Err() error {
 	if len(fs) == 0 {
 		return nil
 	}
-	return slices.Compact(Faults(slices.SortedFunc(slices.Values(fs), func(a, b Fault) int {
-		return cmp.Or(a.Place.compare(b.Place), cmp.Compare(a.Message, b.Message))
-	})))
+	return fs.Sorted()
 }

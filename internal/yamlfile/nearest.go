@@ -1,24 +1,21 @@
 package yamlfile
 
 import (
-	"fmt"
 	"maps"
 	"slices"
 	"strings"
 )
 
-// advice names the known key that is nearest to an unknown one. Unless that
-// looks like a slip of the finger, it lists the others too.
-func (fields Fields) advice(unknown string) string {
+// nearest returns the known key that is most like an unknown one, and whether
+// the difference looks like a slip of the finger.
+func (fields Fields) nearest(unknown string) (key string, slip bool) {
 	const longest = 40 // of any key worth comparing
 	unknown = strings.ToLower(unknown[:min(len(unknown), longest)])
-	keys := slices.Sorted(maps.Keys(fields))
-	nearest := slices.MinFunc(keys, func(a, b string) int { return distance(unknown, a) - distance(unknown, b) })
-	if len(keys) == 1 || distance(unknown, nearest) <= min(2, len(nearest)-1) {
-		return fmt.Sprintf("did you mean %q?", nearest)
-	}
-	return fmt.Sprintf("the nearest is %q; the keys here are %s", nearest, strings.Join(keys, ", "))
+	key = slices.MinFunc(fields.keys(), func(a, b string) int { return distance(unknown, a) - distance(unknown, b) })
+	return key, distance(unknown, key) <= min(2, (len(key)+1)/3)
 }
+
+func (fields Fields) keys() []string { return slices.Sorted(maps.Keys(fields)) }
 
 // distance counts the bytes to insert, delete or replace to turn a into b.
 func distance(a, b string) int {

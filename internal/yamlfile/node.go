@@ -131,13 +131,28 @@ type Fields map[string]func(Node)
 // Fields reads a mapping whose keys are known, in any letter case. A key with
 // an empty value counts as absent.
 func (n Node) Fields(fields Fields) {
+	given := map[string]bool{}
+	var unknown []Entry
 	for _, e := range n.Entries() {
-		read, known := fields[strings.ToLower(e.Name)]
-		switch {
-		case !known:
-			e.Key.Faultf("unknown key %.80q: %s", e.Name, fields.advice(e.Name))
-		case !e.Value.IsEmpty():
+		key := strings.ToLower(e.Name)
+		read, known := fields[key]
+		if !known {
+			unknown = append(unknown, e)
+		} else if given[key] = true; !e.Value.IsEmpty() {
 			read(e.Value)
+		}
+	}
+	for _, e := range unknown {
+		key, slip := fields.nearest(e.Name)
+		if !slip {
+			e.Key.Faultf("unknown key %.80q: the nearest is %q; the keys here are %s", e.Name, key, strings.Join(fields.keys(), ", "))
+			continue
+		}
+		e.Key.Faultf("unknown key %.80q: did you mean %q?", e.Name, key)
+		// Reading on as if so finds the faults below, and none that the slip alone causes.
+		if !given[key] && !e.Value.IsEmpty() {
+			given[key] = true
+			fields[key](e.Value)
 		}
 	}
 }

@@ -116,7 +116,7 @@ func (f *file) syntaxFault(text string, err error) {
 	}
 	message := "not valid YAML: " + e.Message
 	switch {
-	case errors.Is(e, errTooDeep):
+	case e.Message == errTooDeep.Error(): // the parser keeps only the words
 		message = errTooDeep.Error()
 	case indentedWithTab(text, e.Mark.Line):
 		message = "not valid YAML: the line is indented with a tab: use spaces"

@@ -1,0 +1,59 @@
+package cli
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"io/fs"
+	"os"
+	"path/filepath"
+
+
+	"weft/internal/client"
+	"weft/internal/pki"
+	"weft/internal/rpc"
+)
+
+// localCredentials is where a server on this machine leaves them by default.
+var localCredentials = "/var/lib/weft/server/admin.yaml"
+
+// findCredentials reads the file that WEFT_CONFIG names, else the local server's, else the user's.
+func findCredentials() (*pki.Credentials, error) {
+	if path := os.Getenv("WEFT_CONFIG"); path != "" {
+		creds, err := pki.LoadCredentials(path)
+		if _, ok := errors.AsType[*fs.PathError](err); ok {
+			err = fmt.Errorf("WEFT_CONFIG: %w: set it to a readable copy of the server's admin.yaml", err)
+		}
+		return creds, err
+	}
+	creds, errLocal := pki.LoadCredentials(localCredentials)
+	forbidden := errors.Is(errLocal, fs.ErrPermission)
+	if !forbidden && !errors.Is(errLocal, fs.ErrNotExist) {
+		return creds, errLocal
+	}
+	const own = ".config/weft/config.yaml"
+	if home, err := os.UserHomeDir(); err == nil {
+		if creds, err := pki.LoadCredentials(filepath.Join(home, own)); !errors.Is(err, fs.ErrNotExist) {
+			return creds, err
+		}
+	}
+	if forbidden {
+		return nil, fmt.Errorf("you may not read %s: use sudo, or have it copied to ~/%s", localCredentials, own)
+	}
+	return nil, fmt.Errorf("no credentials in %s or ~/%s: start 'weft server', or set WEFT_CONFIG to a copy of a server's admin.yaml", localCredentials, own)
+}
+
+// ask calls one of the cluster's methods, such as rpc.ConfigServiceClient.Export, and explains its error.
+func ask[Request, Response any](ctx context.Context, method func(rpc.ConfigServiceClient, context.Context, *Request) (*Response, error), req *Request) (*Response, error) {
+	creds, err := findCredentials()
+	if err != nil {
+		return nil, err
+	}
+	c, err := client.New(creds)
+	if err != nil {
+		return nil, err
+	}
+	defer c.Close()
+	resp, err := method(c.Config, ctx, req)
+	return resp, c.Explain(err)
+}

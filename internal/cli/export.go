@@ -1,0 +1,39 @@
+package cli
+
+import (
+	"github.com/spf13/cobra"
+	"go.yaml.in/yaml/v4"
+
+	"weft/internal/conffile"
+	"weft/internal/rpc"
+)
+
+func exportCommand() *cobra.Command {
+	cmd := &cobra.Command{
+		Use:     "export",
+		Short:   "Print the configuration in the form that apply reads",
+		Long:    "Print the configuration, with all that was allocated, in the form that apply reads.",
+		Example: "  weft export > cluster.yaml",
+		Args:    noArgs,
+	}
+	output := formatYAML
+	cmd.Flags().VarP(&output, "output", "o", "print as yaml or json")
+	cmd.RunE = func(cmd *cobra.Command, _ []string) error {
+		resp, err := ask(cmd.Context(), rpc.ConfigServiceClient.Export, &rpc.ExportRequest{})
+		if err != nil {
+			return err
+		}
+		file := conffile.Marshal(resp.GetConfig())
+		if output != formatJSON {
+			_, err = cmd.OutOrStdout().Write(file)
+			return err
+		}
+		// The check for duplicate keys compares each with every other.
+		var tree map[string]any
+		if err := yaml.Load(file, &tree, yaml.WithUniqueKeys(false)); err != nil {
+			return err
+		}
+		return printResult(cmd.OutOrStdout(), formatJSON, tree, nil)
+	}
+	return cmd
+}

@@ -1,0 +1,123 @@
+package cli
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"slices"
+	"strconv"
+	"strings"
+
+	"github.com/spf13/cobra"
+	"github.com/spf13/pflag"
+	"google.golang.org/protobuf/types/known/fieldmaskpb"
+
+	"weft/internal/model"
+	"weft/internal/rpc"
+)
+
+// A kind is what the commands on single objects need to know of them.
+type kind[Message, Row any] struct {
+	name  string
+	path  string // an example
+	depth int
+	view  view[Message, Row]
+}
+
+// command completes cmd, which acts on one path and prints the object as it is then.
+func (k kind[Message, Row]) command(cmd *cobra.Command, do func(ctx context.Context, path string) (Message, error)) *cobra.Command {
+	cmd.Args, cmd.ValidArgsFunction = onePath(k.path), completePath(k.depth, false)
+	if cmd.Name() == "create" {
+		cmd.ValidArgsFunction = completePath(k.depth-1, true)
+	}
+	output := formatFlag(cmd)
+	cmd.RunE = func(cmd *cobra.Command, args []string) error {
+		m, err := do(cmd.Context(), args[0])
+		if err != nil {
+			return err
+		}
+		return k.view.printOne(cmd.OutOrStdout(), *output, m)
+	}
+	return cmd
+}
+
+// deleteCommand returns the command that deletes an object, and reports that as apply would.
+func (k kind[Message, Row]) deleteCommand(short string, do func(ctx context.Context, path string) error) *cobra.Command {
+	cmd := &cobra.Command{
+		Use:               "delete PATH",
+		Short:             short,
+		Example:           "  weft " + k.name + " delete " + k.path,
+		Args:              onePath(k.path),
+		ValidArgsFunction: completePath(k.depth, false),
+	}
+	output := formatFlag(cmd)
+	cmd.RunE = func(cmd *cobra.Command, args []string) error {
+		if err := do(cmd.Context(), args[0]); err != nil {
+			return err
+		}
+		change := &rpc.Change{Action: "delete", Kind: k.name, Name: strings.ToLower(args[0])}
+		return printChanges(cmd.OutOrStdout(), *output, []*rpc.Change{change}, false)
+	}
+	return cmd
+}
+
+// onePath accepts exactly one argument, a path of the given form.
+func onePath(example string) cobra.PositionalArgs {
+	return func(_ *cobra.Command, args []string) error {
+		switch len(args) {
+		case 0:
+			return fmt.Errorf("a path is missing, as in %s", example)
+		case 1:
+			return nil
+		}
+		return fmt.Errorf("unexpected %q: give one path, as in %s", args[1], example)
+	}
+}
+
+func noArgs(_ *cobra.Command, args []string) error {
+	if len(args) > 0 {
+		return fmt.Errorf("unexpected %q: this command takes only flags", args[0])
+	}
+	return nil
+}
+
+// givenFields returns the API's fields whose flags were given; fields maps each flag to its field.
+func givenFields(flags *pflag.FlagSet, fields map[string]string) (*fieldmaskpb.FieldMask, error) {
+	mask := &fieldmaskpb.FieldMask{}
+	var choices []string
+	for flag, field := range fields {
+		choices = append(choices, "--"+flag)
+		if flags.Changed(flag) {
+			mask.Paths = append(mask.Paths, field)
+		}
+	}
+	if mask.Paths == nil {
+		slices.Sort(choices)
+		return nil, usageError{fmt.Errorf("nothing to set: give %s", strings.Join(choices, " or "))}
+	}
+	mask.Normalize()
+	return mask, nil
+}
+
+// A decimal is a number flag. pflag's own would read 01400 as octal.
+type decimal uint32
+
+func (d *decimal) String() string { return strconv.FormatUint(uint64(*d), 10) }
+func (d *decimal) Type() string   { return "number" }
+
+func (d *decimal) Set(s string) error {
+	n, err := strconv.ParseUint(s, 10, 32)
+	switch {
+	case errors.Is(err, strconv.ErrRange):
+		return errors.New("the number is too large")
+	case err != nil:
+		return errors.New("write a whole number, with digits alone")
+	}
+	*d = decimal(n)
+	return nil
+}
+
+func sourceCheckFlag(cmd *cobra.Command, check *string, usage string) {
+	cmd.Flags().StringVar(check, "source-check", "", "what becomes of frames with a forged source, as a `mode`: "+usage)
+	completeFlag(cmd, "source-check", string(model.SourceCheckEnforce), string(model.SourceCheckLog), string(model.SourceCheckOff))
+}

@@ -1,0 +1,83 @@
+package cli
+
+import (
+	"context"
+
+	"github.com/spf13/cobra"
+
+	"weft/internal/rpc"
+)
+
+var portKind = kind[*rpc.Port, portRow]{name: "port", path: "acme/web/web1", depth: portDepth, view: portView}
+
+// portCommand returns the port family: the cluster's commands, and the extra ones of a host.
+func portCommand(extra ...*cobra.Command) *cobra.Command {
+	cmd := family("port", "Manage a port, a guest's place in a network", "  weft port create acme/web/web1",
+		portCreateCommand(),
+		portSetCommand(),
+		portKind.deleteCommand("Delete a port that runs on no host", func(ctx context.Context, path string) error {
+			_, err := ask(ctx, rpc.ConfigServiceClient.DeletePort, &rpc.DeletePortRequest{Name: path})
+			return err
+		}),
+		portReleaseCommand())
+	cmd.AddCommand(extra...)
+	return cmd
+}
+
+func portCreateCommand() *cobra.Command {
+	cmd := &cobra.Command{
+		Use:   "create PATH",
+		Short: "Make a port",
+		Long:  "Make a port. A MAC or an address that is not given is allocated.",
+		Example: `  weft port create acme/web/web1
+  weft port create acme/web/web2 --mac 52:54:00:00:01:0a --ip 10.0.1.10`,
+	}
+	m := portFlags(cmd)
+	return portKind.command(cmd, func(ctx context.Context, path string) (*rpc.Port, error) {
+		m.Name = path
+		resp, err := ask(ctx, rpc.ConfigServiceClient.CreatePort, &rpc.CreatePortRequest{Port: m})
+		return resp.GetPort(), err
+	})
+}
+
+func portSetCommand() *cobra.Command {
+	cmd := &cobra.Command{
+		Use:     "set PATH",
+		Short:   "Change a port's settings",
+		Long:    "Change the settings that are given, and keep the others.",
+		Example: "  weft port set acme/web/web1 --ip 10.0.1.20",
+	}
+	m := portFlags(cmd)
+	return portKind.command(cmd, func(ctx context.Context, path string) (*rpc.Port, error) {
+		fields, err := givenFields(cmd.Flags(), map[string]string{"mac": "mac", "ip": "ips", "source-check": "source_check"})
+		if err != nil {
+			return nil, err
+		}
+		m.Name = path
+		resp, err := ask(ctx, rpc.ConfigServiceClient.SetPort, &rpc.SetPortRequest{Port: m, Fields: fields})
+		return resp.GetPort(), err
+	})
+}
+
+func portReleaseCommand() *cobra.Command {
+	cmd := &cobra.Command{
+		Use:   "release PATH",
+		Short: "Free a port whose host is dead",
+		Long: `Free a port whose host is dead, so that it can be attached elsewhere, or deleted.
+On a host that works, use 'weft port detach'.`,
+		Example: "  weft port release acme/web/web1",
+	}
+	return portKind.command(cmd, func(ctx context.Context, path string) (*rpc.Port, error) {
+		resp, err := ask(ctx, rpc.ConfigServiceClient.ReleasePort, &rpc.ReleasePortRequest{Name: path})
+		return resp.GetPort(), err
+	})
+}
+
+// portFlags returns the message that the flags fill.
+func portFlags(cmd *cobra.Command) *rpc.Port {
+	m := &rpc.Port{}
+	cmd.Flags().StringVar(&m.Mac, "mac", "", "the guest's `MAC`")
+	cmd.Flags().StringSliceVar(&m.Ips, "ip", nil, "an `address` in one of the network's subnets; may be repeated")
+	sourceCheckFlag(cmd, &m.SourceCheck, `enforce, log, off, or "" for the network's`)
+	return m
+}

@@ -1,0 +1,133 @@
+package cli
+
+import (
+	"cmp"
+	"fmt"
+	"io"
+	"strings"
+
+	"weft/internal/model"
+	"weft/internal/rpc"
+)
+
+// A view says how the API's messages of one kind are printed. The rows are
+// types of their own because scripts rely on their JSON, which must not follow
+// the API's.
+type view[Message, Row any] struct {
+	row   func(Message) Row
+	heads []string
+	cells func(Row) []string
+}
+
+func (v view[Message, Row]) printAll(w io.Writer, f format, messages []Message) error {
+	return printList(w, f, each(messages, v.row), v.heads, v.cells)
+}
+
+// printOne prints an object, not an array of one.
+func (v view[Message, Row]) printOne(w io.Writer, f format, m Message) error {
+	return printResult(w, f, v.row(m), func() error { return v.printAll(w, f, []Message{m}) })
+}
+
+// each never returns nil, which JSON would write as null.
+func each[From, To any](items []From, f func(From) To) []To {
+	out := make([]To, len(items))
+	for i, item := range items {
+		out[i] = f(item)
+	}
+	return out
+}
+
+type tenantRow struct {
+	Name string `json:"name"`
+}
+
+var tenantView = view[*rpc.Tenant, tenantRow]{
+	row:   func(m *rpc.Tenant) tenantRow { return tenantRow{Name: m.GetName()} },
+	heads: []string{"NAME"},
+	cells: func(r tenantRow) []string { return []string{r.Name} },
+}
+
+type networkRow struct {
+	Name           string      `json:"name"`
+	VNI            uint32      `json:"vni"`
+	MTU            uint32      `json:"mtu"`
+	Subnets        []subnetRow `json:"subnets"`
+	SourceCheck    string      `json:"source_check"`
+	BroadcastLimit uint32      `json:"broadcast_limit"`
+}
+
+type subnetRow struct {
+	CIDR    string `json:"cidr"`
+	Gateway string `json:"gateway"`
+	Pool    string `json:"pool"` // empty for the whole subnet
+}
+
+var networkView = view[*rpc.Network, networkRow]{
+	row: func(m *rpc.Network) networkRow {
+		return networkRow{
+			Name:           m.GetName(),
+			VNI:            m.GetVni(),
+			MTU:            m.GetMtu(),
+			Subnets:        each(m.GetSubnets(), newSubnetRow),
+			SourceCheck:    cmp.Or(m.GetSourceCheck(), string(model.SourceCheckEnforce)),
+			BroadcastLimit: cmp.Or(m.GetBroadcastLimit(), model.DefaultBroadcastLimit),
+		}
+	},
+	heads: []string{"NAME", "VNI", "MTU", "SUBNETS", "SOURCE-CHECK"},
+	cells: func(r networkRow) []string {
+		cidrs := each(r.Subnets, func(s subnetRow) string { return s.CIDR })
+		return []string{r.Name, fmt.Sprint(r.VNI), fmt.Sprint(r.MTU), strings.Join(cidrs, ","), r.SourceCheck}
+	},
+}
+
+func newSubnetRow(m *rpc.Subnet) subnetRow {
+	r := subnetRow{CIDR: m.GetCidr(), Gateway: m.GetGateway(), Pool: m.GetPool()}
+	if cidr, err := model.ParseCIDR(r.CIDR); err == nil && r.Gateway == "" {
+		r.Gateway = cidr.Addr().Next().String()
+	}
+	return r
+}
+
+type portRow struct {
+	Name        string   `json:"name"`
+	MAC         string   `json:"mac"`
+	IPs         []string `json:"ips"`
+	Host        string   `json:"host"`         // empty while the port runs nowhere
+	SourceCheck string   `json:"source_check"` // empty for the network's
+}
+
+var portView = view[*rpc.Port, portRow]{
+	row: func(m *rpc.Port) portRow {
+		return portRow{
+			Name:        m.GetName(),
+			MAC:         m.GetMac(),
+			IPs:         append([]string{}, m.GetIps()...),
+			Host:        m.GetBinding().GetHost(),
+			SourceCheck: m.GetSourceCheck(),
+		}
+	},
+	heads: []string{"NAME", "MAC", "IPS", "HOST"},
+	cells: func(r portRow) []string { return []string{r.Name, r.MAC, strings.Join(r.IPs, ","), r.Host} },
+}
+
+type hostRow struct {
+	Name    string `json:"name"`
+	Address string `json:"address"`
+	MTU     uint32 `json:"mtu"`
+	Online  bool   `json:"online"`
+	Version string `json:"version"`
+}
+
+var hostView = view[*rpc.Host, hostRow]{
+	row: func(m *rpc.Host) hostRow {
+		return hostRow{Name: m.GetName(), Address: m.GetAddress(), MTU: m.GetMtu(), Online: m.GetOnline(), Version: m.GetVersion()}
+	},
+	heads: []string{"NAME", "ADDRESS", "MTU", "STATE", "VERSION"},
+	cells: func(r hostRow) []string {
+		state := "offline"
+		if r.Online {
+			state = "online"
+		}
+		return []string{r.Name, r.Address, fmt.Sprint(r.MTU), state, r.Version}
+	},
+}

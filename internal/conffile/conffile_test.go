@@ -1,0 +1,296 @@
+package conffile
+
+import (
+	"fmt"
+	"net/netip"
+	"os"
+	"strings"
+	"testing"
+
+	"github.com/google/go-cmp/cmp"
+	"google.golang.org/protobuf/testing/protocmp"
+	"pgregory.net/rapid"
+
+	"weft/encap"
+	"weft/internal/model"
+	"weft/internal/rpc"
+)
+
+// readFiles reads texts as the files a, b and so on.
+func readFiles(t *testing.T, texts ...string) *Input {
+	t.Chdir(t.TempDir())
+	var paths []string
+	for i, text := range texts {
+		paths = append(paths, string(rune('a'+i)))
+		if err := os.WriteFile(paths[i], []byte(text), 0o600); err != nil {
+			t.Fatal(err)
+		}
+	}
+	return Read(paths, nil)
+}
+
+func readText(text string) *Input { return Read([]string{"-"}, strings.NewReader(text)) }
+
+const clean = `version: 1
+tenants:
+  "010": {}
+  acme:
+    networks:
+      "no": {}
+      web:
+        subnets: [10.0.1.0/24, {cidr: "fd00:1::/64", gateway: "fd00:1::fe", pool: "fd00:1::10-fd00:1::20"}]
+        source-check: "off"
+        mtu: 1400
+        broadcast-limit: 10
+        ports:
+          "1e3": {mac: "52:54:00:12:34:56", ips: [10.0.1.10], source-check: log}
+          "null": {source-check: log}
+fabric:
+  vxlan-port: 4790
+`
+
+// sameAsClean lists inputs that all mean what clean does.
+var sameAsClean = map[string][]string{
+	"itself":     {clean},
+	"upper case": {strings.ToUpper(clean)},
+	"JSON": {`{"version":"1","fabric":{"vxlan-port":"4790"},"tenants":{"010":null,"acme":{"networks":{"no":{},"web":{
+		"subnets":[{"cidr":"10.0.1.0/24","pool":""},{"cidr":"fd00:1::/64","gateway":"fd00:1::fe","pool":"fd00:1::10-fd00:1::20"}],
+		"source-check":"off","mtu":1400,"broadcast-limit":10,"ports":{"null":{"mac":"","ips":[],"source-check":"log"},
+		"1e3":{"mac":"5254.0012.3456","ips":["10.0.1.10"],"source-check":"log"}}}}}}}`},
+	"bare words and merge keys": {`
+fabric: {vxlan-port: 4790}
+tenants:
+  010:
+  acme:
+    networks:
+      no: {subnets: , ports: ~}
+      web:
+        broadcast-limit: 010
+        mtu: 1400
+        source-check: off
+        subnets:
+        - 10.0.1.0/24
+        - cidr: FD00:0001:0::/64
+          gateway: fd00:1::fe
+          pool: fd00:1::10 - fd00:1::20
+        ports:
+          null: &logged {source-check: log}
+          1e3:
+            <<: *logged
+            mac: 525400123456
+            ips: 10.0.1.10
+`},
+	"continued in documents and files": {
+		"tenants: {acme: {networks: {web: {mtu: 1400, ports: {null: {source-check: log}}}}}}\n---\nfabric: {}\ntenants: {ACME: }",
+		"",
+		strings.Replace(clean, `"null": {source-check: log}`, "", 1),
+		"tenants: {acme: {networks: {web: {source-check: OFF}}}}\nfabric: {vxlan-port: 04790}",
+	},
+}
+
+func TestSpellings(t *testing.T) {
+	for name, files := range sameAsClean {
+		t.Run(name, func(t *testing.T) {
+			in := readFiles(t, files...)
+			if faults := in.Faults(nil); len(faults) > 0 {
+				t.Fatal(faults)
+			}
+			if diff := cmp.Diff(clean, string(Marshal(in.Config))); diff != "" {
+				t.Error(diff)
+			}
+		})
+	}
+}
+
+// web puts the first key of a network on line 5, in column 9.
+const web = "tenants:\n  acme:\n    networks:\n      web:\n        "
+
+var faultTests = []struct {
+	name   string
+	files  []string
+	server model.Faults
+	want   string
+}{
+	{
+		name:  "unknown keys",
+		files: []string{web + "subnet: 10.0.1.1/24\n        bridge: br-web\nfabrik: {}"},
+		want: `a:5:9: unknown key "subnet": did you mean "subnets"?
+a:5:17: acme/web subnets[0]: "10.0.1.1/24" has host bits set: the subnet is 10.0.1.0/24
+a:6:9: unknown key "bridge": the nearest is "mtu"; the keys here are broadcast-limit, mtu, ports, source-check, subnets
+a:7:1: unknown key "fabrik": did you mean "fabric"?`,
+	},
+	{
+		name:  "numbers",
+		files: []string{web + "mtu: 1e3\n        broadcast-limit: 0\nfabric: {vxlan-port: 65536}\nversion: one"},
+		want: `a:5:14: acme/web mtu: "1e3" is not a whole number: write it with digits alone
+a:6:26: acme/web broadcast-limit: "0" is too small: leave the key out for the default
+a:7:22: vxlan-port: "65536" is too large: the most is 65535
+a:8:10: "one" is not a version of this file: use 1`,
+	},
+	{
+		name:  "shapes",
+		files: []string{web + "ports: [web1]\n        subnets: [{gateway: 10.0.1.1}, [x]]\n        mtu: {}", "hello"},
+		want: `a:5:16: expected lines of the form "key: value", found a list
+a:6:19: acme/web subnets[0]: the subnet has no cidr: add one, as in cidr: 10.0.1.0/24
+a:6:40: expected one value, found a list
+a:7:14: expected one value, found keys and values
+b:1:1: expected lines of the form "key: value", found "hello"`,
+	},
+	{
+		name:  "newer version",
+		files: []string{"routers: {}\nversion: 2"},
+		want:  `a:2:10: version "2" is newer than this weft, which reads version 1: upgrade weft`,
+	},
+	{
+		name:  "conflicts",
+		files: []string{web + "subnets: 10.0.1.0/24\n        ports: {p: , P: }", web + "subnets: 10.0.2.0/24\n        ports: {p: }"},
+		want: `a:6:22: duplicate key "P": it is also at a:6:17; keep one of them
+b:5:18: acme/web subnets: this differs from the value at a:5:18: keep one of them
+b:6:17: port acme/web/p is also at a:6:17: describe it in one place`,
+	},
+	{
+		name:  "the server's among the file's",
+		files: []string{web + "subnets: [10.0.1.0/24]\n        ports: {p: {mac: 01:00:5e:00:00:01, ips: [10.0.1.2, 10.0.2.2]}}", "fabric: {vxlan-port: 53}"},
+		server: model.Faults{
+			{Message: "of no object"},
+			{Field: "vxlan-port", Message: "of the fabric"},
+			{Object: "acme/web/p", Field: "ips[1]", Message: "of an item"},
+			{Object: "acme/web/p", Field: "mac", Message: "known already"},
+			{Object: "acme/web", Field: "subnets[0].pool", Message: "of a key not written"},
+			{Object: "acme/web/old", Message: "of an object not written"},
+		},
+		want: `a:4:7: acme/web/old: of an object not written
+a:5:19: acme/web subnets[0].pool: of a key not written
+a:6:26: acme/web/p mac: "01:00:5e:00:00:01" is a multicast MAC: the first byte of a port's must be even
+a:6:61: acme/web/p ips[1]: of an item
+b:1:22: vxlan-port: of the fabric
+of no object`,
+	},
+	{
+		name:   "inside a bad name",
+		files:  []string{web + "ports: {my vm: {ips: 10.0.2.2}}"},
+		server: model.Faults{{Object: "acme/web/misnamed-0-0", Field: "ips[0]", Message: "outside"}},
+		want: `a:5:17: "my vm" is not a name: use letters a to z and digits, with - or _ between them
+a:5:30: acme/web/"my vm" ips[0]: outside`,
+	},
+	{
+		name:   "nothing about what a broken file may hold",
+		files:  []string{web, "a: *b"},
+		server: model.Faults{{Object: "acme/db/db1", Message: "in use"}},
+		want:   "b:1:4: not valid YAML: unknown anchor 'b' referenced",
+	},
+}
+
+func TestFaults(t *testing.T) {
+	for _, tt := range faultTests {
+		t.Run(tt.name, func(t *testing.T) {
+			if got := readFiles(t, tt.files...).Faults(tt.server).Error(); got != tt.want {
+				t.Errorf("got:\n%s\nwant:\n%s", got, tt.want)
+			}
+		})
+	}
+}
+
+func drawConfig(t *rapid.T) *rpc.Config {
+	labels := func(what string) []string {
+		label := rapid.OneOf(
+			rapid.SampledFrom([]string{"no", "null", "y", "010", "1e3", "0x1f", "1_0", "2026-01-02", "ports"}),
+			rapid.StringMatching(`[a-z0-9]([a-z0-9_-]{0,5}[a-z0-9])?`))
+		return rapid.SliceOfNDistinct(label, 0, 3, rapid.ID).Draw(t, what)
+	}
+	addr := rapid.Custom(func(t *rapid.T) netip.Addr {
+		size := rapid.SampledFrom([]int{4, 16}).Draw(t, "size")
+		a, _ := netip.AddrFromSlice(rapid.SliceOfN(rapid.Byte(), size, size).Draw(t, "bytes"))
+		return a.Unmap()
+	})
+	subnet := rapid.Custom(func(t *rapid.T) (s model.Subnet) {
+		a := addr.Draw(t, "address")
+		s.CIDR = netip.PrefixFrom(a, rapid.IntRange(0, a.BitLen()).Draw(t, "bits")).Masked()
+		s.Gateway = rapid.SampledFrom([]netip.Addr{{}, a}).Draw(t, "gateway")
+		s.Pool = rapid.SampledFrom([]model.Pool{{}, {First: s.CIDR.Addr(), Last: a}}).Draw(t, "pool")
+		return s
+	})
+	check := rapid.SampledFrom([]model.SourceCheck{"", model.SourceCheckEnforce, model.SourceCheckLog, model.SourceCheckOff})
+
+	c := &rpc.Config{}
+	if rapid.Bool().Draw(t, "has fabric") {
+		c.Fabric = &rpc.Fabric{VxlanPort: rapid.Uint32Max(65535).Draw(t, "port")}
+	}
+	for _, tenant := range labels("tenants") {
+		c.Tenants = append(c.Tenants, &rpc.Tenant{Name: tenant})
+		for _, network := range labels("networks") {
+			c.Networks = append(c.Networks, rpc.FromNetwork(model.Network{
+				Name:           model.NetworkName(tenant + "/" + network),
+				Subnets:        rapid.SliceOfN(subnet, 0, 3).Draw(t, "subnets"),
+				SourceCheck:    check.Draw(t, "check"),
+				MTU:            rapid.IntRange(0, 9000).Draw(t, "mtu"),
+				BroadcastLimit: rapid.IntRange(0, 9000).Draw(t, "limit"),
+			}))
+			for _, port := range labels("ports") {
+				mac := encap.MAC(rapid.SliceOfN(rapid.Byte(), 6, 6).Draw(t, "mac"))
+				mac[0] &^= 1
+				c.Ports = append(c.Ports, rpc.FromPort(model.Port{
+					Name:        model.PortName(tenant + "/" + network + "/" + port),
+					MAC:         mac,
+					IPs:         rapid.SliceOfN(addr, 0, 3).Draw(t, "ips"),
+					SourceCheck: check.Draw(t, "check"),
+				}))
+			}
+		}
+	}
+	return c
+}
+
+func sortedByName[T named]() cmp.Option {
+	return protocmp.SortRepeated(func(a, b T) bool { return a.GetName() < b.GetName() })
+}
+
+func checkRoundTrip(t rapid.TB, c *rpc.Config) {
+	file := Marshal(c)
+	in := readText(string(file))
+	if faults := in.Faults(nil); len(faults) > 0 {
+		t.Fatalf("%s\n%v", file, faults)
+	}
+	if diff := cmp.Diff(c, in.Config, protocmp.Transform(), sortedByName[*rpc.Tenant](), sortedByName[*rpc.Network](), sortedByName[*rpc.Port]()); diff != "" {
+		t.Fatalf("%s\n%s", file, diff)
+	}
+	if diff := cmp.Diff(string(file), string(Marshal(in.Config))); diff != "" {
+		t.Fatalf("the order of the objects changes the file:\n%s", diff)
+	}
+}
+
+func TestRoundTrip(t *testing.T) {
+	rapid.Check(t, func(t *rapid.T) { checkRoundTrip(t, drawConfig(t)) })
+}
+
+func FuzzRead(f *testing.F) {
+	for _, files := range sameAsClean {
+		f.Add(files[0])
+	}
+	for _, tt := range faultTests {
+		f.Add(strings.Join(tt.files, "\n---\n"))
+	}
+	f.Fuzz(func(t *testing.T, text string) {
+		if in := readText(text); len(in.Faults(nil)) == 0 {
+			checkRoundTrip(t, in.Config)
+		}
+	})
+}
+
+func BenchmarkRead(b *testing.B) {
+	for _, ports := range []int{10_000, 100_000} {
+		b.Run(fmt.Sprint(ports), func(b *testing.B) {
+			var file strings.Builder
+			file.WriteString(web + "ports:\n")
+			for i := range ports {
+				fmt.Fprintf(&file, "          p%d: {mac: 5254%08x, ips: [10.%d.%d.%d]}\n", i, i, i>>16, byte(i>>8), byte(i))
+			}
+			b.ReportAllocs()
+			for b.Loop() {
+				if in := readText(file.String()); len(in.Config.GetPorts()) != ports {
+					b.Fatal(in.Faults(nil))
+				}
+			}
+		})
+	}
+}
