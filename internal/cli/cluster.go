@@ -8,7 +8,6 @@ import (
 	"os"
 	"path/filepath"
 
-
 	"weft/internal/client"
 	"weft/internal/pki"
 	"weft/internal/rpc"

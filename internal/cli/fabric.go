@@ -15,7 +15,9 @@ type fabricRow struct {
 }
 
 var fabricView = view[*rpc.Fabric, fabricRow]{
-	row:   func(m *rpc.Fabric) fabricRow { return fabricRow{VXLANPort: cmp.Or(m.GetVxlanPort(), encap.DefaultPort)} },
+	row: func(m *rpc.Fabric) fabricRow {
+		return fabricRow{VXLANPort: cmp.Or(m.GetVxlanPort(), encap.DefaultPort)}
+	},
 	heads: []string{"VXLAN-PORT"},
 	cells: func(r fabricRow) []string { return []string{fmt.Sprint(r.VXLANPort)} },
 }

@@ -9,6 +9,8 @@ import (
 
 	"github.com/spf13/cobra"
 	"go.yaml.in/yaml/v4"
+
+	"weft/internal/yamlfile"
 )
 
 // A format is the value of -o.
@@ -36,6 +38,7 @@ func (f *format) Set(s string) error {
 func formatFlag(cmd *cobra.Command) *format {
 	f := formatTable
 	cmd.Flags().VarP(&f, "output", "o", "print as table, json or yaml")
+	completeFlag(cmd, "output", string(formatTable), string(formatJSON), string(formatYAML))
 	return &f
 }
 
@@ -92,8 +95,7 @@ func jsonToYAML(text []byte) ([]byte, error) {
 	}
 	var toBlock func(n *yaml.Node)
 	toBlock = func(n *yaml.Node) {
-		// YAML 1.1 readers take a bare MAC for a number, so those stay quoted.
-		if !strings.Contains(n.Value, ":") {
+		if n.Kind != yaml.ScalarNode || !yamlfile.NeedsQuotes(n.Value) {
 			n.Style = 0
 		}
 		for _, child := range n.Content {

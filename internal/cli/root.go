@@ -72,7 +72,46 @@ func rootCommand() *cobra.Command {
   weft port attach acme/web/web1 --dev tap0`)
 	root.Version = version.Version
 	root.SilenceErrors, root.SilenceUsage = true, true
+	section(root, "Cluster commands:",
+		applyCommand(), exportCommand(), getCommand(),
+		tenantCommand(), networkCommand(), portCommand(),
+		fabricCommand(), tokenCommand())
+
+	addBuiltins(root)
 	return root
+}
+
+// section adds commands that the root's help lists under a title.
+func section(root *cobra.Command, title string, members ...*cobra.Command) {
+	root.AddGroup(&cobra.Group{ID: title, Title: title})
+	for _, cmd := range members {
+		cmd.GroupID = title
+	}
+	root.AddCommand(members...)
+}
+
+// addBuiltins holds cobra's own commands to weft's conventions: each has an
+// example, and a name that is not known is wrong usage.
+func addBuiltins(root *cobra.Command) {
+	root.InitDefaultHelpCmd()
+	root.InitDefaultCompletionCmd()
+	for _, cmd := range root.Commands() {
+		switch cmd.Name() {
+		case "help":
+			cmd.Example = "  weft help port create"
+			cmd.Args = func(_ *cobra.Command, args []string) error {
+				if found, rest, _ := root.Find(args); len(rest) > 0 {
+					return unknownCommand(found, rest[0])
+				}
+				return nil
+			}
+		case "completion":
+			cmd.Example, cmd.RunE = "  source <(weft completion bash)", runFamily
+			for _, shell := range cmd.Commands() {
+				shell.Example = fmt.Sprintf("  weft completion %[1]s > weft.%[1]s", shell.Name())
+			}
+		}
+	}
 }
 
 // family returns a command that only holds others.
@@ -83,18 +122,24 @@ func family(name, short, example string, members ...*cobra.Command) *cobra.Comma
 		Example:                    example,
 		Args:                       cobra.ArbitraryArgs,
 		SuggestionsMinimumDistance: 2,
-		RunE: func(cmd *cobra.Command, args []string) error {
-			if len(args) == 0 {
-				cmd.SetOut(cmd.ErrOrStderr())
-				return errors.Join(cmd.Help(), exitStatus(exitUsage))
-			}
-			err := fmt.Errorf("unknown command %q", args[0])
-			if near := cmd.SuggestionsFor(args[0]); len(near) > 0 {
-				err = fmt.Errorf("%w; did you mean %q?", err, near[0])
-			}
-			return usageError{err}
-		},
+		RunE:                       runFamily,
 	}
 	cmd.AddCommand(members...)
 	return cmd
+}
+
+func runFamily(cmd *cobra.Command, args []string) error {
+	if len(args) == 0 {
+		cmd.SetOut(cmd.ErrOrStderr())
+		return errors.Join(cmd.Help(), exitStatus(exitUsage))
+	}
+	return unknownCommand(cmd, args[0])
+}
+
+func unknownCommand(parent *cobra.Command, name string) error {
+	err := fmt.Errorf("unknown command %q", name)
+	if near := parent.SuggestionsFor(name); len(near) > 0 {
+		err = fmt.Errorf("%w; did you mean %q?", err, near[0])
+	}
+	return usageError{err}
 }
