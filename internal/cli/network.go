@@ -36,7 +36,6 @@ Without, the network is plain Ethernet, and its guests choose their own.`,
   weft network create acme/db --subnet 10.0.2.0/24,gateway=10.0.2.254,pool=10.0.2.100-10.0.2.199`,
 	}
 	m := networkFlags(cmd)
-	cmd.Flags().Var((*decimal)(&m.Mtu), "mtu", "the guests' MTU, which cannot change later (default: the most that every host carries)")
 	return networkKind.command(cmd, func(ctx context.Context, path string) (*rpc.Network, error) {
 		m.Name = path
 		resp, err := ask(ctx, rpc.ConfigServiceClient.CreateNetwork, &rpc.CreateNetworkRequest{Network: m})
@@ -56,7 +55,7 @@ func networkSetCommand() *cobra.Command {
 	m := networkFlags(cmd)
 	return networkKind.command(cmd, func(ctx context.Context, path string) (*rpc.Network, error) {
 		fields, err := givenFields(cmd.Flags(), map[string]string{
-			"subnet": "subnets", "source-check": "source_check", "broadcast-limit": "broadcast_limit",
+			"subnet": "subnets", "mtu": "mtu", "source-check": "source_check", "broadcast-limit": "broadcast_limit",
 		})
 		if err != nil {
 			return nil, err
@@ -71,6 +70,7 @@ func networkSetCommand() *cobra.Command {
 func networkFlags(cmd *cobra.Command) *rpc.Network {
 	m := &rpc.Network{}
 	cmd.Flags().Var((*subnetList)(&m.Subnets), "subnet", "a subnet, as `CIDR`[,gateway=IP][,pool=FIRST-LAST]; may be repeated")
+	cmd.Flags().Var((*decimal)(&m.Mtu), "mtu", "the guests' MTU, fixed when the network is made (default: the most that every host carries)")
 	cmd.Flags().Var((*decimal)(&m.BroadcastLimit), "broadcast-limit",
 		fmt.Sprintf("frames a second that a port may broadcast or multicast (default %d)", model.DefaultBroadcastLimit))
 	sourceCheckFlag(cmd, &m.SourceCheck, "enforce (the default), log or off")
