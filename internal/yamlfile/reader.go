@@ -115,11 +115,14 @@ func (f *file) syntaxFault(text string, err error) {
 		return
 	}
 	message := "not valid YAML: " + e.Message
+	line := lineOf(text, e.Mark.Line)
 	switch {
 	case e.Message == errTooDeep.Error(): // the parser keeps only the words
 		message = errTooDeep.Error()
-	case indentedWithTab(text, e.Mark.Line):
+	case strings.HasPrefix(strings.TrimLeft(line, " "), "\t"):
 		message = "not valid YAML: the line is indented with a tab: use spaces"
+	case strings.HasPrefix(line, "```"):
+		message = "not valid YAML: the line is a Markdown fence: remove it"
 	case e.ContextMsg != "" && e.ContextMark.Line != e.Mark.Line:
 		message += fmt.Sprintf(" (%s that starts on line %d)", e.ContextMsg, e.ContextMark.Line)
 	}

@@ -9,8 +9,9 @@ import (
 	"unicode/utf8"
 )
 
-// Byte order marks also turn up in the middle of files that were joined by cat.
-var tidy = strings.NewReplacer("\ufeff", "", "\r\n", "\n", "\r", "\n")
+// Byte order marks also turn up in the middle of files that were joined by cat,
+// and no-break spaces in text that was pasted from a web page.
+var tidy = strings.NewReplacer("\ufeff", "", "\u00a0", " ", "\r\n", "\n", "\r", "\n")
 
 // Decode returns a file as UTF-8 with Unix line ends. A byte of another
 // encoding becomes U+FFFD, which is harmless in a comment and a fault in a value.
@@ -50,11 +51,12 @@ func findControl(text string) (line, column int, c rune) {
 	return 1 + strings.Count(before, "\n"), 1 + utf8.RuneCountInString(before[strings.LastIndexByte(before, '\n')+1:]), c
 }
 
-func indentedWithTab(text string, line int) bool {
-	for s := range strings.Lines(text) {
-		if line--; line == 0 {
-			return strings.HasPrefix(strings.TrimLeft(s, " "), "\t")
+// lineOf returns a line by its number, or "" if there is none.
+func lineOf(text string, number int) string {
+	for line := range strings.Lines(text) {
+		if number--; number == 0 {
+			return line
 		}
 	}
-	return false
+	return ""
 }

@@ -70,6 +70,8 @@ var readTests = []struct{ name, text, want string }{
 	{"empty documents", "---\n# nothing\n---\na: 1\n---\n~\n---\nb: 2\n...\n", "{a: 1} --- {b: 2}"},
 	{"BOM and CRLF", "\ufeffa: 1\r\nb: 2\r\n", "{a: 1, b: 2}"},
 	{"CR", "a: 1\rb: 2\r", "{a: 1, b: 2}"},
+	{"no-break spaces", "a:\n\u00a0\u00a0b:\u00a01", "{a: {b: 1}}"},
+	{"Markdown", "```yaml\na: 1\n```", "f:1:1: not valid YAML: the line is a Markdown fence: remove it"},
 	{"joined files", "\ufeffa: 1\n\ufeffb: 2\n", "{a: 1, b: 2}"},
 	{"UTF-16LE", inUTF16("\ufeffa: é😀\r\n", binary.LittleEndian), "{a: é😀}"},
 	{"UTF-16BE", inUTF16("\ufeffa: é😀\r\n", binary.BigEndian), "{a: é😀}"},
