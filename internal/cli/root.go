@@ -72,6 +72,12 @@ func rootCommand() *cobra.Command {
   weft port attach acme/web/web1 --dev tap0`)
 	root.Version = version.Version
 	root.SilenceErrors, root.SilenceUsage = true, true
+	root.SetFlagErrorFunc(func(cmd *cobra.Command, err error) error {
+		if cmd.HasSubCommands() && cmd.Flags().NArg() > 0 {
+			return unknownCommand(cmd, cmd.Flags().Arg(0)) // the flag is not to blame
+		}
+		return err
+	})
 	section(root, "Cluster commands:",
 		applyCommand(), exportCommand(), getCommand(),
 		tenantCommand(), networkCommand(), portCommand(),
