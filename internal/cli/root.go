@@ -82,6 +82,7 @@ func rootCommand() *cobra.Command {
 		applyCommand(), exportCommand(), getCommand(),
 		tenantCommand(), networkCommand(), portCommand(),
 		fabricCommand(), tokenCommand())
+	section(root, "Trying it out:", demoCommand(), labCommand())
 
 	addBuiltins(root)
 	return root

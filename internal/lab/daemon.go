@@ -1,0 +1,202 @@
+package lab
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"net"
+	"net/netip"
+	"os"
+	"os/exec"
+	"strings"
+	"syscall"
+	"time"
+
+	"golang.org/x/sync/errgroup"
+)
+
+const (
+	serverPort = 7400
+
+	// startTimeout suffices even for an emulated machine.
+	startTimeout = 3 * time.Minute
+)
+
+// A Daemon is the server or an agent. It outlives the process that started it.
+type Daemon struct {
+	Node *Node
+
+	args  []string
+	ready func(context.Context) error // fails until the daemon serves
+	cmd   *exec.Cmd
+	ended chan struct{}
+}
+
+// Socket returns the path of the socket of the node's agent.
+func (n *Node) Socket() string { return n.lab.Path(n.Name, "agent.sock") }
+
+// PinDir returns where the node's agent pins its programs and tables.
+func (n *Node) PinDir() string { return n.lab.Path("bpf", n.Name) }
+
+// DataDir returns where the node's daemon keeps its files.
+func (n *Node) DataDir() string { return n.lab.Path(n.Name) }
+
+func (l *Lab) credentials() string { return l.Path("server", "admin.yaml") }
+
+// Start starts the server, and on each host an agent, which joins it.
+func (l *Lab) Start(ctx context.Context) (server *Daemon, agents []*Daemon, err error) {
+	server = l.Nodes(KindServer)[0].server()
+	if err := server.Start(ctx); err != nil {
+		return nil, nil, err
+	}
+	token, err := server.Node.Output(ctx, "weft", "token", "create")
+	if err != nil {
+		return nil, nil, err
+	}
+	group, ctx := errgroup.WithContext(ctx)
+	group.SetLimit(8)
+	for _, host := range l.Nodes(KindHost) {
+		agent := host.agent(strings.TrimSpace(token))
+		agents = append(agents, agent)
+		group.Go(func() error {
+			if err := agent.Start(ctx); err != nil {
+				return err
+			}
+			return agent.await(ctx, host.healthy)
+		})
+	}
+	return server, agents, group.Wait()
+}
+
+func (n *Node) server() *Daemon {
+	listen := netip.AddrPortFrom(managementAddress(0).Addr(), serverPort)
+	return &Daemon{
+		Node: n,
+		args: []string{"server", "--data-dir", n.DataDir(), "--listen", listen.String()},
+		ready: func(ctx context.Context) error {
+			if _, err := os.Stat(n.lab.credentials()); err != nil {
+				return err
+			}
+			_, err := n.Output(ctx, "weft", "get", "hosts")
+			return err
+		},
+	}
+}
+
+func (n *Node) agent(token string) *Daemon {
+	return &Daemon{
+		Node: n,
+		args: append([]string{
+			"agent", "--name", n.Name, "--uplink", n.lab.Uplink(), "--join", token,
+			"--data-dir", n.DataDir(), "--socket", n.Socket(), "--pin-dir", n.PinDir(),
+		}, n.lab.config.AgentArgs...),
+		ready: func(ctx context.Context) error {
+			const forwardingWithoutServer = 3
+			err := n.healthy(ctx)
+			if exit, ok := errors.AsType[*exec.ExitError](err); ok && exit.ExitCode() == forwardingWithoutServer {
+				return nil
+			}
+			return err
+		},
+	}
+}
+
+func (n *Node) healthy(ctx context.Context) error {
+	// This costs far less than a command that would find nobody there.
+	conn, err := net.Dial("unix", n.Socket())
+	if err != nil {
+		return err
+	}
+	conn.Close()
+	_, err = n.Output(ctx, "weft", "status")
+	return err
+}
+
+// Start starts the daemon with any further arguments, and returns once it
+// serves. An agent need not have reached the server by then.
+func (d *Daemon) Start(ctx context.Context, args ...string) error {
+	if d.Running() {
+		return fmt.Errorf("%s is already running", d)
+	}
+	log, err := os.OpenFile(d.logFile(), os.O_WRONLY|os.O_CREATE|os.O_APPEND, 0o600)
+	if err != nil {
+		return err
+	}
+	defer log.Close()
+	cmd := d.Node.Command(context.WithoutCancel(ctx), "weft", d.args...)
+	cmd.Args = append(cmd.Args, args...)
+	cmd.Dir, cmd.Stdout, cmd.Stderr = "/", log, log
+	cmd.SysProcAttr = &syscall.SysProcAttr{Setsid: true} // out of the terminal's reach
+	if err := d.Node.Start(cmd); err != nil {
+		return err
+	}
+	ended := make(chan struct{})
+	d.cmd, d.ended = cmd, ended
+	go func() {
+		defer close(ended)
+		_ = cmd.Wait() // the outcome is in cmd.ProcessState
+	}()
+	return d.await(ctx, d.ready)
+}
+
+func (d *Daemon) await(ctx context.Context, check func(context.Context) error) error {
+	timely, cancel := context.WithTimeout(ctx, startTimeout)
+	defer cancel()
+	for {
+		err := check(timely)
+		if err == nil {
+			return nil
+		}
+		select {
+		case <-time.After(20 * time.Millisecond):
+		case <-d.ended:
+			return fmt.Errorf("%s ended (%s):\n%s", d, d.cmd.ProcessState, d.Log())
+		case <-timely.Done():
+			if ctx.Err() != nil {
+				return ctx.Err()
+			}
+			return fmt.Errorf("%s is not ready after %s: %w\n%s", d, startTimeout, err, d.Log())
+		}
+	}
+}
+
+// Running reports whether the daemon has been started, and has not ended.
+func (d *Daemon) Running() bool {
+	select {
+	case <-d.ended:
+		return false
+	default:
+		return d.cmd != nil
+	}
+}
+
+// Process returns the daemon's latest process.
+func (d *Daemon) Process() *os.Process { return d.cmd.Process }
+
+// Wait waits for the daemon to end, and says how it did.
+func (d *Daemon) Wait(ctx context.Context) (*os.ProcessState, error) {
+	select {
+	case <-d.ended:
+		return d.cmd.ProcessState, nil
+	case <-ctx.Done():
+		return nil, fmt.Errorf("waiting for %s to end: %w", d, ctx.Err())
+	}
+}
+
+// Log returns all that the daemon has written, across its restarts.
+func (d *Daemon) Log() string {
+	log, err := os.ReadFile(d.logFile())
+	if err != nil {
+		return err.Error()
+	}
+	return strings.TrimSpace(string(log))
+}
+
+func (d *Daemon) logFile() string { return d.Node.lab.Path("log", d.Node.Name+".log") }
+
+func (d *Daemon) String() string {
+	if d.Node.Kind == KindServer {
+		return "the server"
+	}
+	return "the agent of " + d.Node.Name
+}
