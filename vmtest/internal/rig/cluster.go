@@ -1,0 +1,191 @@
+package rig
+
+import (
+	"cmp"
+	"context"
+	"strings"
+	"testing"
+
+	"weft/internal/lab"
+	"weft/internal/model"
+)
+
+// Options describe a cluster. The zero value is two hosts on a leaf-spine,
+// with all offloads on.
+type Options struct {
+	Hosts         int
+	Flat          bool           // one Ethernet segment, with no router
+	Wire          bool           // links carry no frame longer than the MTU
+	KernelReceive bool           // the agents run with --receive-path kernel
+	Uplink        lab.UplinkKind // bonds and VLANs need the old kernel
+	MTU           int            // of the uplinks
+}
+
+// A Cluster is a running lab with no tenants.
+type Cluster struct {
+	Options Options
+	Lab     *lab.Lab // cuts and mends links
+	Server  *Daemon
+	Hosts   []*Host // named host1, host2, ...
+
+	ports    map[model.PortName]lab.Port // forgotten at each command that may change them
+	devices  int                         // how many guests' devices have been named
+	user     testing.TB
+	spoiled  bool // fit for no further test
+	reported bool
+}
+
+// New builds a cluster for one test.
+func New(t testing.TB, options Options) *Cluster {
+	t.Helper()
+	c := build(t, options)
+	c.user, c.spoiled = t, true
+	c.cleanup(t, func() { c.remove(t) })
+	return c
+}
+
+func build(t testing.TB, options Options) *Cluster {
+	t.Helper()
+	hosts := cmp.Or(options.Hosts, 2)
+	config := lab.Config{
+		Dir: Scratch(t), Binary: Binary(), Topology: lab.LeafSpine(2, hosts),
+		Uplink: options.Uplink, MTU: options.MTU, Wire: options.Wire,
+	}
+	if options.Flat {
+		config.Topology = lab.Flat(hosts)
+	}
+	if options.KernelReceive {
+		config.AgentArgs = []string{"--receive-path", "kernel"}
+	}
+	l, err := lab.New(t.Context(), config)
+	Check(t, err)
+	c := &Cluster{Options: options, Lab: l}
+	server, agents, err := l.Start(t.Context())
+	if err != nil {
+		c.remove(t)
+		t.Fatal(err)
+	}
+	c.Server = &Daemon{Daemon: server, cluster: c}
+	for _, agent := range agents {
+		c.Hosts = append(c.Hosts, &Host{
+			Node:   Node{agent.Node, c},
+			Agent:  &Daemon{Daemon: agent, cluster: c},
+			Uplink: l.Uplink(),
+		})
+	}
+	return c
+}
+
+func (c *Cluster) remove(t testing.TB) {
+	if err := lab.Down(c.Lab.Path()); err != nil {
+		t.Error(err)
+	}
+}
+
+// cleanup is t.Cleanup, but first saves the evidence of a failure.
+func (c *Cluster) cleanup(t testing.TB, f func()) {
+	t.Cleanup(func() {
+		if t.Failed() && !c.reported {
+			c.reported, c.spoiled = true, true
+			c.report(t)
+		}
+		f()
+	})
+}
+
+func (c *Cluster) report(t testing.TB) {
+	t.Logf("log of %s:\n%s", c.Server, c.Server.Log())
+	for _, h := range c.Hosts {
+		t.Logf("log of %s:\n%s", h.Agent, h.Agent.Log())
+		if !h.Agent.Running() || h.Agent.frozen {
+			continue
+		}
+		for _, command := range []string{"status", "drops"} {
+			out, err := h.Output(Context(t), "weft", command)
+			if err != nil {
+				out += err.Error()
+			}
+			t.Logf("weft %s on %s:\n%s", command, h.Name, out)
+		}
+	}
+}
+
+// Apply applies a configuration, and returns once the hosts have programmed it.
+func (c *Cluster) Apply(t testing.TB, config string, flags ...string) {
+	t.Helper()
+	c.ports = nil
+	Check(t, c.Lab.Apply(Context(t), config, flags...))
+}
+
+// Settle returns once every host has programmed all that the server knows,
+// such as where the ports that were just attached are.
+func (c *Cluster) Settle(t testing.TB) {
+	t.Helper()
+	Check(t, c.Lab.Settle(Context(t)))
+}
+
+// Weft runs a cluster command, and returns its output.
+func (c *Cluster) Weft(t testing.TB, args ...string) string {
+	t.Helper()
+	return Node{c.Server.Node, c}.Weft(t, args...)
+}
+
+// Node finds any node, such as the switch leaf1.
+func (c *Cluster) Node(t testing.TB, name string) Node {
+	t.Helper()
+	n, err := c.Lab.Node(name)
+	Check(t, err)
+	return Node{n, c}
+}
+
+// Port returns a port's MAC, addresses and MTU.
+func (c *Cluster) Port(t testing.TB, name string) Port {
+	t.Helper()
+	if c.ports == nil {
+		var err error
+		c.ports, err = c.Lab.Ports(Context(t))
+		Check(t, err)
+	}
+	port, ok := c.ports[model.PortName(name)]
+	if !ok {
+		t.Fatalf("the cluster has no port %s", name)
+	}
+	return portOf(port)
+}
+
+// WaitHealthy waits until every running agent is programmed and in touch with
+// the server.
+func (c *Cluster) WaitHealthy(t testing.TB) {
+	t.Helper()
+	for _, h := range c.Hosts {
+		if h.Agent.Running() {
+			Eventually(t, h.Name+" is healthy", func() bool {
+				status := h.Status(t)
+				return status.Programmed && status.Connected
+			})
+		}
+	}
+}
+
+// Spoil keeps a shared cluster from later tests. Call it before changing a
+// host, a switch, a link or the fabric's settings. Signalling a daemon and
+// setting a host's offloads call it themselves.
+func (c *Cluster) Spoil() { c.spoiled = true }
+
+// empty deletes the tenants' networks, and notes the drops so far.
+func (c *Cluster) empty(t testing.TB) {
+	t.Helper()
+	tenants, err := lab.Query[[]struct{ Name string }](context.Background(), c.Server.Node, "get", "tenants")
+	Check(t, err)
+	if len(tenants) > 0 {
+		var config strings.Builder
+		config.WriteString("tenants:\n")
+		for _, tenant := range tenants {
+			config.WriteString("  " + tenant.Name + ": {}\n")
+		}
+		c.Apply(t, config.String(), "--prune")
+	}
+	for _, h := range c.Hosts {
+		h.earlier = h.dropsEver(t)
+	}
+}
