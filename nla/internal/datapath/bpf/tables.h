@@ -1,0 +1,197 @@
+// The tables. The Go types that fill them are generated from this file.
+//
+// The kernel reuses a hash table's element at once, even while a program reads
+// it. So isolation rests on the ports array alone: whatever a hash table said,
+// a frame enters or leaves a port only if that port's own entry agrees.
+#pragma once
+
+#include "base.h"
+
+enum limit {
+	// Twice the ports that a host may have, so that a freed slot rests long
+	// before its next use. Slot 0 stands for the uplink.
+	SLOTS = 2048,
+	HOST_IDS = 4097,
+	SLOT_WORDS = (SLOTS + 63) / 64,
+	HOST_WORDS = (HOST_IDS + 63) / 64,
+	LEARNED_PER_PORT = 256,
+};
+
+#define UPLINK_SLOT 0
+
+#define TABLE(name, kind, key_type, value_type, entries, flags) \
+	struct {                                                \
+		__uint(type, BPF_MAP_TYPE_##kind);              \
+		__type(key, key_type);                          \
+		__type(value, value_type);                      \
+		__uint(max_entries, entries);                   \
+		__uint(map_flags, flags);                       \
+	} name SEC(".maps")
+
+// The agent sizes these tables for what the host follows.
+#define SIZED_BY_AGENT 1
+
+struct settings {
+	__u64 strip_flags; // for bpf_skb_adjust_room; 0 where the kernel lacks them
+	__be32 address; // of this host, in the underlay
+	__u32 uplink; // these three are interface indexes
+	__u32 tunnel_device;
+	__u32 slow_device;
+	__be16 tunnel_port;
+};
+TABLE(settings, ARRAY, __u32, struct settings, 1, 0);
+
+// A guest's device, by interface index, to its slot in the ports table.
+TABLE(devices, HASH, __u32, __u32, SLOTS, BPF_F_NO_PREALLOC);
+
+enum port_flag {
+	PORT_MANAGED = 1, // its network has subnets
+	PORT_OPEN = 2, // its network may hold addresses that the directory doesn't know
+	PORT_CHECKED = 4, // its sources are checked
+	PORT_ENFORCED = 8, // and what fails the check is dropped
+};
+
+struct port {
+	__u32 ifindex;
+	__u32 vni; // 0 while the port is not bound here
+	struct mac mac;
+	__u16 mtu;
+	struct ip ip4, ip6; // its first addresses, which spare most frames a lookup
+	__u32 broadcast_interval; // nanoseconds a frame
+	__u16 slot;
+	__u16 flags;
+};
+TABLE(ports, ARRAY, __u32, struct port, SLOTS, 0);
+
+struct mac_key {
+	__u32 vni;
+	struct mac mac;
+	__u16 zero;
+};
+
+// Where a MAC lives: in a slot here, on another host, or, with neither, nowhere yet.
+struct place {
+	__u16 slot;
+	__u16 host;
+} aligned(4);
+TABLE(places, HASH, struct mac_key, struct place, SIZED_BY_AGENT, BPF_F_NO_PREALLOC);
+
+// MACs that the directory doesn't know, as seen in frames.
+struct sighting {
+	struct place place;
+	__u32 seen; // seconds of the monotonic clock
+};
+TABLE(learned, LRU_HASH, struct mac_key, struct sighting, 32768, 0);
+TABLE(learned_counts, ARRAY, __u32, __s32, SLOTS, 0);
+
+struct ip_key {
+	__u32 vni;
+	struct ip ip;
+};
+
+// Who replies when a guest asks for an address.
+enum reply {
+	REPLY_NOBODY, // its port runs nowhere
+	REPLY_WEFT,
+	REPLY_GUEST, // it may be a router, which only it can say (RFC 4861, 7.2.5)
+};
+
+struct owner {
+	struct mac mac;
+	__u16 reply;
+};
+TABLE(owners, HASH, struct ip_key, struct owner, SIZED_BY_AGENT, BPF_F_NO_PREALLOC);
+
+// Who gets a copy of a network's broadcasts, by VNI: a bit for each slot and host.
+struct members {
+	__u64 slots[SLOT_WORDS];
+	__u64 hosts[HOST_WORDS];
+	__u64 open; // as PORT_OPEN
+};
+TABLE(networks, HASH, __u32, struct members, SLOTS, BPF_F_NO_PREALLOC);
+
+// A cluster host's underlay address to its id.
+TABLE(senders, HASH, __be32, __u32, 2 * HOST_IDS, BPF_F_NO_PREALLOC);
+
+// The way to a host, by its id.
+struct path {
+	__u8 header[50] aligned(8); // an encap.Template
+	__u16 header_sum; // of its IP header, as it stands there
+	__u32 ifindex; // 0 while the next hop is unknown
+	__be32 address; // 0 if there is no such host
+	__u16 first_port, ports; // the range of UDP source ports
+};
+TABLE(paths, ARRAY, __u32, struct path, HOST_IDS, 0);
+
+// For each rate limit of a slot, the time up to which it is spent.
+struct budget {
+	__u64 broadcast;
+	__u64 slow_path;
+};
+TABLE(budgets, ARRAY, __u32, struct budget, SLOTS, 0);
+
+// Sent is what the guest sent.
+struct traffic {
+	__u64 sent_packets, sent_bytes;
+	__u64 received_packets, received_bytes;
+};
+TABLE(traffic, PERCPU_ARRAY, __u32, struct traffic, SLOTS, 0);
+
+// Users see these names, in lower case and with hyphens. The counters outlive
+// an upgrade, so add at the end.
+enum drop_reason {
+	DROP_NONE,
+	DROP_NOT_BOUND,
+	DROP_MALFORMED,
+	DROP_SOURCE_MAC,
+	DROP_SOURCE_IP,
+	DROP_ARP_SENDER,
+	DROP_ND_SENDER,
+	DROP_ROUTER_ADVERTISEMENT,
+	DROP_DHCP_ANSWER,
+	DROP_VLAN_TAG,
+	DROP_ETHERTYPE,
+	DROP_MAC_LIMIT,
+	DROP_TOO_BIG,
+	DROP_BROADCAST_LIMIT,
+	DROP_SLOW_PATH_LIMIT,
+	DROP_AGENT_DOWN,
+	DROP_UNKNOWN_ADDRESS,
+	DROP_UNKNOWN_DESTINATION,
+	DROP_SENT_TO_SELF,
+	DROP_UNKNOWN_HOST,
+	DROP_NOT_HERE,
+	DROP_FROM_HOST,
+	DROP_KERNEL_REFUSED,
+};
+
+struct drop_key {
+	__u32 slot;
+	enum drop_reason reason;
+};
+
+struct drop_count {
+	__u64 dropped;
+	__u64 logged; // failed a check that is not enforced
+};
+TABLE(drops, HASH, struct drop_key, struct drop_count, 32768, BPF_F_NO_PREALLOC);
+
+static __always_inline struct settings *host_settings(void)
+{
+	return bpf_map_lookup_elem(&settings, &(__u32){0});
+}
+
+// Returns the port in a slot, if it is in that network.
+static __always_inline struct port *port_in(__u32 slot, __u32 vni)
+{
+	struct port *port = bpf_map_lookup_elem(&ports, &slot);
+
+	return port && port->vni == vni ? port : NULL;
+}
+
+static __always_inline struct owner *owner_of(const struct port *port, const struct ip *ip)
+{
+	struct ip_key key = {.vni = port->vni, .ip = *ip};
+
+	return bpf_map_lookup_elem(&owners, &key);
+}

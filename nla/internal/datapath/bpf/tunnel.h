@@ -1,0 +1,148 @@
+// Puts a path's header on a frame, and takes it off again. What the helpers
+// can't do right is left to the kernel's VXLAN device.
+#pragma once
+
+#include "parse.h"
+#include "verdict.h"
+
+#define VXLAN_HAS_VNI 0x08000000
+
+// Debian 12's headers lack this one; the agent probes for it.
+#define ADJ_ROOM_DECAP_L3_IPV6 (1ULL << 8)
+
+// A header as it stands on the wire, and the start of the frame inside.
+struct wrapped {
+	struct ethernet eth;
+	struct iphdr ip;
+	struct udphdr udp;
+	__be32 vxlan_flags;
+	__be32 vni; // in the upper three bytes
+	struct ethernet inner;
+} __attribute__((packed));
+
+// The members of a packed struct are read byte by byte, unless through these.
+#define WRAPPED(type, w, member) (*(type *)((void *)(w) + offsetof(struct wrapped, member)))
+#define OUTER_IP(w) (&WRAPPED(struct iphdr, w, ip))
+#define OUTER_UDP(w) (&WRAPPED(struct udphdr, w, udp))
+
+#define HEADER_LEN offsetof(struct wrapped, inner)
+#define MAX_WRAPPED_LEN (ETH_HLEN + 0xffff)
+
+// Makes room for a header before the frame. If it can't, the frame is
+// unchanged: it has a VLAN tag, which would end up on the outer header, or is
+// to be segmented in a way that the helpers don't know, as a guest's own tunnel is.
+static __always_inline bool make_room(struct __sk_buff *skb, const struct frame *f)
+{
+	const __u64 flags = BPF_F_ADJ_ROOM_FIXED_GSO | BPF_F_ADJ_ROOM_NO_CSUM_RESET | BPF_F_ADJ_ROOM_ENCAP_L3_IPV4 |
+			    BPF_F_ADJ_ROOM_ENCAP_L4_UDP | BPF_F_ADJ_ROOM_ENCAP_L2_ETH | BPF_F_ADJ_ROOM_ENCAP_L2(ETH_HLEN);
+
+	if (skb->vlan_present || skb->len > MAX_WRAPPED_LEN - HEADER_LEN)
+		return false;
+	if (likely(is_ip(f)))
+		return !bpf_skb_adjust_room(skb, HEADER_LEN, BPF_ADJ_ROOM_MAC, flags);
+	return !skb->gso_size && !bpf_skb_change_head(skb, HEADER_LEN, 0);
+}
+
+// Copies a path's header into the room made for it, and fills its slots.
+static __always_inline bool stamp(struct __sk_buff *skb, const struct path *path, __u32 vni, const struct frame *f)
+{
+	struct wrapped *w = linear(skb, 0, sizeof(*w));
+
+	if (!w)
+		return false;
+
+	__u16 ip_len = skb->len - ETH_HLEN;
+
+	copy(w, path->header, HEADER_LEN);
+	copy(&w->inner, &f->eth, sizeof(f->eth));
+	OUTER_IP(w)->tot_len = bpf_htons(ip_len);
+	OUTER_IP(w)->check = bpf_htons(checksum(path->header_sum + ip_len));
+	OUTER_UDP(w)->source = bpf_htons(path->first_port + ((__u64)f->hash * path->ports >> 32));
+	OUTER_UDP(w)->len = bpf_htons(ip_len - sizeof(struct iphdr));
+	WRAPPED(__be32, w, vni) = bpf_htonl(vni << 8);
+	return true;
+}
+
+// Addresses a frame for the kernel's VXLAN device, and returns that device, or 0.
+static __noinline __u32 address_by_kernel(struct __sk_buff *skb, const struct path *path, __u32 vni)
+{
+	struct settings *host = host_settings();
+
+	if (!host)
+		return 0;
+
+	struct bpf_tunnel_key key = {
+		.tunnel_id = vni,
+		.remote_ipv4 = bpf_ntohl(path->address),
+		.local_ipv4 = bpf_ntohl(host->address),
+		.tunnel_ttl = 64,
+	};
+
+	return bpf_skb_set_tunnel_key(skb, &key, sizeof(key), BPF_F_ZERO_CSUM_TX) ? 0 : host->tunnel_device;
+}
+
+static __always_inline int send_to_host(struct __sk_buff *skb, const struct port *port, const struct frame *f,
+					__u32 host)
+{
+	struct path *path = bpf_map_lookup_elem(&paths, &host);
+
+	if (!path || !path->address)
+		return drop(port->slot, DROP_UNKNOWN_HOST);
+
+	__u32 device = path->ifindex;
+
+	// With the next hop unknown, the kernel holds the frame while it asks.
+	if (unlikely(!device || !make_room(skb, f)))
+		device = address_by_kernel(skb, path, port->vni);
+	else if (!stamp(skb, path, port->vni, f))
+		device = 0;
+	return device ? bpf_redirect(device, 0) : drop(port->slot, DROP_KERNEL_REFUSED);
+}
+
+// Returns the headers of a VXLAN packet for this host. For anything else, even
+// an unusual one such as a fragment, it returns NULL: that is for the host's stack.
+static __always_inline struct wrapped *tunnel_packet(struct __sk_buff *skb, const struct settings *host)
+{
+	if (skb->protocol != bpf_htons(ETH_P_IP) || skb->vlan_present || skb->pkt_type != PACKET_HOST)
+		return NULL;
+
+	struct wrapped *w = header(skb, 0, sizeof(*w));
+
+	if (!w)
+		return NULL;
+
+	struct iphdr *ip = OUTER_IP(w);
+
+	if (ip->protocol != IPPROTO_UDP || ip->daddr != host->address || ip->ihl != 5 ||
+	    ip->frag_off & bpf_htons(IP_FRAGMENT_BITS) || OUTER_UDP(w)->dest != host->tunnel_port ||
+	    WRAPPED(__be32, w, vxlan_flags) != bpf_htonl(VXLAN_HAS_VNI) || WRAPPED(__be32, w, vni) & bpf_htonl(0xff))
+		return NULL;
+	return w;
+}
+
+// Takes the header off. If it can't do that well, the packet is unchanged.
+static __always_inline bool strip(struct __sk_buff *skb, const struct settings *host, const struct ethernet *inner)
+{
+	__u64 flags = host->strip_flags;
+
+	if (inner->type == bpf_htons(ETH_P_IPV6) && flags) {
+		flags |= ADJ_ROOM_DECAP_L3_IPV6;
+	} else if (inner->type != bpf_htons(ETH_P_IP)) {
+		return false;
+	} else if (!flags) {
+		// A merged frame would stay marked as a tunnel's, and be segmented in
+		// software. TCP goes one way whether merged or not, to stay in order.
+		struct iphdr *ip = header(skb, sizeof(struct wrapped), sizeof(*ip));
+
+		if (!ip || ip->protocol == IPPROTO_TCP || skb->gso_size)
+			return false;
+	}
+	if (bpf_skb_adjust_room(skb, -(__s32)HEADER_LEN, BPF_ADJ_ROOM_MAC, flags | BPF_F_ADJ_ROOM_FIXED_GSO))
+		return false;
+
+	struct ethernet *eth = linear(skb, 0, sizeof(*eth));
+
+	if (eth) // always: the helper keeps the outer one in place
+		copy(eth, inner, sizeof(*eth));
+	return true;
+}

@@ -1,0 +1,80 @@
+// The ends that a frame can come to, each of them counted, and the rate limits.
+#pragma once
+
+#include "tables.h"
+
+// Values of skb->mark. A guest can't set one: a TAP's frames have none, and a
+// veth's lose theirs with their namespace.
+#define MARK_PASSED 0x77656601 // weft sends this frame to the device
+#define MARK_REPLAYED 0x77656602 // this frame has been to the agent
+
+static __always_inline struct drop_count *drop_count(__u32 slot, enum drop_reason reason)
+{
+	struct drop_key key = {.slot = slot, .reason = reason};
+	struct drop_count *count = bpf_map_lookup_elem(&drops, &key);
+
+	if (count)
+		return count;
+	bpf_map_update_elem(&drops, &key, &(struct drop_count){}, BPF_NOEXIST);
+	return bpf_map_lookup_elem(&drops, &key);
+}
+
+static __noinline int drop(__u32 slot, enum drop_reason reason)
+{
+	struct drop_count *count = drop_count(slot, reason);
+
+	if (count)
+		__sync_fetch_and_add(&count->dropped, 1);
+	return TC_ACT_SHOT;
+}
+
+static __always_inline void log_violation(__u32 slot, enum drop_reason reason)
+{
+	struct drop_count *count = drop_count(slot, reason);
+
+	if (count)
+		__sync_fetch_and_add(&count->logged, 1);
+}
+
+static __always_inline void count_sent(const struct __sk_buff *skb, __u32 slot)
+{
+	struct traffic *t = bpf_map_lookup_elem(&traffic, &slot);
+
+	if (t) {
+		t->sent_packets++;
+		t->sent_bytes += skb->len;
+	}
+}
+
+// Counts a frame that is about to reach a guest, and lets it past to_guest.
+static __always_inline void admit(struct __sk_buff *skb, const struct port *port)
+{
+	struct traffic *t = bpf_map_lookup_elem(&traffic, &(__u32){port->slot});
+
+	if (t) {
+		t->received_packets++;
+		t->received_bytes += skb->len;
+	}
+	skb->mark = MARK_PASSED;
+}
+
+static __always_inline int deliver(struct __sk_buff *skb, const struct port *port)
+{
+	admit(skb, port);
+	return bpf_redirect(port->ifindex, 0);
+}
+
+// Takes a frame from a budget that allows one in each interval, with bursts.
+// A frame that will be segmented pays for each segment.
+static __always_inline bool spend(const struct __sk_buff *skb, __u64 *spent, __u64 interval, __u64 burst)
+{
+	__u64 now = bpf_ktime_get_coarse_ns();
+	__u64 until = *spent > now ? *spent : now;
+	__u32 segment = skb->gso_size;
+
+	until += interval * (segment ? skb->len / segment + 1 : 1);
+	if (until > now + burst)
+		return false;
+	*spent = until;
+	return true;
+}

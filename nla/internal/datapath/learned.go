@@ -1,0 +1,63 @@
+package datapath
+
+import (
+	"errors"
+	"time"
+
+	"golang.org/x/sys/unix"
+)
+
+// How long a learned MAC may be silent. Forgetting one means flooding, so a
+// switch's usual five minutes hold only for a port that needs the room.
+const (
+	maxSilence         = time.Hour
+	maxSilenceWhenFull = 5 * time.Minute
+)
+
+// Age forgets the learned MACs that have long been silent. Call it now and then.
+func (d *Datapath) Age() error {
+	var now unix.Timespec
+	if err := unix.ClockGettime(unix.CLOCK_MONOTONIC, &now); err != nil {
+		return err
+	}
+	return d.forget(time.Duration(now.Nano()))
+}
+
+// forget removes the learned MACs that are silent at the given time of the
+// monotonic clock, and those whose port or host has left their network. It
+// also counts each port's anew, since the kernel evicts entries unannounced.
+func (d *Datapath) forget(now time.Duration) error {
+	learned, counts := d.objects.Maps[bpfMapLearned], d.objects.Maps[bpfMapLearnedCounts]
+	before, after := map[uint32]int32{}, map[uint32]int32{}
+	if err := each(counts, func(slot uint32, n int32) {
+		if n != 0 {
+			before[slot], after[slot] = n, 0
+		}
+	}); err != nil {
+		return err
+	}
+
+	var errs error
+	err := each(learned, func(key bpfMacKey, s bpfSighting) {
+		slot, limit := uint32(s.Place.Slot), maxSilence
+		if before[slot] >= int32(bpfLimitLEARNED_PER_PORT) {
+			limit = maxSilenceWhenFull
+		}
+		m := d.tables.networks.have[key.Vni]
+		member := hasBit(m.Slots[:], s.Place.Slot) || hasBit(m.Hosts[:], s.Place.Host)
+		if !member || m.Open == 0 || now-time.Duration(s.Seen)*time.Second > limit {
+			errs = errors.Join(errs, remove(learned, key))
+		} else if slot != uint32(UplinkSlot) {
+			after[slot]++
+		}
+	})
+	if err != nil {
+		return err
+	}
+	for slot, n := range after {
+		if n != before[slot] {
+			errs = errors.Join(errs, counts.Put(slot, n))
+		}
+	}
+	return errs
+}

@@ -1,0 +1,139 @@
+package datapath
+
+import (
+	"errors"
+	"fmt"
+
+	"github.com/cilium/ebpf"
+)
+
+// A table is a kernel map that only the agent writes, and a copy of what it
+// holds. In an array, a zero value stands for no entry.
+type table[K, V comparable] struct {
+	name string
+	m    *ebpf.Map
+	have map[K]V
+}
+
+func (t *table[K, V]) open(maps map[string]*ebpf.Map, name string) error {
+	*t = table[K, V]{name: name, m: maps[name], have: map[K]V{}}
+	var zero V
+	return each(t.m, func(key K, value V) {
+		if t.m.Type() != ebpf.Array || value != zero {
+			t.have[key] = value
+		}
+	})
+}
+
+// put writes the wanted entries that are missing or differ.
+func (t *table[K, V]) put(want map[K]V) error {
+	for key, value := range want {
+		if old, ok := t.have[key]; ok && old == value {
+			continue
+		}
+		if err := t.m.Put(&key, &value); err != nil {
+			return fmt.Errorf("writing the %s table: %w", t.name, err)
+		}
+		t.have[key] = value
+	}
+	return nil
+}
+
+// prune removes the entries that are not wanted.
+func (t *table[K, V]) prune(want map[K]V) error {
+	for key := range t.have {
+		if _, ok := want[key]; ok {
+			continue
+		}
+		var err error
+		if t.m.Type() == ebpf.Array {
+			err = t.m.Put(&key, new(V))
+		} else {
+			err = remove(t.m, key)
+		}
+		if err != nil {
+			return fmt.Errorf("removing from the %s table: %w", t.name, err)
+		}
+		delete(t.have, key)
+	}
+	return nil
+}
+
+func remove[K any](m *ebpf.Map, key K) error {
+	if err := m.Delete(&key); !errors.Is(err, ebpf.ErrKeyNotExist) {
+		return err
+	}
+	return nil
+}
+
+// each visits a map's entries. It reads them in batches, which unlike an
+// iterator don't start over when the kernel deletes an entry meanwhile.
+func each[K, V any](m *ebpf.Map, visit func(K, V)) error {
+	const batch = 256
+	keys, values := make([]K, batch), make([]V, batch)
+	var cursor ebpf.MapBatchCursor
+	for {
+		n, err := m.BatchLookup(&cursor, keys, values, nil)
+		for i := range n {
+			visit(keys[i], values[i])
+		}
+		if errors.Is(err, ebpf.ErrKeyNotExist) {
+			return nil
+		}
+		if err != nil {
+			return fmt.Errorf("reading %v: %w", m, err)
+		}
+	}
+}
+
+// tables are all the maps that the agent writes.
+type tables struct {
+	settings table[uint32, bpfSettings]
+	devices  table[uint32, uint32]
+	ports    table[uint32, bpfPort]
+	places   table[bpfMacKey, bpfPlace]
+	owners   table[bpfIpKey, bpfOwner]
+	networks table[uint32, bpfMembers]
+	senders  table[uint32, uint32]
+	paths    table[uint32, bpfPath]
+}
+
+func (t *tables) open(maps map[string]*ebpf.Map) error {
+	return errors.Join(
+		t.settings.open(maps, bpfMapSettings),
+		t.devices.open(maps, bpfMapDevices),
+		t.ports.open(maps, bpfMapPorts),
+		t.places.open(maps, bpfMapPlaces),
+		t.owners.open(maps, bpfMapOwners),
+		t.networks.open(maps, bpfMapNetworks),
+		t.senders.open(maps, bpfMapSenders),
+		t.paths.open(maps, bpfMapPaths),
+	)
+}
+
+// put adds and changes entries, each after those that it refers to. A guest is
+// let in last, when the way to everything is there.
+func (t *tables) put(c contents) error {
+	return errors.Join(
+		t.paths.put(c.paths),
+		t.senders.put(c.senders),
+		t.ports.put(c.ports),
+		t.networks.put(c.networks),
+		t.places.put(c.places),
+		t.owners.put(c.owners),
+		t.devices.put(c.devices),
+	)
+}
+
+// prune removes entries, in the opposite order.
+func (t *tables) prune(c contents) error {
+	return errors.Join(
+		t.devices.prune(c.devices),
+		t.owners.prune(c.owners),
+		t.places.prune(c.places),
+		t.networks.prune(c.networks),
+		t.ports.prune(c.ports),
+		t.senders.prune(c.senders),
+		t.paths.prune(c.paths),
+	)
+}
