@@ -3,7 +3,6 @@ package model
 // A View is what one host knows of the directory: every host, and the networks
 // that it follows, with their ports. A view never changes once it is shared.
 type View struct {
-	Revision int64
 	Fabric   Fabric
 	Hosts    map[HostName]Host
 	Networks map[NetworkName]Network

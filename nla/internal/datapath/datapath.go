@@ -71,6 +71,9 @@ func (d *Datapath) SlowPath() *SlowPath { return d.slow }
 // KernelReceives reports whether the kernel's VXLAN device strips the header from TCP.
 func (d *Datapath) KernelReceives() bool { return d.stripFlags == 0 }
 
+// MTU returns the largest packet that a slot's guest may send; 0 if it may send none.
+func (d *Datapath) MTU(slot Slot) int { return int(d.tables.ports.have[uint32(slot)].Mtu) }
+
 // load loads the programs anew, with address tables of the given capacity.
 func (d *Datapath) load(capacity uint32) error {
 	spec, err := loadBpf()

@@ -160,13 +160,10 @@ func openTAP() (*os.File, error) {
 	}
 	_ = unix.Close(fd)
 	if errors.Is(err, unix.EBUSY) {
-		return nil, ErrOtherAgent
+		return nil, errors.New("another agent runs in this network namespace: stop it first")
 	}
 	return nil, fmt.Errorf("making %s: %w", slowName, err)
 }
-
-// ErrOtherAgent says that the network namespace has an agent already.
-var ErrOtherAgent = errors.New("another agent runs in this network namespace: stop it first")
 
 func configureTAP(alias string) (ifindex int, err error) {
 	link, err := netlink.LinkByName(slowName)

@@ -1,0 +1,135 @@
+package nla
+
+import (
+	"errors"
+	"fmt"
+	"log/slog"
+	"maps"
+	"slices"
+	"strings"
+
+	"weft/encap"
+	"weft/internal/model"
+	"weft/nla/internal/datapath"
+	"weft/nla/internal/roster"
+	"weft/nla/internal/underlay"
+	"weft/resolver"
+)
+
+// A warning is something wrong on this host. Scripts rely on the codes.
+type warning struct {
+	code, message, remedy string
+}
+
+const codeNoServer = "no-server"
+
+// warnings lists all that is wrong. The caller holds mu.
+func (a *agent) warnings(known resolver.State) []warning {
+	var all []warning
+	if known.Offline != nil {
+		all = append(all, warning{codeNoServer, known.Offline.Error(), "guests keep talking, but nothing can change until a server is back"})
+	}
+	if known.Unsaved != nil {
+		all = append(all, warning{"disk", "the directory can't be saved: " + known.Unsaved.Error(), "make room in " + a.dataDir})
+	}
+	if a.failure != nil && !errors.Is(a.failure, errNoView) {
+		all = append(all, warning{"not-programmed", a.failure.Error(), "the agent tries again every few seconds"})
+	}
+	in := a.applied
+	if in.host.Trouble != nil {
+		all = append(all, warning{"uplink", in.host.Trouble.Error(), "the agent goes on by itself once that is mended"})
+	}
+	if in.view == nil {
+		return all
+	}
+	if len(in.host.Unreachable) > 0 && in.host.Trouble == nil {
+		all = append(all, unreachableWarning(in, a.uplink))
+	}
+	for _, name := range slices.Sorted(maps.Keys(in.view.Networks)) {
+		all = append(all, mtuWarnings(in.view.Networks[name], a.uplink, in.host.Uplink)...)
+	}
+	for _, g := range in.roster.Guests {
+		if !boundTo(in.view, g.Port, a.name) {
+			all = append(all, warning{
+				"port-lost",
+				fmt.Sprintf("port %s was moved, released or deleted, so device %s is cut off", g.Port, g.Device),
+				fmt.Sprintf("run 'weft port detach %s', or attach it again", g.Port),
+			})
+		}
+	}
+	return all
+}
+
+func unreachableWarning(in inputs, uplink string) warning {
+	const most = 5
+	var hosts []string
+	for _, h := range in.view.Hosts {
+		if slices.Contains(in.host.Unreachable, h.Address) {
+			hosts = append(hosts, fmt.Sprintf("%s (%s)", h.Name, h.Address))
+		}
+	}
+	slices.Sort(hosts)
+	if len(hosts) > most {
+		hosts = append(hosts[:most], fmt.Sprint(len(hosts)-most, " more"))
+	}
+	return warning{
+		"no-next-hop",
+		fmt.Sprintf("no route through %s, or no answer from the next hop, to %s", uplink, strings.Join(hosts, ", ")),
+		"check 'ip route get ADDRESS' and 'ip neighbour'",
+	}
+}
+
+// mtuWarnings has a warning if the uplink can't carry the network's largest packets.
+func mtuWarnings(n model.Network, name string, uplink underlay.Uplink) []warning {
+	need := n.MTU + encap.Overhead
+	if uplink.MTU >= need {
+		return nil
+	}
+	return []warning{{
+		"mtu",
+		fmt.Sprintf("uplink %s has an MTU of %d, too small for network %s, whose MTU of %d needs %d", name, uplink.MTU, n.Name, n.MTU, need),
+		fmt.Sprintf("raise it, here and on the switches; until then, guests here can send %d bytes", uplink.MTU-encap.Overhead),
+	}}
+}
+
+// A journal logs each trouble once.
+type journal struct {
+	warnings []warning
+	logged   map[violation]uint64
+}
+
+type violation struct {
+	slot   datapath.Slot
+	reason string
+}
+
+func (j *journal) noteWarnings(log *slog.Logger, now []warning) {
+	now = slices.DeleteFunc(now, func(w warning) bool { return w.code == codeNoServer }) // the resolver logs that
+	for _, w := range now {
+		if !slices.Contains(j.warnings, w) {
+			log.Warn(w.message, "code", w.code, "remedy", w.remedy)
+		}
+	}
+	for _, w := range j.warnings {
+		if !slices.Contains(now, w) {
+			log.Info("no longer so: "+w.message, "code", w.code)
+		}
+	}
+	j.warnings = now
+}
+
+// noteViolations logs what has passed under "source-check: log" since the last call.
+func (j *journal) noteViolations(log *slog.Logger, drops []datapath.Drop, guests *roster.Roster) {
+	now := map[violation]uint64{}
+	for _, d := range drops {
+		if d.Logged == 0 {
+			continue
+		}
+		v := violation{d.Slot, d.Reason}
+		now[v] = d.Logged
+		if g, ok := guests.BySlot(d.Slot); ok && d.Logged > j.logged[v] {
+			log.Warn("frames failed the source check, and were let through", "port", g.Port, "reason", d.Reason, "frames", d.Logged-j.logged[v])
+		}
+	}
+	j.logged = now
+}

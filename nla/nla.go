@@ -1,0 +1,125 @@
+// Package nla is weft's agent, named after NetLord's. It runs on each host, and
+// turns what the directory and the hypervisor say into kernel state. It
+// forwards nothing itself, so guests keep talking while it is away.
+package nla
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"io"
+	"log/slog"
+	"path/filepath"
+	"runtime/debug"
+
+	"golang.org/x/sync/errgroup"
+
+	"weft/internal/bpf"
+	"weft/internal/client"
+	"weft/internal/dirlock"
+	"weft/internal/model"
+	"weft/internal/paths"
+	"weft/nla/internal/datapath"
+	"weft/nla/internal/roster"
+	"weft/nla/internal/slowpath"
+	"weft/nla/internal/underlay"
+	"weft/resolver"
+)
+
+// The files in the data directory.
+const (
+	credentialsFile = "host.yaml"
+	rosterFile      = "guests.json"
+	cacheFile       = "directory.cache"
+)
+
+// Config says how an agent runs. Only Uplink is required.
+type Config struct {
+	// Uplink names the device that has the host's underlay address.
+	Uplink string
+	// Name is the host's name in the cluster; by default, its host name.
+	Name string
+	// Join is a join token. It and Name matter only until the host has joined.
+	Join string
+	// DataDir holds the host's credentials and state; by default, /var/lib/weft/agent.
+	DataDir string
+	// Socket is where host commands reach the agent; by default, /run/weft/agent.sock.
+	Socket string
+	// PinDir, on a BPF file system, keeps the datapath alive; by default, /sys/fs/bpf/weft.
+	PinDir string
+	// KernelReceive leaves received TCP to the kernel's VXLAN device, even
+	// where eBPF could strip its header.
+	KernelReceive bool
+	// Logger is [slog.Default] if nil.
+	Logger *slog.Logger
+}
+
+// Run runs an agent until ctx ends or the host is reset. It leaves the datapath
+// forwarding, for the next agent to take over.
+func Run(ctx context.Context, cfg Config) (err error) {
+	log := cmp.Or(cfg.Logger, slog.Default())
+	closeLater := func(c io.Closer) { err = errors.Join(err, c.Close()) }
+
+	// All that can be wrong with this host comes before it joins.
+	if err := bpf.CheckPrivileges(); err != nil {
+		return err
+	}
+	a := &agent{log: log, rosterChanged: make(chan struct{}, 1)}
+	if a.underlay, err = underlay.New(cfg.Uplink); err != nil {
+		return err
+	}
+	a.uplink = cfg.Uplink
+	if a.dataDir, err = filepath.Abs(cmp.Or(cfg.DataDir, paths.AgentData)); err != nil {
+		return err
+	}
+	lock, err := dirlock.Lock(a.dataDir)
+	if err != nil {
+		return err
+	}
+	defer closeLater(lock)
+	if a.roster, err = roster.Load(filepath.Join(a.dataDir, rosterFile)); err != nil {
+		return err
+	}
+	a.datapath, err = datapath.Open(datapath.Options{PinDir: cmp.Or(cfg.PinDir, paths.Pins), DataDir: a.dataDir, KernelReceive: cfg.KernelReceive})
+	if err != nil {
+		return err
+	}
+	defer closeLater(a.datapath)
+
+	credentials, err := enrol(ctx, cfg, a.dataDir, log)
+	if err != nil {
+		return err
+	}
+	a.name = model.HostName(credentials.Name())
+	if a.client, err = client.New(credentials); err != nil {
+		return err
+	}
+	defer a.client.Close()
+	a.resolver = resolver.New(a.client, filepath.Join(a.dataDir, cacheFile), log)
+	return a.run(ctx, cmp.Or(cfg.Socket, paths.Socket))
+}
+
+func (a *agent) run(ctx context.Context, socket string) error {
+	listener, err := listen(ctx, socket)
+	if err != nil {
+		return fmt.Errorf("listening for host commands: %w", err)
+	}
+	if known, _ := a.resolver.State(); known.View != nil {
+		a.underlay.Prime(peersOf(known.View, a.name))
+	}
+	a.inspect()
+	debug.FreeOSMemory() // loading the programs took more than the agent will need again
+	a.log.Info("agent started", "host", a.name, "uplink", a.uplink, "address", a.underlay.State().Uplink.Address)
+
+	ctx, a.stop = context.WithCancel(ctx)
+	defer a.stop()
+	group, ctx := errgroup.WithContext(ctx)
+	group.Go(func() error { return a.underlay.Run(ctx) })
+	group.Go(func() error { return serve(ctx, listener, a) })
+	for _, task := range []func(context.Context){a.resolver.Run, a.follow, a.freeStrays} {
+		group.Go(func() error { task(ctx); return nil })
+	}
+	group.Go(func() error { slowpath.Run(ctx, a.datapath.SlowPath(), a); return nil })
+	return group.Wait()
+}

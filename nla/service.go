@@ -1,0 +1,160 @@
+package nla
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"io/fs"
+	"net"
+	"net/http"
+	"os"
+	"path/filepath"
+	"syscall"
+	"time"
+
+	"connectrpc.com/connect"
+
+	"weft/internal/model"
+	"weft/internal/rpc"
+	"weft/internal/version"
+)
+
+// listen opens the socket for its owner alone: whoever can use it can put a
+// device into any tenant's network.
+func listen(ctx context.Context, path string) (net.Listener, error) {
+	if err := os.MkdirAll(filepath.Dir(path), 0o755); err != nil {
+		return nil, err
+	}
+	if info, err := os.Lstat(path); err == nil && info.Mode().Type() == fs.ModeSocket {
+		if conn, err := new(net.Dialer).DialContext(ctx, "unix", path); err == nil {
+			return nil, errors.Join(fmt.Errorf("another agent listens at %q: stop it, or choose another --socket", path), conn.Close())
+		}
+		if err := os.Remove(path); err != nil {
+			return nil, err
+		}
+	}
+	// Linux gives the file the socket's mode, so there is no moment without it.
+	config := net.ListenConfig{Control: func(_, _ string, c syscall.RawConn) (err error) {
+		return errors.Join(c.Control(func(fd uintptr) { err = syscall.Fchmod(int(fd), 0o600) }), err)
+	}}
+	return config.Listen(ctx, "unix", path)
+}
+
+// serve answers host commands until ctx ends.
+func serve(ctx context.Context, listener net.Listener, a *agent) error {
+	const maxRequest = 64 << 10
+	mux := http.NewServeMux()
+	mux.Handle(rpc.NewAgentServiceHandler(service{a}, connect.WithReadMaxBytes(maxRequest)))
+	server := &http.Server{
+		Handler:           mux,
+		ReadHeaderTimeout: 10 * time.Second,
+		BaseContext:       func(net.Listener) context.Context { return ctx },
+	}
+	failed := make(chan error, 1)
+	go func() { failed <- server.Serve(listener) }()
+	select {
+	case err := <-failed:
+		return err
+	case <-ctx.Done():
+		grace, cancel := context.WithTimeout(context.WithoutCancel(ctx), freeTimeout)
+		defer cancel()
+		if server.Shutdown(grace) != nil {
+			return server.Close()
+		}
+		return nil
+	}
+}
+
+// service implements [rpc.AgentServiceHandler].
+type service struct{ *agent }
+
+func (s service) Status(context.Context, *rpc.StatusRequest) (*rpc.StatusResponse, error) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	known, _ := s.resolver.State()
+	s.reconcileLocked()
+	status := &rpc.StatusResponse{
+		Host:        string(s.name),
+		Version:     version.Version,
+		Uplink:      s.uplink,
+		Address:     s.applied.host.Uplink.Address.String(),
+		ReceivePath: "ebpf",
+		Programmed:  s.failure == nil,
+		Connected:   known.Offline == nil,
+		Revision:    known.Revision,
+		Warnings:    warningMessages(s.warnings(known)),
+	}
+	if s.datapath.KernelReceives() {
+		status.ReceivePath = "kernel"
+	}
+	for _, g := range s.roster.Guests {
+		t, err := s.datapath.Traffic(g.Slot)
+		if err != nil {
+			return nil, err
+		}
+		status.Ports = append(status.Ports, &rpc.AttachedPort{
+			Name: string(g.Port), Device: g.Device, Forwarding: boundTo(s.applied.view, g.Port, s.name),
+			SentPackets: t.SentPackets, SentBytes: t.SentBytes, ReceivedPackets: t.ReceivedPackets, ReceivedBytes: t.ReceivedBytes,
+		})
+	}
+	return status, nil
+}
+
+func (s service) Attach(ctx context.Context, req *rpc.AttachRequest) (*rpc.AttachResponse, error) {
+	port, err := model.ParsePortName(req.GetPort())
+	if err != nil {
+		return nil, connect.NewError(connect.CodeInvalidArgument, err)
+	}
+	network, err := s.attach(ctx, port, req.GetDevice(), req.GetMove())
+	if err != nil {
+		return nil, refusal(err)
+	}
+	return &rpc.AttachResponse{Warnings: warningMessages(mtuWarnings(network, s.uplink, s.underlay.State().Uplink))}, nil
+}
+
+func (s service) Detach(ctx context.Context, req *rpc.DetachRequest) (*rpc.DetachResponse, error) {
+	port, err := model.ParsePortName(req.GetPort())
+	if err != nil {
+		return nil, connect.NewError(connect.CodeInvalidArgument, err)
+	}
+	if err := s.detach(ctx, port); err != nil {
+		return nil, refusal(err)
+	}
+	return &rpc.DetachResponse{}, nil
+}
+
+func (s service) Drops(context.Context, *rpc.DropsRequest) (*rpc.DropsResponse, error) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	drops, err := s.datapath.Drops()
+	if err != nil {
+		return nil, err
+	}
+	var res rpc.DropsResponse
+	for _, d := range drops {
+		g, _ := s.roster.BySlot(d.Slot)
+		res.Drops = append(res.Drops, &rpc.Drop{Port: string(g.Port), Reason: d.Reason, Packets: d.Dropped, Logged: d.Logged})
+	}
+	return &res, nil
+}
+
+func (s service) Reset(_ context.Context, req *rpc.ResetRequest) (*rpc.ResetResponse, error) {
+	if err := s.reset(req.GetForce()); err != nil {
+		return nil, refusal(err)
+	}
+	return &rpc.ResetResponse{}, nil
+}
+
+// refusal keeps an error's own words. Connect would otherwise send those of a
+// server's error inside it.
+func refusal(err error) error {
+	return connect.NewError(connect.CodeFailedPrecondition, errors.New(err.Error()))
+}
+
+func warningMessages(warnings []warning) []*rpc.Warning {
+	var messages []*rpc.Warning
+	for _, w := range warnings {
+		messages = append(messages, &rpc.Warning{Code: w.code, Message: w.message, Remedy: w.remedy})
+	}
+	return messages
+}

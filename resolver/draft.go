@@ -1,0 +1,97 @@
+package resolver
+
+import (
+	"errors"
+	"fmt"
+	"maps"
+
+	"weft/internal/model"
+	"weft/internal/rpc"
+)
+
+// A draft builds each view from the one before, which others may be reading.
+type draft struct {
+	view   *model.View
+	edited bool // view is the draft's own copy
+}
+
+// finish returns the view. If nothing has changed, it is the very same as before.
+func (d *draft) finish() *model.View {
+	d.edited = false
+	return d.view
+}
+
+func (d *draft) edit() *model.View {
+	if !d.edited {
+		v := *d.view
+		v.Hosts, v.Networks, v.Ports = maps.Clone(v.Hosts), maps.Clone(v.Networks), maps.Clone(v.Ports)
+		d.view, d.edited = &v, true
+	}
+	return d.view
+}
+
+// apply adds one part of a change.
+func (d *draft) apply(change *rpc.FollowResponse) error {
+	if change.GetSnapshot() {
+		d.edited, d.view = true, &model.View{
+			Hosts:    map[model.HostName]model.Host{},
+			Networks: map[model.NetworkName]model.Network{},
+			Ports:    map[model.PortName]model.Port{},
+		}
+	}
+	if d.view == nil {
+		return errors.New("the directory began without a snapshot")
+	}
+	d.remove(change)
+	if faults := d.add(change); faults != nil {
+		return fmt.Errorf("the directory holds what this agent can't read; upgrade it: %w", faults)
+	}
+	return nil
+}
+
+func (d *draft) remove(change *rpc.FollowResponse) {
+	for _, name := range change.GetRemovedHosts() {
+		delete(d.edit().Hosts, model.HostName(name))
+	}
+	for _, name := range change.GetRemovedPorts() {
+		delete(d.edit().Ports, model.PortName(name))
+	}
+	for _, name := range change.GetRemovedNetworks() {
+		delete(d.edit().Networks, model.NetworkName(name))
+	}
+	if len(change.GetRemovedNetworks()) > 0 {
+		maps.DeleteFunc(d.view.Ports, func(name model.PortName, _ model.Port) bool {
+			_, followed := d.view.Networks[name.Network()]
+			return !followed
+		})
+	}
+}
+
+// add also checks what the datapath takes for granted.
+func (d *draft) add(change *rpc.FollowResponse) (all model.Faults) {
+	if m := change.GetFabric(); m != nil {
+		d.edit().Fabric, all = m.Model()
+	}
+	for _, m := range change.GetHosts() {
+		h, faults := m.Model()
+		if m.GetId() == 0 || m.GetId() > model.MaxHosts {
+			faults.Add(m.GetName(), "id", fmt.Errorf("%d is out of range", m.GetId()))
+		}
+		d.edit().Hosts[h.Name], all = h, append(all, faults...)
+	}
+	for _, m := range change.GetNetworks() {
+		n, faults := m.Model()
+		d.edit().Networks[n.Name], all = n, append(all, faults...)
+	}
+	for _, m := range change.GetPorts() {
+		p, faults := m.Model()
+		if _, ok := d.view.Networks[p.Name.Network()]; !ok {
+			faults.Add(m.GetName(), "", errors.New("its network is missing"))
+		}
+		if id := m.GetBinding().GetHostId(); id > model.MaxHosts {
+			faults.Add(m.GetName(), "binding", fmt.Errorf("host %d is out of range", id))
+		}
+		d.edit().Ports[p.Name], all = p, append(all, faults...)
+	}
+	return all
+}
