@@ -1,0 +1,60 @@
+package cli
+
+import (
+	"errors"
+	"fmt"
+	"io/fs"
+	"strings"
+
+	"github.com/spf13/cobra"
+
+	"weft/internal/paths"
+	"weft/nla"
+)
+
+func agentCommand() *cobra.Command {
+	cmd := &cobra.Command{
+		Use:   "agent",
+		Short: "Run a host's agent",
+		Long: `Run a host's agent, in the foreground. It programs the kernel to forward the
+guests' frames. Stopping it removes nothing: guests keep talking.`,
+		Example: `  weft agent --uplink eth1 --join TOKEN    # the first time
+  weft agent --uplink eth1`,
+		Args: cobra.NoArgs,
+	}
+	var cfg nla.Config
+	flags := cmd.Flags()
+	flags.StringVar(&cfg.Uplink, "uplink", "", "the `device` that has the host's underlay address: a NIC, a bond, a VLAN device or a bridge")
+	flags.StringVar(&cfg.Name, "name", "", "the host's `name` in the cluster (default: its host name)")
+	flags.StringVar(&cfg.DataDir, "data-dir", paths.AgentData, "the `directory` for the host's credentials and state")
+	flags.StringVar(&cfg.Socket, "socket", paths.Socket, "the `path` at which host commands reach the agent")
+	flags.StringVar(&cfg.PinDir, "pin-dir", paths.Pins, "the `directory`, on a BPF file system, that keeps the datapath alive")
+	receivePath := flags.String("receive-path", "auto", "what strips the header from received TCP: auto (eBPF, if the kernel can) or kernel (its VXLAN device)")
+	completeFlag(cmd, "receive-path", "auto", "kernel")
+	token := tokenFlags(cmd, "join", "the `token` with which to join a cluster; ignored once the host has")
+	logger := daemonLogger(cmd)
+
+	cmd.RunE = func(cmd *cobra.Command, _ []string) (err error) {
+		if err := applySettings(cmd, "agent"); err != nil {
+			return err
+		}
+		if cfg.Uplink == "" {
+			return usageError{errors.New("--uplink is missing: name the device that has this host's underlay address")}
+		}
+		cfg.KernelReceive = strings.EqualFold(*receivePath, "kernel")
+		if !cfg.KernelReceive && !strings.EqualFold(*receivePath, "auto") {
+			return usageError{fmt.Errorf("--receive-path %q: use auto or kernel", *receivePath)}
+		}
+		if cfg.Logger, err = logger(); err != nil {
+			return err
+		}
+		// A host that has joined starts even if its token's file is gone.
+		if cfg.Join, err = token(); errors.Is(err, fs.ErrNotExist) {
+			cfg.Logger.Warn("going on without a token", "err", err)
+		} else if err != nil {
+			return err
+		}
+		return nla.Run(cmd.Context(), cfg)
+	}
+	return cmd
+}
