@@ -80,8 +80,10 @@ func rootCommand() *cobra.Command {
 	})
 	section(root, "Cluster commands:",
 		applyCommand(), exportCommand(), getCommand(),
-		tenantCommand(), networkCommand(), portCommand(),
+		tenantCommand(), networkCommand(), portCommand(attachCommand(), detachCommand()),
 		fabricCommand(), tokenCommand())
+	section(root, "Host commands:", statusCommand(), dropsCommand(), resetCommand())
+	section(root, "Daemons:", agentCommand())
 	section(root, "Trying it out:", demoCommand(), labCommand())
 
 	addBuiltins(root)
