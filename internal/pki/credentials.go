@@ -127,6 +127,13 @@ func (c *Credentials) marshal() ([]byte, error) {
 	})
 }
 
+// PEM returns the CA's certificate, and the holder's with its key, for
+// software that reads them from files.
+func (c *Credentials) PEM() (ca, identity []byte, err error) {
+	key, err := encodeKey(c.key)
+	return []byte(encodeCertificate(c.ca)), []byte(encodeCertificate(c.cert) + key), err
+}
+
 // Name returns the name of the host or the user.
 func (c *Credentials) Name() string { return IdentityOf(c.cert).Name }
 

@@ -1,0 +1,114 @@
+package model
+
+import (
+	"fmt"
+	"net/netip"
+	"slices"
+	"strings"
+)
+
+// The limits of a network and of a port.
+const (
+	MaxSubnets        = 32
+	MaxPortIPs        = 32
+	MaxBroadcastLimit = 1_000_000
+
+	MinMTU     = 576  // what every IPv4 host accepts (RFC 791, section 3.1)
+	MinMTUIPv6 = 1280 // RFC 8200, section 5
+	MaxMTU     = 9216 // the largest jumbo frames in common use
+)
+
+// Check returns what is wrong with the network, taken alone. Like every check
+// here it passes over zero values, which stand for what was left out or
+// misspelled, so that one mistake makes one fault.
+func (n Network) Check() (faults Faults) {
+	name := string(n.Name)
+	faults.Add(name, "mtu", n.checkMTU())
+	if n.BroadcastLimit > MaxBroadcastLimit {
+		faults.Add(name, "broadcast-limit", fmt.Errorf("%d is too high: use at most %d frames a second", n.BroadcastLimit, MaxBroadcastLimit))
+	}
+	if len(n.Subnets) > MaxSubnets {
+		faults.Add(name, "subnets", fmt.Errorf("%d subnets are too many: a network has at most %d", len(n.Subnets), MaxSubnets))
+		return faults
+	}
+	for i, s := range n.Subnets {
+		if s.CIDR.IsValid() {
+			at := fmt.Sprintf("subnets[%d].", i)
+			faults.Add(name, at+"cidr", s.checkCIDR(n.Subnets[:i]))
+			faults.Add(name, at+"gateway", s.checkGateway())
+			faults.Add(name, at+"pool", s.checkPool())
+		}
+	}
+	return faults
+}
+
+func (n Network) checkMTU() error {
+	switch {
+	case n.MTU == 0:
+		return nil
+	case n.MTU < MinMTU || n.MTU > MaxMTU:
+		return fmt.Errorf("MTU %d is out of range: use %d to %d", n.MTU, MinMTU, MaxMTU)
+	case n.MTU < MinMTUIPv6 && slices.ContainsFunc(n.Subnets, func(s Subnet) bool { return s.CIDR.Addr().Is6() }):
+		return fmt.Errorf("MTU %d is too small for an IPv6 subnet, which needs %d", n.MTU, MinMTUIPv6)
+	}
+	return nil
+}
+
+// CheckAddr checks that a port of the network may have the address.
+func (n Network) CheckAddr(a netip.Addr) error {
+	if !n.Managed() {
+		return fmt.Errorf("%s cannot be given out, because network %s has no subnets: add one, or leave the address to the guest", a, n.Name)
+	}
+	if len(n.Subnets) > MaxSubnets {
+		return nil
+	}
+	for _, s := range n.Subnets {
+		switch {
+		case !s.CIDR.Contains(a):
+		case s.tooSmall():
+			return nil
+		case a == s.GatewayAddr() && s.checkUsable(a) == nil:
+			return fmt.Errorf("%s is the gateway of subnet %s: use another address, or another gateway", a, s.CIDR)
+		default:
+			return s.checkUsable(a)
+		}
+	}
+	var cidrs []string
+	for _, s := range n.Subnets {
+		if !s.CIDR.IsValid() {
+			return nil // it may be in the misspelled one
+		}
+		cidrs = append(cidrs, s.CIDR.String())
+	}
+	return fmt.Errorf("%s is outside the subnets of network %s: use an address in %s", a, n.Name, strings.Join(cidrs, " or "))
+}
+
+// Check returns what is wrong with the port, taken alone.
+func (p Port) Check() (faults Faults) {
+	if len(p.IPs) > MaxPortIPs {
+		faults.Add(string(p.Name), "ips", fmt.Errorf("%d addresses are too many: a port has at most %d, allocated ones included", len(p.IPs), MaxPortIPs))
+		return faults
+	}
+	for i, a := range p.IPs {
+		if a.IsValid() && slices.Contains(p.IPs[:i], a) {
+			faults.Add(string(p.Name), IPField(i), fmt.Errorf("%s is listed twice: remove one", a))
+		}
+	}
+	return faults
+}
+
+// IPField returns the [Fault.Field] of a port's i-th address.
+func IPField(i int) string { return fmt.Sprintf("ips[%d]", i) }
+
+// Enumerate joins the first few of many names, for a message.
+func Enumerate[Name ~string](names []Name) string {
+	const shown = 3
+	var parts []string
+	for _, name := range names[:min(len(names), shown)] {
+		parts = append(parts, string(name))
+	}
+	if len(names) > shown {
+		return fmt.Sprintf("%s and %d more", strings.Join(parts, ", "), len(names)-shown)
+	}
+	return strings.Join(parts, ", ")
+}

@@ -1,0 +1,106 @@
+package model
+
+import (
+	"cmp"
+	"fmt"
+	"net/netip"
+	"slices"
+)
+
+// special are the ranges whose addresses guests would not treat as ordinary.
+var special = []struct {
+	prefix netip.Prefix
+	kind   string
+}{
+	{netip.MustParsePrefix("0.0.0.0/8"), "reserved"},
+	{netip.MustParsePrefix("127.0.0.0/8"), "loopback"},
+	{netip.MustParsePrefix("169.254.0.0/16"), "link-local"},
+	{netip.MustParsePrefix("224.0.0.0/4"), "multicast"},
+	{netip.MustParsePrefix("255.255.255.255/32"), "broadcast"},
+	{netip.MustParsePrefix("::/16"), "loopback and reserved"},
+	{netip.MustParsePrefix("fe80::/10"), "link-local"},
+	{netip.MustParsePrefix("ff00::/8"), "multicast"},
+}
+
+// GatewayAddr returns the gateway, whether it is set or the default.
+func (s Subnet) GatewayAddr() netip.Addr { return cmp.Or(s.Gateway, s.CIDR.Addr().Next()) }
+
+// Allocatable returns the range from which ports get addresses. It may hold
+// the gateway, and is empty if Last is below First.
+func (s Subnet) Allocatable() Pool {
+	r := s.usable()
+	if s.Pool == (Pool{}) {
+		return r
+	}
+	if r.First.Less(s.Pool.First) {
+		r.First = s.Pool.First
+	}
+	if s.Pool.Last.Less(r.Last) {
+		r.Last = s.Pool.Last
+	}
+	return r
+}
+
+// usable leaves out IPv4's network and broadcast addresses, and IPv6's
+// subnet-router anycast address (RFC 4291, section 2.6.1).
+func (s Subnet) usable() Pool {
+	b := s.CIDR.Addr().AsSlice()
+	for i := range b {
+		b[i] |= 0xff >> max(0, s.CIDR.Bits()-8*i)
+	}
+	last, _ := netip.AddrFromSlice(b)
+	if last.Is4() {
+		last = last.Prev()
+	}
+	return Pool{First: s.CIDR.Addr().Next(), Last: last}
+}
+
+// checkUsable checks that an interface in the subnet may have the address.
+func (s Subnet) checkUsable(a netip.Addr) error {
+	var role string
+	switch {
+	case !s.CIDR.Contains(a):
+		role = "outside"
+	case a == s.CIDR.Addr() && a.Is4():
+		role = "the network address of"
+	case a == s.CIDR.Addr():
+		role = "the subnet-router address of"
+	case s.usable().Last.Less(a):
+		role = "the broadcast address of"
+	default:
+		return nil
+	}
+	return fmt.Errorf("%s is %s subnet %s: use an address in %s", a, role, s.CIDR, s.usable())
+}
+
+// checkCIDR checks the prefix, alone and beside the network's earlier subnets.
+func (s Subnet) checkCIDR(earlier []Subnet) error {
+	for _, r := range special {
+		if r.prefix.Overlaps(s.CIDR) {
+			return fmt.Errorf("%s overlaps the %s addresses %s: use a range such as 10.0.1.0/24 or fd00:1::/64", s.CIDR, r.kind, r.prefix)
+		}
+	}
+	if s.tooSmall() {
+		return fmt.Errorf("%s has no room for a gateway and a port: make it /%d or larger", s.CIDR, s.CIDR.Addr().BitLen()-2)
+	}
+	if i := slices.IndexFunc(earlier, func(e Subnet) bool { return e.CIDR.Overlaps(s.CIDR) }); i >= 0 {
+		return fmt.Errorf("%s overlaps the network's subnet %s: change or remove one", s.CIDR, earlier[i].CIDR)
+	}
+	return nil
+}
+
+func (s Subnet) tooSmall() bool { return s.CIDR.Addr().BitLen()-s.CIDR.Bits() < 2 }
+
+func (s Subnet) checkGateway() error {
+	if !s.Gateway.IsValid() || s.tooSmall() {
+		return nil
+	}
+	return s.checkUsable(s.Gateway)
+}
+
+func (s Subnet) checkPool() error {
+	if s.Pool == (Pool{}) || s.tooSmall() || s.CIDR.Contains(s.Pool.First) && s.CIDR.Contains(s.Pool.Last) {
+		return nil
+	}
+	return fmt.Errorf("%s is not inside subnet %s: keep it within %s", s.Pool, s.CIDR, s.usable())
+}

@@ -1,0 +1,216 @@
+package plan
+
+import (
+	"cmp"
+	"crypto/rand"
+	"fmt"
+	"net/netip"
+	"slices"
+	"strings"
+
+	"weft/encap"
+	"weft/internal/model"
+	"weft/repo/internal/state"
+)
+
+// A family is IPv4 or IPv6, by the length of its addresses.
+type family int
+
+var families = []family{32, 128}
+
+func familyOf(a netip.Addr) family { return family(a.BitLen()) }
+
+func (f family) has(a netip.Addr) bool { return familyOf(a) == f }
+
+func (f family) hasSubnet(s model.Subnet) bool { return f.has(s.CIDR.Addr()) }
+
+// A cursor names a subnet, below some address of which none is free.
+type cursor struct {
+	network model.NetworkName
+	subnet  netip.Prefix
+}
+
+// assignAddresses settles every port's MAC and IPs, in three rounds, so that
+// the order of a request does not matter: ports keep what they have, take what
+// they ask for, and only then are given what they lack.
+func (p *planner) assignAddresses() {
+	asked := slices.Clone(p.wantPorts)
+	for i, port := range asked {
+		p.wantPorts[i] = p.keep(port)
+	}
+	for _, port := range asked {
+		p.take(port)
+	}
+	p.addBystanders()
+	p.checkKept(asked)
+	for i := range p.wantPorts {
+		p.allocate(&p.wantPorts[i])
+	}
+}
+
+// keep adds to a port the addresses that it has and that the request does not
+// replace, and frees its others. To list addresses of one family only is also
+// the way to give up the other, when that leaves the network.
+func (p *planner) keep(asked model.Port) model.Port {
+	old, exists := p.old.Port(asked.Name)
+	if !exists {
+		return asked
+	}
+	n, _ := p.network(asked.Name.Network())
+	port := asked
+	port.MAC = cmp.Or(asked.MAC, old.MAC)
+	port.IPs = slices.Clone(asked.IPs)
+	for _, a := range old.IPs {
+		f := familyOf(a)
+		if len(asked.IPs) == 0 || !slices.ContainsFunc(asked.IPs, f.has) && slices.ContainsFunc(n.Subnets, f.hasSubnet) {
+			port.IPs = append(port.IPs, a)
+		}
+	}
+
+	dropped := model.Port{Name: old.Name, IPs: without(old.IPs, func(a netip.Addr) bool { return slices.Contains(port.IPs, a) })}
+	if port.MAC != old.MAC {
+		dropped.MAC = old.MAC
+	}
+	p.claims.Release(dropped)
+	return port
+}
+
+func without(addrs []netip.Addr, drop func(netip.Addr) bool) []netip.Addr {
+	return slices.DeleteFunc(slices.Clone(addrs), drop)
+}
+
+// take claims the addresses that the request gives a port.
+func (p *planner) take(port model.Port) {
+	n, _ := p.network(port.Name.Network())
+	if !port.MAC.IsZero() {
+		p.faults.Add(string(port.Name), "mac", p.claim(state.MACClaim(n.Name, port.MAC), port.MAC, port.Name))
+	}
+	for i, a := range port.IPs[:min(len(port.IPs), model.MaxPortIPs)] {
+		if !a.IsValid() {
+			continue
+		}
+		err := n.CheckAddr(a)
+		if err == nil {
+			err = p.claim(state.IPClaim(n.Name, a), a, port.Name)
+		}
+		if err != nil {
+			p.faults.Add(string(port.Name), model.IPField(i), err)
+		}
+	}
+}
+
+func (p *planner) claim(c state.Claim, addr fmt.Stringer, port model.PortName) error {
+	if owner, taken := p.claims.Owner(c); taken && owner != port {
+		return fmt.Errorf("%s belongs to port %s: use another, or leave it out to have one allocated", addr, owner)
+	}
+	p.claims.Take(c, port)
+	return nil
+}
+
+// addBystanders adds the ports that stay in the request's networks without
+// being named. It does so even if a network stays the same, since an apply may
+// have been interrupted between adding a subnet and giving its addresses out.
+func (p *planner) addBystanders() {
+	gone := make(map[model.PortName]bool, len(p.gonePorts))
+	for _, name := range p.gonePorts {
+		gone[name] = true
+	}
+	for _, n := range p.wantNetworks {
+		for port := range p.old.Ports(string(n.Name)) {
+			if !p.ports[port.Name] && !gone[port.Name] {
+				p.wantPorts = append(p.wantPorts, port)
+			}
+		}
+	}
+}
+
+// checkKept refuses to change subnets from under the addresses that ports keep.
+func (p *planner) checkKept(asked []model.Port) {
+	stranded := map[model.NetworkName][]string{}
+	for i, port := range p.wantPorts {
+		n, named := p.networks[port.Name.Network()]
+		kept := port.IPs
+		if i < len(asked) {
+			kept = kept[len(asked[i].IPs):]
+		}
+		if !named || slices.Contains(port.IPs, netip.Addr{}) {
+			continue // a misspelled address may be meant to replace the kept ones
+		}
+		for _, a := range kept {
+			if n.CheckAddr(a) != nil {
+				stranded[n.Name] = append(stranded[n.Name], fmt.Sprintf("%s (%s)", port.Name, a))
+			}
+		}
+	}
+	for _, n := range p.wantNetworks {
+		if ports := stranded[n.Name]; ports != nil {
+			p.faults.Add(string(n.Name), "subnets", fmt.Errorf("these subnets and gateways leave no place for the address of port %s: "+
+				"keep a subnet that holds it, list other ips for the port in the same apply, or delete the port", model.Enumerate(ports)))
+		}
+	}
+}
+
+// allocate gives a port a MAC if it has none, and an address of each family that it lacks.
+func (p *planner) allocate(port *model.Port) {
+	n, _ := p.network(port.Name.Network())
+	if p.unsound[string(n.Name)] || p.unsound[string(port.Name)] {
+		return
+	}
+	if port.MAC.IsZero() {
+		port.MAC = p.newMAC(port.Name)
+		p.randomMACs[port.Name] = true
+	}
+	var ips []netip.Addr
+	for _, f := range families {
+		own := without(port.IPs, func(a netip.Addr) bool { return !f.has(a) })
+		if len(own) == 0 && slices.ContainsFunc(n.Subnets, f.hasSubnet) {
+			a, err := p.newIP(n, f, port.Name)
+			if err != nil {
+				p.faults.Add(string(port.Name), "ips", err)
+				return
+			}
+			own = append(own, a)
+		}
+		ips = append(ips, own...)
+	}
+	port.IPs = ips
+	if len(ips) > model.MaxPortIPs {
+		p.faults = append(p.faults, port.Check()...)
+	}
+}
+
+// newMAC claims a random MAC that is unicast and local. The first byte is fixed
+// because libvirt refuses some, such as fe.
+func (p *planner) newMAC(port model.PortName) (mac encap.MAC) {
+	for {
+		rand.Read(mac[:])
+		mac[0] = 0x02
+		c := state.MACClaim(port.Network(), mac)
+		if _, taken := p.claims.Owner(c); !taken {
+			p.claims.Take(c, port)
+			return mac
+		}
+	}
+}
+
+// newIP claims the lowest free address of the first subnet that has one.
+func (p *planner) newIP(n model.Network, f family, port model.PortName) (netip.Addr, error) {
+	var full []string
+	for _, s := range n.Subnets {
+		if !f.hasSubnet(s) {
+			continue
+		}
+		pool, at := s.Allocatable(), cursor{n.Name, s.CIDR}
+		a := p.claims.NextFree(n.Name, cmp.Or(p.cursors[at], pool.First))
+		if a == s.GatewayAddr() {
+			a = p.claims.NextFree(n.Name, a.Next())
+		}
+		if p.cursors[at] = a; !pool.Last.Less(a) {
+			p.cursors[at] = a.Next()
+			p.claims.Take(state.IPClaim(n.Name, a), port)
+			return a, nil
+		}
+		full = append(full, cmp.Or(s.Pool.String(), s.CIDR.String()))
+	}
+	return netip.Addr{}, fmt.Errorf("no address is free in %s: widen the pool or the subnet of %s, add a subnet, or delete a port", strings.Join(full, " or "), n.Name)
+}

@@ -1,0 +1,209 @@
+package state
+
+import (
+	"fmt"
+	"strconv"
+	"time"
+
+	"google.golang.org/protobuf/proto"
+
+	"weft/encap"
+	"weft/internal/model"
+	"weft/internal/rpc"
+)
+
+// Format is the version of the records below. Raise it for any change that an
+// older server would misread.
+const Format = 1
+
+// A Kind is a type of record. Objects are stored as the API's messages, in
+// protobuf; numbers and times as text.
+type Kind string
+
+// The kinds of record.
+const (
+	KindTenant  Kind = "tenant"
+	KindNetwork Kind = "network"
+	KindPort    Kind = "port"
+	KindFabric  Kind = "fabric"
+	KindLastVNI Kind = "last-vni"
+
+	// A binding is apart from its port, so that hosts and operators never write the same record.
+	KindBinding    Kind = "binding"
+	KindHost       Kind = "host"
+	KindLastHostID Kind = "last-host-id"
+	KindToken      Kind = "token"
+)
+
+// A Key names a record. Name is empty if its kind has only one.
+type Key struct {
+	Kind Kind
+	Name string
+}
+
+// An Edit writes or deletes one record.
+type Edit struct {
+	Key
+	Value  []byte
+	Delete bool
+}
+
+// Delete removes a record.
+func Delete[Name ~string](kind Kind, name Name) Edit {
+	return Edit{Key: Key{kind, string(name)}, Delete: true}
+}
+
+// PutTenant writes a tenant.
+func PutTenant(name model.TenantName) Edit {
+	return put(KindTenant, name, marshal(&rpc.Tenant{Name: string(name)}))
+}
+
+// PutNetwork writes a network.
+func PutNetwork(n model.Network) Edit { return put(KindNetwork, n.Name, marshal(rpc.FromNetwork(n))) }
+
+// PutPort writes a port, and leaves its binding as it is.
+func PutPort(p model.Port) Edit {
+	p.Binding = model.Binding{}
+	return put(KindPort, p.Name, marshal(rpc.FromPort(p)))
+}
+
+// PutBinding writes a port's binding.
+func PutBinding(port model.PortName, b model.Binding) Edit {
+	return put(KindBinding, port, marshal(rpc.FromPort(model.Port{Binding: b}).GetBinding()))
+}
+
+// PutHost writes a host: the fingerprint of its key, then its message.
+func PutHost(h Host) Edit {
+	return put(KindHost, h.Name, append(h.Key[:], marshal(rpc.FromHost(h.Host))...))
+}
+
+// PutFabric writes the fabric's settings.
+func PutFabric(f model.Fabric) Edit { return put(KindFabric, "", marshal(rpc.FromFabric(f))) }
+
+// PutToken writes a join token, under the hash of its secret.
+func PutToken(hash string, expiry time.Time) Edit {
+	return put(KindToken, hash, expiry.UTC().AppendFormat(nil, time.RFC3339Nano))
+}
+
+// PutLastVNI records the highest VNI ever given out.
+func PutLastVNI(vni encap.VNI) Edit { return put(KindLastVNI, "", fmt.Append(nil, uint32(vni))) }
+
+// PutLastHostID records the highest host ID ever given out.
+func PutLastHostID(id model.HostID) Edit { return put(KindLastHostID, "", fmt.Append(nil, uint16(id))) }
+
+func put[Name ~string](kind Kind, name Name, value []byte) Edit {
+	return Edit{Key: Key{kind, string(name)}, Value: value}
+}
+
+func marshal(m proto.Message) []byte {
+	b, err := proto.Marshal(m)
+	if err != nil {
+		panic(err) // only for invalid UTF-8, which no checked object holds
+	}
+	return b
+}
+
+// Apply makes an edit of the given revision, in a State that is not shared yet.
+// The edits of one revision may come in any order.
+func (s *State) Apply(e Edit, revision int64) error {
+	s.Revision = revision
+	switch e.Kind {
+	case KindTenant, KindNetwork, KindPort, KindFabric, KindLastVNI:
+		s.ConfigRevision = revision
+	}
+	s.remove(e.Key)
+	if e.Delete {
+		return nil
+	}
+	if err := s.insert(e.Key, e.Value); err != nil {
+		return fmt.Errorf("the stored %s %q is damaged: %w", e.Kind, e.Name, err)
+	}
+	return nil
+}
+
+func (s *State) remove(k Key) {
+	switch k.Kind {
+	case KindTenant:
+		s.tenants.Delete(model.TenantName(k.Name))
+	case KindNetwork:
+		s.networks.Delete(model.NetworkName(k.Name))
+	case KindPort:
+		if p, ok := s.ports.Delete(model.PortName(k.Name)); ok {
+			s.claims.Release(*p)
+		}
+	case KindBinding:
+		if b, ok := s.bindings.Delete(model.PortName(k.Name)); ok {
+			s.bound.Delete(string(b.Host) + "/" + k.Name)
+		}
+	case KindHost:
+		s.hosts.Delete(model.HostName(k.Name))
+	case KindToken:
+		s.tokens.Delete(k.Name)
+	}
+}
+
+// insert passes over kinds that it does not know, which a later release may add.
+func (s *State) insert(k Key, value []byte) (err error) {
+	switch k.Kind {
+	case KindTenant:
+		s.tenants.Set(model.TenantName(k.Name), struct{}{})
+	case KindNetwork:
+		n, err := decode(value, &rpc.Network{})
+		s.networks.Set(n.Name, &n)
+		return err
+	case KindPort:
+		p, err := decode(value, &rpc.Port{})
+		s.ports.Set(p.Name, &p)
+		for _, claim := range claimsOf(p) {
+			s.claims.Take(claim, p.Name)
+		}
+		return err
+	case KindBinding:
+		return s.insertBinding(k.Name, value)
+	case KindHost:
+		var h Host
+		h.Host, err = decode(value[copy(h.Key[:], value):], &rpc.Host{})
+		s.hosts.Set(h.Name, &h)
+	case KindFabric:
+		s.Fabric, err = decode(value, &rpc.Fabric{})
+	case KindToken:
+		expiry, err := time.Parse(time.RFC3339Nano, string(value))
+		s.tokens.Set(k.Name, expiry)
+		return err
+	case KindLastVNI:
+		n, err := strconv.ParseUint(string(value), 10, 24)
+		s.LastVNI = encap.VNI(n)
+		return err
+	case KindLastHostID:
+		n, err := strconv.ParseUint(string(value), 10, 16)
+		s.LastHostID = model.HostID(n)
+		return err
+	}
+	return err
+}
+
+func (s *State) insertBinding(port string, value []byte) error {
+	m := &rpc.Port{Name: port, Binding: &rpc.Binding{}}
+	if err := proto.Unmarshal(value, m.Binding); err != nil {
+		return err
+	}
+	p, faults := m.Model()
+	s.bindings.Set(p.Name, p.Binding)
+	if p.Binding.Bound() {
+		s.bound.Set(string(p.Binding.Host)+"/"+port, p.Name)
+	}
+	return faults.Err()
+}
+
+type message[T any] interface {
+	proto.Message
+	Model() (T, model.Faults)
+}
+
+func decode[T any](value []byte, m message[T]) (object T, err error) {
+	if err := proto.Unmarshal(value, m); err != nil {
+		return object, err
+	}
+	object, faults := m.Model()
+	return object, faults.Err()
+}

@@ -1,0 +1,117 @@
+package store
+
+import (
+	"bytes"
+	"context"
+	"errors"
+	"fmt"
+	"log/slog"
+	"net/netip"
+	"net/url"
+	"time"
+
+	"go.etcd.io/etcd/client/pkg/v3/transport"
+	clientv3 "go.etcd.io/etcd/client/v3"
+	"go.etcd.io/etcd/server/v3/embed"
+	"go.etcd.io/etcd/server/v3/etcdserver/api/v3client"
+	"go.uber.org/zap"
+	"go.uber.org/zap/zapcore"
+
+	"weft/internal/pki"
+)
+
+const (
+	quota = 8 << 30
+	// Enough for MaxEdits records of the largest size.
+	maxWriteBytes = 16 << 20
+	history       = 5 * time.Minute
+	// At a start, the file is rewritten if that frees this many MiB.
+	defragmentAbove = 256
+)
+
+// EmbeddedConfig says where an embedded etcd keeps its data and meets its peers.
+type EmbeddedConfig struct {
+	Dir        string
+	PeerListen netip.AddrPort
+	// PeerAddress is the host:port at which other members reach this one.
+	PeerAddress string
+	// CAFile holds the CA's certificate, and IdentityFile a server's certificate and key.
+	CAFile, IdentityFile string
+	Log                  *slog.Logger
+}
+
+// Embedded is an etcd member inside this process. It has no listener for
+// clients, and the one for peers admits only servers' certificates.
+type Embedded struct {
+	Client *clientv3.Client
+
+	etcd     *embed.Etcd
+	logLevel zap.AtomicLevel
+}
+
+// StartEmbedded returns once the member takes requests.
+func StartEmbedded(ctx context.Context, c EmbeddedConfig) (*Embedded, error) {
+	e := &Embedded{logLevel: zap.NewAtomicLevelAt(zap.ErrorLevel)}
+	var err error
+	if e.etcd, err = embed.StartEtcd(c.etcdConfig(e.logLevel)); err != nil {
+		return nil, err
+	}
+	e.Client = v3client.New(e.etcd.Server)
+	select {
+	case <-e.etcd.Server.ReadyNotify():
+		return e, nil
+	case <-e.Stopped():
+		err = errors.New("etcd stopped as it started")
+	case <-ctx.Done():
+		err = ctx.Err()
+	}
+	e.Close()
+	return nil, err
+}
+
+// Stopped is closed when the member has stopped, for whatever reason.
+func (e *Embedded) Stopped() <-chan struct{} { return e.etcd.Server.StopNotify() }
+
+// Close stops the member.
+func (e *Embedded) Close() {
+	e.logLevel.SetLevel(zap.PanicLevel) // etcd logs its closed listeners as errors
+	_ = e.Client.Close()                // without a connection, it only ever reports its own cancellation
+	e.etcd.Close()
+}
+
+func (c EmbeddedConfig) etcdConfig(level zap.AtomicLevel) *embed.Config {
+	e := embed.NewConfig()
+	e.Name, e.Dir = "weft", c.Dir
+
+	e.ListenClientUrls, e.AdvertiseClientUrls = nil, nil
+	e.ListenPeerUrls = []url.URL{{Scheme: "https", Host: c.PeerListen.String()}}
+	e.AdvertisePeerUrls = []url.URL{{Scheme: "https", Host: c.PeerAddress}}
+	e.InitialCluster = e.InitialClusterFromName(e.Name)
+	e.TlsMinVersion = "TLS1.3"
+	e.PeerTLSInfo = transport.TLSInfo{
+		CertFile:         c.IdentityFile,
+		KeyFile:          c.IdentityFile,
+		TrustedCAFile:    c.CAFile,
+		ClientCertAuth:   true,
+		ServerName:       pki.ServerName,
+		AllowedHostnames: []string{pki.ServerName},
+	}
+
+	e.QuotaBackendBytes = quota
+	e.MaxTxnOps = MaxEdits + 1
+	e.MaxRequestBytes = maxWriteBytes
+	e.AutoCompactionMode, e.AutoCompactionRetention = embed.CompactorModePeriodic, history.String()
+	e.BootstrapDefragThresholdMegabytes = defragmentAbove
+
+	encoder := zapcore.NewConsoleEncoder(zapcore.EncoderConfig{MessageKey: "message", ConsoleSeparator: " "})
+	e.ZapLoggerBuilder = embed.NewZapLoggerBuilder(zap.New(zapcore.NewCore(encoder, zapcore.AddSync(logWriter{c.Log}), level)))
+	return e
+}
+
+// A logWriter passes etcd's errors to the server's log.
+type logWriter struct{ log *slog.Logger }
+
+func (w logWriter) Write(line []byte) (int, error) {
+	w.log.Error(fmt.Sprintf("etcd: %s", bytes.TrimSpace(line)))
+	return len(line), nil
+}
