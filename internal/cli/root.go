@@ -83,7 +83,7 @@ func rootCommand() *cobra.Command {
 		tenantCommand(), networkCommand(), portCommand(attachCommand(), detachCommand()),
 		fabricCommand(), tokenCommand())
 	section(root, "Host commands:", statusCommand(), dropsCommand(), resetCommand())
-	section(root, "Daemons:", agentCommand())
+	section(root, "Daemons:", serverCommand(), agentCommand())
 	section(root, "Trying it out:", demoCommand(), labCommand())
 
 	addBuiltins(root)

@@ -3,12 +3,12 @@
 package pki
 
 import (
+	"cmp"
 	"crypto/ecdsa"
 	"crypto/rand"
 	"crypto/sha256"
 	"crypto/x509"
 	"crypto/x509/pkix"
-	"errors"
 	"fmt"
 	"time"
 )
@@ -80,8 +80,8 @@ func NewAuthority() (*Authority, error) {
 func ParseAuthority(data []byte) (*Authority, error) {
 	cert, errCert := parseCertificate(data)
 	key, errKey := parseKey(data)
-	if err := errors.Join(errCert, errKey); err != nil {
-		return nil, fmt.Errorf("read the cluster's CA: %w", err)
+	if err := cmp.Or(errCert, errKey); err != nil {
+		return nil, err
 	}
 	return &Authority{cert: cert, key: key}, nil
 }

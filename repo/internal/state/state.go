@@ -112,7 +112,9 @@ func (s *State) TenantCount() int { return s.tenants.Len() }
 func (s *State) Network(name model.NetworkName) (model.Network, bool) { return get(&s.networks, name) }
 
 // Networks yields the networks at or below a path.
-func (s *State) Networks(path string) iter.Seq[model.Network] { return values(&s.networks, path, deref) }
+func (s *State) Networks(path string) iter.Seq[model.Network] {
+	return values(&s.networks, path, deref)
+}
 
 // Port looks a port up.
 func (s *State) Port(name model.PortName) (model.Port, bool) {

@@ -1,0 +1,155 @@
+package repo
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"io/fs"
+	"log/slog"
+	"net"
+	"os"
+	"path/filepath"
+	"syscall"
+
+	"weft/internal/atomicfile"
+	"weft/internal/pki"
+	"weft/repo/internal/store"
+)
+
+// What a data directory holds.
+const (
+	lockFile     = "lock"
+	caFile       = "ca.pem" // certificate and key
+	storeDir     = "etcd"
+	adminFile    = "admin.yaml"
+	caCertFile   = "ca.crt"     // written at each start, for etcd
+	identityFile = "server.pem" // likewise
+	// etcd may never recover from being killed during its first start. While
+	// this file exists the store holds nothing, and is made anew.
+	unfinishedFile = "first-start"
+)
+
+// A dataDir is a data directory that this server has to itself.
+type dataDir struct {
+	dir  string
+	lock *os.File
+}
+
+func openDataDir(dir string) (*dataDir, error) {
+	if dir == "" {
+		return nil, errors.New("the data directory has no name: set --data-dir")
+	}
+	d := &dataDir{dir: dir}
+	err := os.MkdirAll(dir, 0o700)
+	if err == nil {
+		d.lock, err = os.OpenFile(d.path(lockFile), os.O_RDWR|os.O_CREATE, 0o600)
+	}
+	if err != nil {
+		return nil, fmt.Errorf("cannot write to the data directory %s (%w): run as a user who can, or choose another with --data-dir", dir, err)
+	}
+	if err := syscall.Flock(int(d.lock.Fd()), syscall.LOCK_EX|syscall.LOCK_NB); err != nil {
+		d.close()
+		if errors.Is(err, syscall.EWOULDBLOCK) {
+			return nil, fmt.Errorf("another server is using the data directory %s: stop it, or choose another with --data-dir", dir)
+		}
+		return nil, fmt.Errorf("lock the data directory %s: %w", dir, err)
+	}
+	return d, nil
+}
+
+func (d *dataDir) close() { d.lock.Close() }
+
+func (d *dataDir) path(name string) string { return filepath.Join(d.dir, name) }
+
+// has says no only if the file is certainly absent.
+func (d *dataDir) has(name string) bool {
+	_, err := os.Lstat(d.path(name))
+	return !errors.Is(err, fs.ErrNotExist)
+}
+
+// authority returns the cluster's CA, which it makes at the first start.
+func (d *dataDir) authority() (*pki.Authority, error) {
+	if !d.has(caFile) && !d.has(storeDir) {
+		return d.createAuthority()
+	}
+	data, err := os.ReadFile(d.path(caFile))
+	var ca *pki.Authority
+	if err == nil {
+		ca, err = pki.ParseAuthority(data)
+	}
+	if err != nil {
+		return nil, fmt.Errorf("the cluster's CA cannot be read (%w): restore %s from a backup, since no host would trust a new one", err, d.path(caFile))
+	}
+	return ca, nil
+}
+
+func (d *dataDir) createAuthority() (*pki.Authority, error) {
+	ca, err := pki.NewAuthority()
+	if err != nil {
+		return nil, err
+	}
+	data, err := ca.Marshal()
+	if err != nil {
+		return nil, err
+	}
+	return ca, atomicfile.Write(d.path(caFile), data)
+}
+
+func (d *dataDir) startEtcd(ctx context.Context, identity *pki.Credentials, addrs addresses, log *slog.Logger) (*store.Embedded, error) {
+	if err := d.writeIdentity(identity); err != nil {
+		return nil, err
+	}
+	first := d.has(unfinishedFile) || !d.has(storeDir)
+	if first {
+		if err := errors.Join(atomicfile.Write(d.path(unfinishedFile), nil), os.RemoveAll(d.path(storeDir))); err != nil {
+			return nil, err
+		}
+	}
+	etcd, err := store.StartEmbedded(ctx, store.EmbeddedConfig{
+		Dir:          d.path(storeDir),
+		PeerListen:   addrs.peerListen,
+		PeerAddress:  addrs.peer,
+		CAFile:       d.path(caCertFile),
+		IdentityFile: d.path(identityFile),
+		Log:          log,
+	})
+	if _, listening := errors.AsType[*net.OpError](err); listening {
+		return nil, explainListen(err, addrs.peerListen, "--peer-listen")
+	} else if err != nil {
+		return nil, fmt.Errorf("start the store in %s: %w", d.path(storeDir), err)
+	}
+	if first {
+		if err := d.remove(unfinishedFile); err != nil {
+			etcd.Close()
+			return nil, err
+		}
+	}
+	return etcd, nil
+}
+
+func (d *dataDir) writeIdentity(identity *pki.Credentials) error {
+	ca, own, err := identity.PEM()
+	if err != nil {
+		return err
+	}
+	return errors.Join(atomicfile.Write(d.path(caCertFile), ca), atomicfile.Write(d.path(identityFile), own))
+}
+
+// remove returns once the file is gone from the disk.
+func (d *dataDir) remove(name string) error {
+	dir, err := os.Open(d.dir)
+	if err != nil {
+		return err
+	}
+	return errors.Join(os.Remove(d.path(name)), dir.Sync(), dir.Close())
+}
+
+// writeAdmin runs at each start, since the addresses may have changed. Earlier
+// copies stay valid.
+func (d *dataDir) writeAdmin(ca *pki.Authority, servers []string) error {
+	admin, err := ca.Issue(pki.RoleAdmin, "admin", servers)
+	if err != nil {
+		return err
+	}
+	return admin.Save(d.path(adminFile))
+}

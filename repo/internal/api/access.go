@@ -1,0 +1,141 @@
+package api
+
+import (
+	"context"
+	"crypto/x509"
+	"errors"
+	"net"
+	"net/http"
+	"sync"
+	"time"
+
+	"connectrpc.com/connect"
+
+	"weft/internal/model"
+	"weft/internal/pki"
+	"weft/internal/rpc"
+)
+
+// anyone may call a method, with a certificate or without.
+const anyone pki.Role = "anyone"
+
+// access says who may call each method. Nobody may call one that has no row.
+var access = map[string]pki.Role{
+	rpc.ConfigServiceApplyProcedure:         pki.RoleAdmin,
+	rpc.ConfigServiceExportProcedure:        pki.RoleAdmin,
+	rpc.ConfigServiceWaitProcedure:          pki.RoleAdmin,
+	rpc.ConfigServiceListTenantsProcedure:   pki.RoleAdmin,
+	rpc.ConfigServiceCreateTenantProcedure:  pki.RoleAdmin,
+	rpc.ConfigServiceDeleteTenantProcedure:  pki.RoleAdmin,
+	rpc.ConfigServiceListNetworksProcedure:  pki.RoleAdmin,
+	rpc.ConfigServiceCreateNetworkProcedure: pki.RoleAdmin,
+	rpc.ConfigServiceSetNetworkProcedure:    pki.RoleAdmin,
+	rpc.ConfigServiceDeleteNetworkProcedure: pki.RoleAdmin,
+	rpc.ConfigServiceListPortsProcedure:     pki.RoleAdmin,
+	rpc.ConfigServiceCreatePortProcedure:    pki.RoleAdmin,
+	rpc.ConfigServiceSetPortProcedure:       pki.RoleAdmin,
+	rpc.ConfigServiceDeletePortProcedure:    pki.RoleAdmin,
+	rpc.ConfigServiceReleasePortProcedure:   pki.RoleAdmin,
+	rpc.ConfigServiceListHostsProcedure:     pki.RoleAdmin,
+	rpc.ConfigServiceSetFabricProcedure:     pki.RoleAdmin,
+	rpc.ConfigServiceCreateTokenProcedure:   pki.RoleAdmin,
+
+	rpc.DirectoryServiceFollowProcedure: pki.RoleHost,
+	rpc.DirectoryServiceBindProcedure:   pki.RoleHost,
+	rpc.DirectoryServiceUnbindProcedure: pki.RoleHost,
+
+	rpc.JoinServiceJoinProcedure: anyone,
+}
+
+// A peer is the other end of a connection, whose certificate is verified once.
+type peer struct {
+	once     sync.Once
+	identity pki.Identity
+	err      error
+}
+
+// A call is what a handler may know of its request beyond the message.
+type call struct {
+	caller    pki.Identity
+	deadlines *http.ResponseController
+}
+
+type (
+	peerKey struct{}
+	callKey struct{}
+)
+
+func withPeer(ctx context.Context, _ net.Conn) context.Context {
+	return context.WithValue(ctx, peerKey{}, &peer{})
+}
+
+func callOf(ctx context.Context) call { return ctx.Value(callKey{}).(call) }
+
+func (c call) host() model.HostName { return model.HostName(c.caller.Name) }
+
+// guard lets a request through if its caller has access, before its body is read.
+func (s *service) guard(next http.Handler) http.Handler {
+	refusals := connect.NewErrorWriter()
+	return http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
+		c := call{deadlines: http.NewResponseController(w)}
+		var err error
+		if access[r.URL.Path] == anyone {
+			err = c.deadlines.SetReadDeadline(time.Now().Add(silence))
+		} else {
+			c.caller, err = s.authorize(r)
+		}
+		if err != nil {
+			_ = refusals.Write(w, r, s.status(r.Context(), err)) // fails only if the caller has gone
+			return
+		}
+		next.ServeHTTP(w, r.WithContext(context.WithValue(r.Context(), callKey{}, c)))
+	})
+}
+
+func (s *service) authorize(r *http.Request) (pki.Identity, error) {
+	id, err := s.authenticate(r)
+	switch role, listed := access[r.URL.Path]; {
+	case err != nil:
+		return id, err
+	case !listed:
+		return id, fail(connect.CodeUnimplemented, "this server has no method %.100q: check its spelling, or upgrade the server", r.URL.Path)
+	case id.Role != role:
+		return id, fail(connect.CodePermissionDenied, "this needs %s credentials, but those of %q are %s credentials", role, id.Name, id.Role)
+	case role == pki.RoleHost:
+		return id, s.checkMember(r.Context(), id)
+	}
+	return id, nil
+}
+
+func (s *service) authenticate(r *http.Request) (pki.Identity, error) {
+	if len(r.TLS.PeerCertificates) == 0 {
+		return pki.Identity{}, fail(connect.CodeUnauthenticated, "this needs a client certificate, such as the one in the server's admin.yaml")
+	}
+	p := r.Context().Value(peerKey{}).(*peer)
+	p.once.Do(func() { p.identity, p.err = s.CA.Verify(r.TLS.PeerCertificates[0]) })
+	if p.err == nil {
+		return p.identity, nil
+	}
+	cause := "it is not from this cluster's CA"
+	if invalid, ok := errors.AsType[x509.CertificateInvalidError](p.err); ok && invalid.Reason == x509.Expired {
+		cause = "it is not valid at " + time.Now().Format(time.RFC3339) + ", by the server's clock"
+	}
+	return pki.Identity{}, fail(connect.CodeUnauthenticated, "the server refused the certificate, because %s: take a new copy of its admin.yaml, or join this host anew", cause)
+}
+
+// checkMember checks that a host's certificate is for the key with which it joined.
+func (s *service) checkMember(ctx context.Context, id pki.Identity) error {
+	name := model.HostName(id.Name)
+	host, known := s.Store.State().Host(name)
+	if !known { // it may just have joined, through another server
+		current, err := s.Store.Sync(ctx)
+		if err != nil {
+			return err
+		}
+		host, known = current.Host(name)
+	}
+	if !known || host.Key != id.Key {
+		return fail(connect.CodeUnauthenticated, "the cluster has no host %q with this key: empty the agent's data directory, and join anew", name)
+	}
+	return nil
+}

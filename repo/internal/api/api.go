@@ -1,0 +1,129 @@
+// Package api serves the services that the files in the top-level api folder define.
+package api
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"log/slog"
+	"net"
+	"net/http"
+	"time"
+
+	"connectrpc.com/connect"
+	"google.golang.org/protobuf/encoding/protojson"
+	"google.golang.org/protobuf/proto"
+
+	"weft/internal/model"
+	"weft/internal/pki"
+	"weft/internal/rpc"
+	"weft/repo/internal/directory"
+	"weft/repo/internal/store"
+)
+
+const (
+	// Enough for the cluster's limit of ports, as export writes them.
+	maxConfigBytes  = 256 << 20
+	maxRequestBytes = 64 << 10
+
+	// silence is how long a peer may neither send nor read.
+	silence = 10 * time.Second
+)
+
+// A Backend is what the services work on.
+type Backend struct {
+	Store     *store.Store
+	Directory *directory.Directory
+	CA        *pki.Authority
+	// Servers are the addresses that go into join tokens.
+	Servers []string
+	Log     *slog.Logger
+}
+
+type service struct {
+	Backend
+	running context.Context
+	// planning is held while a change of configuration is planned and written,
+	// so that two on this server do not make each other start again.
+	planning chan struct{}
+}
+
+// NewServer returns a server that lacks only its TLS settings. When ctx ends, so
+// do all calls, with UNAVAILABLE.
+func NewServer(ctx context.Context, b Backend) *http.Server {
+	s := &service{Backend: b, running: ctx, planning: make(chan struct{}, 1)}
+	options := connect.WithHandlerOptions(
+		connect.WithCodec(strictJSON("json")),
+		connect.WithCodec(strictJSON("json; charset=utf-8")),
+		connect.WithCompression("gzip", nil, nil), // it costs more than it saves on a LAN
+		connect.WithConditionalHandlerOptions(func(spec connect.Spec) []connect.HandlerOption {
+			return []connect.HandlerOption{connect.WithReadMaxBytes(requestLimit(spec.Procedure))}
+		}),
+		connect.WithInterceptors(connect.UnaryInterceptorFunc(func(next connect.UnaryFunc) connect.UnaryFunc {
+			return func(ctx context.Context, req connect.AnyRequest) (connect.AnyResponse, error) {
+				res, err := next(ctx, req)
+				return res, s.status(ctx, err)
+			}
+		})),
+	)
+	mux := http.NewServeMux()
+	mux.Handle(rpc.NewConfigServiceHandler(s, options))
+	mux.Handle(rpc.NewDirectoryServiceHandler(s, options))
+	mux.Handle(rpc.NewJoinServiceHandler(s, options))
+	return &http.Server{
+		Handler:           s.guard(mux),
+		BaseContext:       func(net.Listener) context.Context { return ctx },
+		ConnContext:       withPeer,
+		ReadHeaderTimeout: silence,
+		IdleTimeout:       time.Minute,
+		MaxHeaderBytes:    maxRequestBytes,
+		HTTP2:             &http.HTTP2Config{SendPingTimeout: silence, PingTimeout: silence, WriteByteTimeout: silence},
+		// These are failed handshakes, which any port scan causes.
+		ErrorLog: slog.NewLogLogger(b.Log.Handler(), slog.LevelDebug),
+	}
+}
+
+// requestLimit is small, but for the methods whose requests grow with a configuration.
+func requestLimit(procedure string) int {
+	if procedure == rpc.ConfigServiceApplyProcedure || procedure == rpc.ConfigServiceWaitProcedure {
+		return maxConfigBytes
+	}
+	return maxRequestBytes
+}
+
+// status gives a handler's error its code.
+func (s *service) status(ctx context.Context, err error) error {
+	if _, coded := errors.AsType[*connect.Error](err); coded || err == nil {
+		return err
+	}
+	if faults, ok := errors.AsType[model.Faults](err); ok {
+		return rpc.Refusal(connect.CodeInvalidArgument, faults)
+	}
+	switch {
+	case s.running.Err() != nil:
+		return fail(connect.CodeUnavailable, "the server is shutting down")
+	case ctx.Err() != nil:
+		return ctx.Err()
+	}
+	s.Log.Error("a call failed", "error", err)
+	return connect.NewError(connect.CodeUnavailable, err)
+}
+
+func fail(code connect.Code, format string, args ...any) error {
+	return connect.NewError(code, fmt.Errorf(format, args...))
+}
+
+// refuse returns the error for a request that has one fault, in an object as a whole.
+func refuse[Name ~string](code connect.Code, object Name, format string, args ...any) error {
+	return rpc.Refusal(code, model.Faults{{Object: string(object), Message: fmt.Sprintf(format, args...)}})
+}
+
+// strictJSON is a codec, by its name, that refuses unknown fields. connect's own
+// drops them, and a misspelled "dryRun" would then be a real run.
+type strictJSON string
+
+func (c strictJSON) Name() string { return string(c) }
+
+func (strictJSON) Marshal(m any) ([]byte, error) { return protojson.Marshal(m.(proto.Message)) }
+
+func (strictJSON) Unmarshal(b []byte, m any) error { return protojson.Unmarshal(b, m.(proto.Message)) }

@@ -1,0 +1,164 @@
+package api
+
+import (
+	"context"
+	"errors"
+	"slices"
+	"time"
+
+	"connectrpc.com/connect"
+
+	"weft/internal/model"
+	"weft/internal/rpc"
+	"weft/repo/internal/plan"
+	"weft/repo/internal/state"
+	"weft/repo/internal/store"
+)
+
+const (
+	// batchSize leaves room to delete a binding with each port.
+	batchSize   = store.MaxEdits / 2
+	defaultWait = 30 * time.Second
+)
+
+// errStale says that the state has changed in a way that a plan did not foresee.
+var errStale = errors.New("the plan is stale")
+
+func (s *service) Apply(ctx context.Context, req *rpc.ApplyRequest) (*rpc.ApplyResponse, error) {
+	decide := func(current *state.State) (plan.Plan, error) { return plan.Make(current, req) }
+	if req.GetDryRun() {
+		current, err := s.Store.Sync(ctx)
+		if err != nil {
+			return nil, err
+		}
+		p, err := decide(current)
+		return &rpc.ApplyResponse{Changes: p.Changes, Revision: current.Revision}, err
+	}
+	after, changes, err := s.configure(ctx, decide)
+	if err != nil {
+		return nil, err
+	}
+	return &rpc.ApplyResponse{Changes: changes, Revision: after.Revision}, nil
+}
+
+// configure carries out the plan that decide makes, and returns a state that
+// holds the result. If another server interferes, it asks for a new plan.
+func (s *service) configure(ctx context.Context, decide func(*state.State) (plan.Plan, error)) (*state.State, []*rpc.Change, error) {
+	select {
+	case s.planning <- struct{}{}:
+		defer func() { <-s.planning }()
+	case <-ctx.Done():
+		return nil, nil, ctx.Err()
+	}
+	var changes []*rpc.Change
+	for begun := false; ; {
+		base, err := s.Store.Sync(ctx)
+		if err != nil {
+			return nil, nil, err
+		}
+		p, err := decide(base)
+		if err != nil {
+			return nil, nil, err
+		}
+		if !begun { // a later plan has only the rest
+			changes = p.Changes
+		}
+		revision, err := s.write(ctx, base.Revision, p.Edits)
+		if !errors.Is(err, errStale) {
+			return s.Store.State(), changes, err
+		}
+		begun = begun || revision > base.Revision
+	}
+}
+
+// write makes the edits that were planned at a revision, a batch at a time, so
+// that hosts can bind ports meanwhile. It returns the revision that it reached.
+func (s *service) write(ctx context.Context, revision int64, edits []state.Edit) (int64, error) {
+	for batch := range slices.Chunk(edits, batchSize) {
+		next, err := s.Store.Update(ctx, func(current *state.State) ([]state.Edit, error) {
+			if current.ConfigRevision > revision {
+				return nil, errStale
+			}
+			return withBindings(current, batch)
+		})
+		if err != nil {
+			return revision, err
+		}
+		revision = next
+	}
+	return revision, nil
+}
+
+// withBindings has the ports that a batch deletes take their bindings along.
+func withBindings(current *state.State, batch []state.Edit) ([]state.Edit, error) {
+	edits := slices.Clone(batch)
+	for _, e := range batch {
+		if e.Delete && e.Kind == state.KindPort {
+			if port, _ := current.Port(model.PortName(e.Name)); port.Binding.Bound() {
+				return nil, errStale
+			}
+			edits = append(edits, state.Delete(state.KindBinding, e.Name))
+		}
+	}
+	return edits, nil
+}
+
+// Export leaves out VNIs and bindings, which are no part of a configuration.
+func (s *service) Export(ctx context.Context, _ *rpc.ExportRequest) (*rpc.ExportResponse, error) {
+	current, err := s.Store.Sync(ctx)
+	if err != nil {
+		return nil, err
+	}
+	config := &rpc.Config{Tenants: collect(current.Tenants(""), fromTenant), Fabric: rpc.FromFabric(current.Fabric)}
+	for n := range current.Networks("") {
+		n.VNI = 0
+		config.Networks = append(config.Networks, rpc.FromNetwork(n))
+	}
+	for p := range current.Ports("") {
+		p.Binding = model.Binding{}
+		config.Ports = append(config.Ports, rpc.FromPort(p))
+	}
+	return &rpc.ExportResponse{Config: config}, nil
+}
+
+func (s *service) Wait(ctx context.Context, req *rpc.WaitRequest) (*rpc.WaitResponse, error) {
+	timeout, err := positive("timeout", req.GetTimeout(), defaultWait)
+	if err != nil {
+		return nil, err
+	}
+	tenants := map[model.TenantName]bool{}
+	for _, text := range req.GetTenants() {
+		name, err := parseName(text, model.ParseTenantName)
+		if err != nil {
+			return nil, err
+		}
+		tenants[name] = true
+	}
+	current, err := s.Store.Sync(ctx)
+	if err != nil {
+		return nil, err
+	}
+	if req.GetRevision() > current.Revision {
+		return nil, fail(connect.CodeInvalidArgument, "revision %d is yet to come: the latest is %d", req.GetRevision(), current.Revision)
+	}
+
+	waiting, cancel := context.WithTimeout(ctx, timeout)
+	defer cancel()
+	pending := s.Directory.Wait(waiting, req.GetRevision(), func(host model.HostName) bool {
+		return len(tenants) == 0 || hasPortOf(current, host, tenants)
+	})
+	res := &rpc.WaitResponse{}
+	for _, host := range pending {
+		res.PendingHosts = append(res.PendingHosts, string(host))
+	}
+	return res, ctx.Err()
+}
+
+func hasPortOf(current *state.State, host model.HostName, tenants map[model.TenantName]bool) bool {
+	for port := range current.BoundTo(host) {
+		if tenants[port.Network().Tenant()] {
+			return true
+		}
+	}
+	return false
+}

@@ -1,0 +1,172 @@
+package api
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"io"
+	"os"
+	"strconv"
+	"strings"
+	"sync"
+	"time"
+
+	"connectrpc.com/connect"
+
+	"weft/internal/model"
+	"weft/internal/rpc"
+	"weft/repo/internal/directory"
+	"weft/repo/internal/state"
+)
+
+const (
+	maxVersionLen = 128
+	// farewell is how long a stream that ends is given to say why.
+	farewell = time.Second
+)
+
+// A session is one host's Follow stream.
+type session struct {
+	*service
+	call
+	stream *connect.BidiStream[rpc.FollowRequest, rpc.FollowResponse]
+	view   *directory.Follower
+}
+
+func (s *service) Follow(ctx context.Context, stream *connect.BidiStream[rpc.FollowRequest, rpc.FollowResponse]) error {
+	f := &session{service: s, call: callOf(ctx), stream: stream}
+	err := f.run(ctx)
+	if errors.Is(err, io.EOF) {
+		return nil
+	}
+	return s.status(ctx, err)
+}
+
+func (f *session) run(ctx context.Context) error {
+	var wg sync.WaitGroup
+	defer wg.Wait()
+	ctx, end := context.WithCancelCause(ctx)
+	defer end(nil)
+	wg.Go(func() {
+		// Only deadlines stop a Receive or a Send. They fail if the stream has gone anyway.
+		<-ctx.Done()
+		_ = f.deadlines.SetReadDeadline(time.Now().Add(-time.Second))
+		_ = f.deadlines.SetWriteDeadline(time.Now().Add(farewell))
+	})
+
+	first, err := f.receive(ctx)
+	if err != nil {
+		return err
+	}
+	if first.GetReport() == nil {
+		return fail(connect.CodeInvalidArgument, "the first request of a stream must carry a report")
+	}
+	if err := f.report(ctx, first.GetReport()); err != nil {
+		return err
+	}
+	f.view = f.Directory.Follow(f.host(), func() {
+		end(fail(connect.CodeAborted, "host %s has opened another stream: check that only one agent runs with its credentials", f.host()))
+	})
+	defer f.view.Close()
+	if err := f.acknowledge(ctx, first); err != nil {
+		return err
+	}
+
+	f.Log.Info("a host is online", "host", f.host())
+	wg.Go(func() { end(f.listen(ctx)) })
+	end(f.send(ctx))
+	f.Log.Info("a host's stream ended", "host", f.host(), "cause", context.Cause(ctx))
+	return context.Cause(ctx)
+}
+
+func (f *session) send(ctx context.Context) error {
+	for {
+		parts, err := f.view.Next(ctx)
+		if err != nil {
+			return err
+		}
+		for part := range parts {
+			if err := f.stream.Send(part); err != nil {
+				return err
+			}
+		}
+	}
+}
+
+func (f *session) listen(ctx context.Context) error {
+	for {
+		req, err := f.receive(ctx)
+		if err == nil && req.GetReport() != nil {
+			err = f.report(ctx, req.GetReport())
+		}
+		if err == nil {
+			err = f.acknowledge(ctx, req)
+		}
+		if err != nil {
+			return err
+		}
+	}
+}
+
+func (f *session) receive(ctx context.Context) (*rpc.FollowRequest, error) {
+	if err := f.deadlines.SetReadDeadline(time.Now().Add(silence)); err != nil {
+		return nil, err
+	}
+	req, err := f.stream.Receive()
+	switch {
+	case ctx.Err() != nil:
+		return nil, ctx.Err()
+	case errors.Is(err, os.ErrDeadlineExceeded):
+		return nil, fail(connect.CodeDeadlineExceeded, "host %s sent nothing for %s", f.host(), silence)
+	}
+	return req, err
+}
+
+// acknowledge takes in all of a request but its report.
+func (f *session) acknowledge(ctx context.Context, req *rpc.FollowRequest) error {
+	f.view.Programmed(req.GetProgrammed())
+	if req.GetSync() == 0 {
+		return nil
+	}
+	if _, err := f.Store.Sync(ctx); err != nil {
+		return err
+	}
+	f.view.Sync(req.GetSync())
+	return nil
+}
+
+// report stores what a host says of itself. An address or an MTU that it does
+// not know just now keeps its value, so that the other hosts keep their paths.
+func (f *session) report(ctx context.Context, m *rpc.HostReport) error {
+	r, err := readReport(f.host(), m)
+	if err != nil {
+		return err
+	}
+	_, err = f.Store.Update(ctx, func(current *state.State) ([]state.Edit, error) {
+		old, _ := current.Host(r.Name)
+		host := old
+		host.Address, host.MTU, host.Version = cmp.Or(r.Address, old.Address), cmp.Or(r.MTU, old.MTU), r.Version
+		if host == old {
+			return nil, nil
+		}
+		for other := range current.Hosts("") {
+			if other.Address.IsValid() && other.Address == host.Address && other.Name != host.Name {
+				return nil, fail(connect.CodeFailedPrecondition, "address %s belongs to host %s: give this host's uplink another", host.Address, other.Name)
+			}
+		}
+		return []state.Edit{state.PutHost(host)}, nil
+	})
+	return err
+}
+
+func readReport(name model.HostName, m *rpc.HostReport) (model.Host, error) {
+	h, faults := (&rpc.Host{Name: string(name), Address: m.GetAddress(), Mtu: m.GetMtu(), Version: m.GetVersion()}).Model()
+	if a := h.Address; a.IsValid() && (!a.Is4() || a.IsUnspecified() || a.IsMulticast()) {
+		faults.Add(string(name), "address", fmt.Errorf("%s cannot end a tunnel: give the uplink a unicast IPv4 address", a))
+	}
+	if v := h.Version; len(v) > maxVersionLen || strings.ContainsFunc(v, func(r rune) bool { return !strconv.IsPrint(r) }) {
+		faults.Add(string(name), "version", fmt.Errorf("%.40q is not printable text of at most %d bytes", v, maxVersionLen))
+	}
+	return h, faults.Err()
+}

@@ -1,0 +1,103 @@
+package api
+
+import (
+	"context"
+	"encoding/hex"
+	"strings"
+	"time"
+
+	"connectrpc.com/connect"
+
+	"weft/internal/model"
+	"weft/internal/pki"
+	"weft/internal/rpc"
+	"weft/repo/internal/state"
+	"weft/repo/internal/store"
+)
+
+const (
+	defaultTokenTTL = time.Hour
+	// An expired token is kept this long, so that its user is told just that.
+	tokenMemory = 30 * 24 * time.Hour
+)
+
+func tokenHash(secret []byte) string {
+	hash := pki.HashSecret(secret)
+	return hex.EncodeToString(hash[:])
+}
+
+func (s *service) CreateToken(ctx context.Context, req *rpc.CreateTokenRequest) (*rpc.CreateTokenResponse, error) {
+	if role := req.GetRole(); role != "" && !strings.EqualFold(role, string(pki.RoleHost)) {
+		return nil, refuse(connect.CodeInvalidArgument, "", "%.80q is not a role that a token can have: use host", role)
+	}
+	ttl, err := positive("ttl", req.GetTtl(), defaultTokenTTL)
+	if err != nil {
+		return nil, err
+	}
+	token, now := s.CA.NewToken(s.Servers), time.Now()
+	_, err = s.Store.Update(ctx, func(current *state.State) ([]state.Edit, error) {
+		edits := []state.Edit{state.PutToken(tokenHash(token.Secret[:]), now.Add(ttl))}
+		for hash, expiry := range current.Tokens() {
+			if now.Sub(expiry) > tokenMemory && len(edits) < store.MaxEdits {
+				edits = append(edits, state.Delete(state.KindToken, hash))
+			}
+		}
+		return edits, nil
+	})
+	return &rpc.CreateTokenResponse{Token: token.Encode()}, err
+}
+
+func (s *service) Join(ctx context.Context, req *rpc.JoinRequest) (*rpc.JoinResponse, error) {
+	// Before anything that would let a stranger hold up the writers.
+	if err := s.checkToken(ctx, req.GetSecret()); err != nil {
+		return nil, err
+	}
+	name, err := parseName(req.GetName(), model.ParseHostName)
+	if err != nil {
+		return nil, err
+	}
+	key, err := pki.ParsePublicKey(req.GetPublicKey())
+	if err != nil {
+		return nil, connect.NewError(connect.CodeInvalidArgument, err)
+	}
+	cert, err := s.CA.Sign(pki.RoleHost, string(name), key)
+	if err != nil {
+		return nil, err
+	}
+	if _, err := s.Store.Update(ctx, func(current *state.State) ([]state.Edit, error) {
+		return admit(current, name, pki.IdentityOf(cert).Key)
+	}); err != nil {
+		return nil, err
+	}
+	s.Log.Info("a host joined", "host", name)
+	return &rpc.JoinResponse{Certificate: cert.Raw, Ca: s.CA.Certificate().Raw}, nil
+}
+
+func (s *service) checkToken(ctx context.Context, secret []byte) error {
+	const remedy = "make a new one with 'weft token create'"
+	current, err := s.Store.Sync(ctx)
+	if err != nil {
+		return err
+	}
+	switch expiry, known := current.TokenExpiry(tokenHash(secret)); {
+	case !known:
+		return fail(connect.CodeUnauthenticated, "the server does not know this join token: %s", remedy)
+	case time.Now().After(expiry):
+		return fail(connect.CodeUnauthenticated, "the join token expired at %s: %s", expiry.Format(time.RFC3339), remedy)
+	}
+	return nil
+}
+
+func admit(current *state.State, name model.HostName, key pki.Fingerprint) ([]state.Edit, error) {
+	switch host, taken := current.Host(name); {
+	case taken && host.Key == key:
+		return nil, nil
+	case taken:
+		return nil, fail(connect.CodeAlreadyExists, "the cluster has a host %q already, with another key: "+
+			"choose another name with --name, or if this is that host, start its agent with the data directory that it joined with", name)
+	case current.LastHostID >= model.MaxHosts:
+		return nil, fail(connect.CodeResourceExhausted, "the cluster has %d hosts, the most that it can", model.MaxHosts)
+	}
+	id := current.LastHostID + 1
+	return []state.Edit{state.PutLastHostID(id), state.PutHost(state.Host{Host: model.Host{Name: name, ID: id}, Key: key})}, nil
+}

@@ -1,0 +1,89 @@
+package api
+
+import (
+	"context"
+	"iter"
+	"strings"
+
+	"weft/internal/model"
+	"weft/internal/rpc"
+	"weft/repo/internal/state"
+)
+
+// The number of labels in each kind's path.
+const (
+	tenantDepth = 1 + iota
+	networkDepth
+	portDepth
+)
+
+// scope returns the latest state, and a path of at most that depth which exists in it.
+func (s *service) scope(ctx context.Context, path string, depth int) (*state.State, string, error) {
+	current, err := s.Store.Sync(ctx)
+	if err != nil || path == "" {
+		return current, "", err
+	}
+	switch min(depth, strings.Count(path, "/")+1) {
+	case tenantDepth:
+		_, err = findTenant(current, path)
+	case networkDepth:
+		_, err = findNetwork(current, path)
+	case portDepth:
+		_, err = findPort(current, path)
+	}
+	return current, strings.ToLower(path), err
+}
+
+func collect[Object, T any](objects iter.Seq[Object], convert func(Object) T) (all []T) {
+	for o := range objects {
+		all = append(all, convert(o))
+	}
+	return all
+}
+
+func fromTenant(name model.TenantName) *rpc.Tenant { return &rpc.Tenant{Name: string(name)} }
+
+func (s *service) ListTenants(ctx context.Context, req *rpc.ListTenantsRequest) (*rpc.ListTenantsResponse, error) {
+	current, path, err := s.scope(ctx, req.GetPath(), tenantDepth)
+	if err != nil {
+		return nil, err
+	}
+	return &rpc.ListTenantsResponse{Tenants: collect(current.Tenants(path), fromTenant)}, nil
+}
+
+func (s *service) ListNetworks(ctx context.Context, req *rpc.ListNetworksRequest) (*rpc.ListNetworksResponse, error) {
+	current, path, err := s.scope(ctx, req.GetPath(), networkDepth)
+	if err != nil {
+		return nil, err
+	}
+	return &rpc.ListNetworksResponse{Networks: collect(current.Networks(path), rpc.FromNetwork)}, nil
+}
+
+func (s *service) ListPorts(ctx context.Context, req *rpc.ListPortsRequest) (*rpc.ListPortsResponse, error) {
+	current, path, err := s.scope(ctx, req.GetPath(), portDepth)
+	if err != nil {
+		return nil, err
+	}
+	return &rpc.ListPortsResponse{Ports: collect(current.Ports(path), rpc.FromPort)}, nil
+}
+
+func (s *service) ListHosts(ctx context.Context, req *rpc.ListHostsRequest) (*rpc.ListHostsResponse, error) {
+	current, err := s.Store.Sync(ctx)
+	if err != nil {
+		return nil, err
+	}
+	var name model.HostName
+	if req.GetPath() != "" {
+		if name, err = parseName(req.GetPath(), model.ParseHostName); err != nil {
+			return nil, err
+		}
+		if _, ok := current.Host(name); !ok {
+			return nil, notFound(state.KindHost, name)
+		}
+	}
+	return &rpc.ListHostsResponse{Hosts: collect(current.Hosts(string(name)), func(h state.Host) *rpc.Host {
+		m := rpc.FromHost(h.Host)
+		m.Online = s.Directory.Online(h.Name)
+		return m
+	})}, nil
+}
