@@ -5,7 +5,6 @@ import (
 	"crypto/x509"
 	"errors"
 	"fmt"
-	"io"
 	"net"
 	"net/url"
 	"strings"
@@ -13,6 +12,7 @@ import (
 	"time"
 
 	"connectrpc.com/connect"
+	"google.golang.org/protobuf/proto"
 
 	"weft/internal/pki"
 	"weft/internal/rpc"
@@ -48,6 +48,8 @@ func explain(err error, servers []string, wrongCA string) error {
 		text = fmt.Sprintf("the server at %s belongs to another cluster, with another CA, than %s", at, wrongCA)
 	case untimely(err):
 		text = fmt.Sprintf("the certificate of the server at %s is not valid at %s: check the clocks of both machines", at, time.Now().Format(time.RFC3339))
+	case errors.Is(err, proto.Error) && strings.Contains(text, "UTF-8"):
+		text = "the request holds text that is not UTF-8: check the arguments, and the terminal's encoding"
 	case Unreachable(err) && !connect.IsWireError(err):
 		text = fmt.Sprintf("cannot reach the server at %s (%s): check that 'weft server' runs there, and that no firewall blocks its port", at, reason(call))
 	}
@@ -64,11 +66,11 @@ func Unreachable(err error) bool {
 	switch call.Code() {
 	case connect.CodeUnavailable, connect.CodeDeadlineExceeded:
 		return true
-	case connect.CodeUnknown, connect.CodeInvalidArgument:
-		// So connect reports a connection that breaks inside a response.
-		return !connect.IsWireError(err)
+	case connect.CodeUnknown, connect.CodeInvalidArgument, connect.CodeInternal:
+		// So connect reports a broken stream, but also a message that it cannot encode.
+		return !connect.IsWireError(err) && !errors.Is(err, proto.Error)
 	default:
-		return errors.Is(err, io.ErrUnexpectedEOF)
+		return false
 	}
 }
 

@@ -43,7 +43,7 @@ func pinned(ca Fingerprint) *tls.Config {
 	return &tls.Config{
 		MinVersion:         tls.VersionTLS13,
 		ServerName:         ServerName,
-		InsecureSkipVerify: true, //nolint:gosec // VerifyConnection does it, against the pinned CA.
+		InsecureSkipVerify: true, // VerifyConnection does it, against the pinned CA.
 		VerifyConnection:   func(s tls.ConnectionState) error { return verifyServer(s.PeerCertificates, ca) },
 	}
 }

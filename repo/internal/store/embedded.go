@@ -95,6 +95,8 @@ func (c EmbeddedConfig) etcdConfig(level zap.AtomicLevel) *embed.Config {
 		ClientCertAuth:   true,
 		ServerName:       pki.ServerName,
 		AllowedHostnames: []string{pki.ServerName},
+		// Or etcd would look that name up in DNS, and expect the peer's address.
+		SkipClientSANVerify: true,
 	}
 
 	e.QuotaBackendBytes = quota
