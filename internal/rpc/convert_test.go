@@ -1,0 +1,96 @@
+package rpc
+
+import (
+	"errors"
+	"fmt"
+	"reflect"
+	"slices"
+	"testing"
+
+	"connectrpc.com/connect"
+	"google.golang.org/protobuf/proto"
+
+	"weft/internal/model"
+)
+
+var (
+	network = &Network{Name: "acme/web", SourceCheck: "log", Mtu: 1400, BroadcastLimit: 5, Vni: 7, Subnets: []*Subnet{
+		{Cidr: "10.0.1.0/24", Gateway: "10.0.1.254", Pool: "10.0.1.5-10.0.1.9"}, {Cidr: "fd00::/64"},
+	}}
+	port = &Port{
+		Name: "acme/web/a", Mac: "52:54:00:00:01:0a", Ips: []string{"10.0.1.5", "fd00::5"}, SourceCheck: "off",
+		Binding: &Binding{Host: "h1", HostId: 2, Epoch: 3, Generation: 4},
+	}
+	host   = &Host{Name: "h1", Id: 2, Address: "192.0.2.1", Mtu: 9000, Version: "1.0"}
+	fabric = &Fabric{VxlanPort: 4790}
+)
+
+type message[T any] interface {
+	proto.Message
+	Model() (T, model.Faults)
+}
+
+func checkLossless[T any, M message[T]](t *testing.T, m M, from func(T) M) {
+	t.Helper()
+	if object, faults := m.Model(); faults != nil || !proto.Equal(from(object), m) {
+		t.Errorf("%v became %v, with faults %v", m, from(object), faults)
+	}
+}
+
+func TestConversionsLoseNothing(t *testing.T) {
+	checkLossless(t, network, FromNetwork)
+	checkLossless(t, port, FromPort)
+	checkLossless(t, &Port{Name: "a/b/c"}, FromPort)
+	checkLossless(t, host, FromHost)
+	checkLossless(t, &Host{Name: "h1"}, FromHost)
+	checkLossless(t, fabric, FromFabric)
+}
+
+func TestEveryMisspelledFieldIsReported(t *testing.T) {
+	_, ofNetwork := (&Network{Name: "n", SourceCheck: "x", Subnets: []*Subnet{{Cidr: "10.0.1.0/24"}, {Gateway: "x", Pool: "x"}}}).Model()
+	_, ofPort := (&Port{Name: "a/b/c", Mac: "x", Ips: []string{"10.0.1.5", ""}}).Model()
+	var got []string
+	for _, f := range slices.Concat(ofNetwork, ofPort) {
+		got = append(got, f.Object+" "+f.Field)
+	}
+	want := []string{"n ", "n source-check", "n subnets[1].cidr", "n subnets[1].gateway", "n subnets[1].pool", "a/b/c mac", "a/b/c ips[1]"}
+	if !slices.Equal(got, want) {
+		t.Errorf("got %q, want %q", got, want)
+	}
+}
+
+func TestRefusalCarriesEveryFault(t *testing.T) {
+	var faults model.Faults
+	for i := range 50 {
+		faults.Add("a/b/c", model.IPField(i), errors.New("wrong"))
+	}
+	if got := FaultsOf(fmt.Errorf("wrapped: %w", Refusal(connect.CodeInvalidArgument, faults))); !slices.Equal(got, faults) {
+		t.Errorf("got %v", got)
+	}
+}
+
+func checkStable[T any, M message[T]](t *testing.T, data []byte, m M, from func(T) M) {
+	if proto.Unmarshal(data, m) != nil {
+		return
+	}
+	object, faults := m.Model()
+	if again, more := from(object).Model(); faults == nil && (more != nil || !reflect.DeepEqual(again, object)) {
+		t.Errorf("%+v became %+v, with faults %v", object, again, more)
+	}
+}
+
+func FuzzModel(f *testing.F) {
+	for _, m := range []proto.Message{network, port, host, fabric} {
+		data, err := proto.Marshal(m)
+		if err != nil {
+			f.Fatal(err)
+		}
+		f.Add(data)
+	}
+	f.Fuzz(func(t *testing.T, data []byte) {
+		checkStable(t, data, &Network{}, FromNetwork)
+		checkStable(t, data, &Port{}, FromPort)
+		checkStable(t, data, &Host{}, FromHost)
+		checkStable(t, data, &Fabric{}, FromFabric)
+	})
+}

@@ -1,0 +1,113 @@
+package api
+
+import (
+	"errors"
+	"fmt"
+	"sync"
+	"testing"
+
+	"connectrpc.com/connect"
+	clientv3 "go.etcd.io/etcd/client/v3"
+	"google.golang.org/protobuf/reflect/protoreflect"
+	"google.golang.org/protobuf/reflect/protoregistry"
+
+	"weft/internal/model"
+	"weft/internal/pki"
+	"weft/internal/rpc"
+	"weft/repo/internal/plan"
+	"weft/repo/internal/state"
+	"weft/repo/internal/store/storetest"
+)
+
+func TestEveryMethodHasAccess(t *testing.T) {
+	roles := map[protoreflect.Name]pki.Role{"ConfigService": pki.RoleAdmin, "DirectoryService": pki.RoleHost, "JoinService": anyone}
+	rows := 0
+	protoregistry.GlobalFiles.RangeFilesByPackage("weft.v1", func(file protoreflect.FileDescriptor) bool {
+		for i := range file.Services().Len() {
+			service := file.Services().Get(i)
+			if service.Name() == "AgentService" {
+				continue // agents serve it, on their sockets
+			}
+			for j := range service.Methods().Len() {
+				rows++
+				procedure := fmt.Sprintf("/%s/%s", service.FullName(), service.Methods().Get(j).Name())
+				if role, ok := access[procedure]; !ok || role != roles[service.Name()] {
+					t.Errorf("%s is for %q, want %q", procedure, role, roles[service.Name()])
+				}
+			}
+		}
+		return true
+	})
+	if rows != len(access) {
+		t.Errorf("%d methods have %d rows", rows, len(access))
+	}
+}
+
+// newService returns one of the servers that share an etcd.
+func newService(t *testing.T, etcd *clientv3.Client) *service {
+	return &service{Backend: Backend{Store: storetest.Open(t, etcd)}, planning: make(chan struct{}, 1)}
+}
+
+func webWith(prefix string, ports int) *rpc.Config {
+	config := &rpc.Config{
+		Tenants:  []*rpc.Tenant{{Name: "acme"}},
+		Networks: []*rpc.Network{{Name: "acme/web", Subnets: []*rpc.Subnet{{Cidr: "10.0.0.0/16"}}}},
+	}
+	for i := range ports {
+		config.Ports = append(config.Ports, &rpc.Port{Name: fmt.Sprint("acme/web/", prefix, i)})
+	}
+	return config
+}
+
+func TestServersAllocateWithoutClashes(t *testing.T) {
+	t.Parallel()
+	const servers, each = 3, 2*batchSize + 1
+	etcd := storetest.Etcd(t)
+	var wg sync.WaitGroup
+	for i := range servers {
+		s := newService(t, etcd)
+		wg.Go(func() {
+			res, err := s.Apply(t.Context(), &rpc.ApplyRequest{Config: webWith(fmt.Sprint("s", i, "-"), each)})
+			if n := len(res.GetChanges()); err != nil || n < each {
+				t.Errorf("reported %d changes, %v", n, err)
+			}
+		})
+	}
+	wg.Wait()
+	seen := map[string]bool{}
+	for p := range storetest.Open(t, etcd).State().Ports("") {
+		seen[p.IPs[0].String()] = true
+	}
+	if len(seen) != servers*each {
+		t.Errorf("%d distinct addresses, want %d", len(seen), servers*each)
+	}
+}
+
+func TestPortBoundDuringAPruneStays(t *testing.T) {
+	t.Parallel()
+	s := newService(t, storetest.Etcd(t))
+	if _, err := s.Apply(t.Context(), &rpc.ApplyRequest{Config: webWith("p", 1)}); err != nil {
+		t.Fatal(err)
+	}
+	_, _, err := s.configure(t.Context(), func(current *state.State) (plan.Plan, error) {
+		_, err := s.rebind(t.Context(), "acme/web/p0", func(*state.State, model.Port) (state.Host, error) {
+			return state.Host{Host: model.Host{Name: "h1", ID: 1}}, nil
+		})
+		if err != nil {
+			t.Fatal(err)
+		}
+		return plan.Make(current, &rpc.ApplyRequest{Config: webWith("p", 0), Prune: true})
+	})
+	if _, refused := errors.AsType[model.Faults](err); !refused || s.Store.State().PortCount() != 1 {
+		t.Errorf("got %v, and %d ports", err, s.Store.State().PortCount())
+	}
+}
+
+func TestHostLimit(t *testing.T) {
+	if _, err := admit(&state.State{LastHostID: model.MaxHosts - 1}, "last", pki.Fingerprint{}); err != nil {
+		t.Error(err)
+	}
+	if _, err := admit(&state.State{LastHostID: model.MaxHosts}, "next", pki.Fingerprint{}); connect.CodeOf(err) != connect.CodeResourceExhausted {
+		t.Errorf("got %v", err)
+	}
+}
