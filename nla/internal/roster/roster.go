@@ -71,7 +71,7 @@ func parse(data []byte) (*Roster, error) {
 		return nil, fmt.Errorf("its format is version %d, and this weft reads only %d: upgrade weft", r.Version, formatVersion)
 	case err != nil:
 		return nil, fmt.Errorf("it is damaged (%w): %s", err, remedy)
-	case r.Version < 1 || len(r.Guests) > model.MaxHostPorts || slices.ContainsFunc(r.Guests, Guest.invalid):
+	case r.Version < 1 || len(r.Guests) > model.MaxHostPorts || slices.ContainsFunc(r.Guests, Guest.invalid) || r.sharesSlot():
 		return nil, errors.New("it is damaged: " + remedy)
 	}
 	return &r, nil
@@ -79,6 +79,15 @@ func parse(data []byte) (*Roster, error) {
 
 func (g Guest) invalid() bool {
 	return g.Slot == datapath.UplinkSlot || int(g.Slot) >= datapath.Slots || g.Ifindex <= 0
+}
+
+// sharesSlot finds what would give one guest's frames another's network.
+func (r *Roster) sharesSlot() bool {
+	slots := map[datapath.Slot]bool{}
+	for _, g := range r.Guests {
+		slots[g.Slot] = true
+	}
+	return len(slots) < len(r.Guests)
 }
 
 // Save writes the roster to disk.
