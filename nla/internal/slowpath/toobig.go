@@ -33,7 +33,8 @@ func shrink(frame []byte, mtu int) (fragments [][]byte, complaint []byte) {
 	switch etherType {
 	case layers.EthernetTypeIPv4:
 		var ip layers.IPv4
-		if ip.DecodeFromBytes(packet, gopacket.NilDecodeFeedback) != nil {
+		// Fragments of a packet that is cut off would pass for a whole one.
+		if ip.DecodeFromBytes(packet, gopacket.NilDecodeFeedback) != nil || int(ip.Length) > len(packet) {
 			return nil, nil
 		}
 		if ip.Flags&layers.IPv4DontFragment == 0 {
