@@ -5,6 +5,7 @@ import (
 	"fmt"
 	"maps"
 
+	"weft/encap"
 	"weft/internal/model"
 	"weft/internal/rpc"
 )
@@ -81,6 +82,9 @@ func (d *draft) add(change *rpc.FollowResponse) (all model.Faults) {
 	}
 	for _, m := range change.GetNetworks() {
 		n, faults := m.Model()
+		if n.VNI > encap.MaxVNI {
+			faults.Add(m.GetName(), "vni", fmt.Errorf("%d is out of range", n.VNI))
+		}
 		d.edit().Networks[n.Name], all = n, append(all, faults...)
 	}
 	for _, m := range change.GetPorts() {

@@ -1,0 +1,98 @@
+package resolver
+
+import (
+	"net/netip"
+	"os"
+	"path/filepath"
+	"strings"
+	"testing"
+
+	"github.com/google/go-cmp/cmp"
+	"github.com/google/go-cmp/cmp/cmpopts"
+	"google.golang.org/protobuf/proto"
+
+	"weft/encap"
+	"weft/internal/model"
+	"weft/internal/rpc"
+)
+
+// sample is what testdata/version1.cache holds. Hosts have such files on disk,
+// so every later weft must read it.
+var sample = &model.View{
+	Fabric: model.Fabric{VXLANPort: 4790},
+	Hosts: map[model.HostName]model.Host{
+		"h1": {Name: "h1", ID: 1, Address: netip.MustParseAddr("192.0.2.1"), MTU: 1500, Version: "v1"},
+	},
+	Networks: map[model.NetworkName]model.Network{"acme/web": {
+		Name: "acme/web", VNI: 7, MTU: 1450, SourceCheck: model.SourceCheckLog, BroadcastLimit: 50,
+		Subnets: []model.Subnet{{
+			CIDR: netip.MustParsePrefix("10.0.1.0/24"), Gateway: netip.MustParseAddr("10.0.1.254"),
+			Pool: model.Pool{First: netip.MustParseAddr("10.0.1.10"), Last: netip.MustParseAddr("10.0.1.19")},
+		}},
+	}},
+	Ports: map[model.PortName]model.Port{"acme/web/web1": {
+		Name: "acme/web/web1", MAC: encap.MAC{2, 0, 0, 0, 0, 1}, IPs: []netip.Addr{netip.MustParseAddr("10.0.1.10")},
+		SourceCheck: model.SourceCheckOff, Binding: model.Binding{Host: "h1", HostID: 1, Epoch: 2, Generation: 3},
+	}},
+}
+
+func must[T any](v T, err error) T {
+	if err != nil {
+		panic(err)
+	}
+	return v
+}
+
+func sameView(t *testing.T, got, want *model.View) {
+	t.Helper()
+	if diff := cmp.Diff(want, got, cmpopts.EquateComparable(netip.Addr{}, netip.Prefix{})); diff != "" {
+		t.Fatalf("the view (-want +got):\n%s", diff)
+	}
+}
+
+func survivesTheCache(t *testing.T, view *model.View) {
+	t.Helper()
+	path := filepath.Join(t.TempDir(), "cache")
+	if err := saveCache(path, view); err != nil {
+		t.Fatal(err)
+	}
+	sameView(t, must(loadCache(path)), view)
+}
+
+func TestCache(t *testing.T) {
+	sameView(t, must(loadCache("testdata/version1.cache")), sample)
+	survivesTheCache(t, sample)
+}
+
+func TestDamagedCache(t *testing.T) {
+	good := string(must(os.ReadFile("testdata/version1.cache")))
+	plus := func(more *rpc.FollowResponse) string { return good + string(must(proto.Marshal(more))) }
+	for name, tt := range map[string]struct{ file, want string }{
+		"empty":          {"", "damaged"},
+		"newer":          {strings.Replace(good, "version 1", "version 2", 1), "newer version"},
+		"only a header":  {cacheHeader, "without a snapshot"},
+		"cut short":      {good[:len(good)-1], "cannot parse"},
+		"a bad address":  {strings.Replace(good, "192.0.2.1", "192.0.2.x", 1), `"192.0.2.x" is not an IP address`},
+		"an orphan":      {plus(&rpc.FollowResponse{Ports: []*rpc.Port{{Name: "acme/db/db1"}}}), "its network is missing"},
+		"no host number": {plus(&rpc.FollowResponse{Hosts: []*rpc.Host{{Name: "h2"}}}), "0 is out of range"},
+		"a high host":    {plus(&rpc.FollowResponse{Hosts: []*rpc.Host{{Name: "h2", Id: 1<<16 + 1}}}), "65537 is out of range"},
+		"a high VNI":     {plus(&rpc.FollowResponse{Networks: []*rpc.Network{{Name: "acme/db", Vni: 1<<24 + 7}}}), "16777223 is out of range"},
+		"a high binding": {
+			plus(&rpc.FollowResponse{Ports: []*rpc.Port{{Name: "acme/web/web2", Binding: &rpc.Binding{HostId: 1<<16 + 1}}}}),
+			"65537 is out of range",
+		},
+	} {
+		if _, err := parseCache([]byte(tt.file)); err == nil || !strings.Contains(err.Error(), tt.want) {
+			t.Errorf("%s: got %v, want %q", name, err, tt.want)
+		}
+	}
+}
+
+func FuzzParseCache(f *testing.F) {
+	f.Add(must(os.ReadFile("testdata/version1.cache")))
+	f.Fuzz(func(t *testing.T, data []byte) {
+		if view, err := parseCache(data); err == nil {
+			survivesTheCache(t, view)
+		}
+	})
+}
