@@ -12,6 +12,7 @@ import (
 	"weft/internal/client"
 	"weft/internal/model"
 	"weft/internal/version"
+	"weft/internal/watchdog"
 	"weft/nla/internal/datapath"
 	"weft/nla/internal/roster"
 	"weft/nla/internal/underlay"
@@ -41,6 +42,9 @@ type agent struct {
 	// binding is held across whatever binds or frees a port, and is taken before mu.
 	binding       sync.Mutex
 	rosterChanged chan struct{}
+
+	// pulse is received from for as long as the agent reconciles.
+	pulse chan struct{}
 
 	mu       sync.Mutex
 	datapath *datapath.Datapath
@@ -83,10 +87,23 @@ func (a *agent) follow(ctx context.Context) {
 		case <-ticker.C:
 			a.inspect()
 			a.tend()
+		case <-a.pulse:
 		case <-ctx.Done():
 			return
 		}
 	}
+}
+
+// supervise has systemd restart an agent that has stopped reconciling.
+func (a *agent) supervise(ctx context.Context) {
+	watchdog.Run(ctx, a.log, func(ctx context.Context) error {
+		select {
+		case a.pulse <- struct{}{}:
+			return nil
+		case <-ctx.Done():
+			return errors.New("the agent is not reconciling")
+		}
+	})
 }
 
 func (a *agent) reconcile() {

@@ -29,9 +29,8 @@ import (
 
 // The files in the data directory.
 const (
-	credentialsFile = "host.yaml"
-	rosterFile      = "guests.json"
-	cacheFile       = "directory.cache"
+	rosterFile = "guests.json"
+	cacheFile  = "directory.cache"
 )
 
 // Config says how an agent runs. Only Uplink is required.
@@ -42,6 +41,8 @@ type Config struct {
 	Name string
 	// Join is a join token. It and Name matter only until the host has joined.
 	Join string
+	// Replace has the host join in place of an offline one with the same name.
+	Replace bool
 	// DataDir holds the host's credentials and state; by default, /var/lib/weft/agent.
 	DataDir string
 	// Socket is where host commands reach the agent; by default, /run/weft/agent.sock.
@@ -56,7 +57,8 @@ type Config struct {
 }
 
 // Run runs an agent until ctx ends or the host is reset. It leaves the datapath
-// forwarding, for the next agent to take over.
+// forwarding, for the next agent to take over. Under systemd it reports that it
+// is ready once it has programmed what it knows, with a server or without.
 func Run(ctx context.Context, cfg Config) (err error) {
 	log := cmp.Or(cfg.Logger, slog.Default())
 	closeLater := func(c io.Closer) { err = errors.Join(err, c.Close()) }
@@ -65,7 +67,7 @@ func Run(ctx context.Context, cfg Config) (err error) {
 	if err := bpf.CheckPrivileges(); err != nil {
 		return err
 	}
-	a := &agent{log: log, rosterChanged: make(chan struct{}, 1)}
+	a := &agent{log: log, rosterChanged: make(chan struct{}, 1), pulse: make(chan struct{})}
 	if a.underlay, err = underlay.New(cfg.Uplink); err != nil {
 		return err
 	}
@@ -87,7 +89,7 @@ func Run(ctx context.Context, cfg Config) (err error) {
 	}
 	defer closeLater(a.datapath)
 
-	credentials, err := enrol(ctx, cfg, a.dataDir, log)
+	credentials, err := ownCredentials(ctx, cfg, a.dataDir, log)
 	if err != nil {
 		return err
 	}
@@ -117,7 +119,7 @@ func (a *agent) run(ctx context.Context, socket string) error {
 	group, ctx := errgroup.WithContext(ctx)
 	group.Go(func() error { return a.underlay.Run(ctx) })
 	group.Go(func() error { return serve(ctx, listener, a) })
-	for _, task := range []func(context.Context){a.resolver.Run, a.follow, a.freeStrays} {
+	for _, task := range []func(context.Context){a.resolver.Run, a.follow, a.freeStrays, a.supervise} {
 		group.Go(func() error { task(ctx); return nil })
 	}
 	group.Go(func() error { slowpath.Run(ctx, a.datapath.SlowPath(), a); return nil })

@@ -19,6 +19,7 @@ import (
 	"golang.org/x/sync/errgroup"
 
 	"weft/internal/pki"
+	"weft/internal/watchdog"
 	"weft/repo/internal/api"
 	"weft/repo/internal/directory"
 	"weft/repo/internal/store"
@@ -46,7 +47,8 @@ type Config struct {
 
 // Serve runs a server until ctx ends, and then returns nil. In an empty data
 // directory it starts a new cluster. Once it is serving, it writes an
-// administrator's credentials to admin.yaml there.
+// administrator's credentials to admin.yaml there, and under systemd reports
+// that it is ready.
 func Serve(ctx context.Context, c Config) error {
 	c.Log = cmp.Or(c.Log, slog.New(slog.DiscardHandler))
 	err := serve(ctx, c)
@@ -97,6 +99,13 @@ func serve(ctx context.Context, c Config) error {
 			return err
 		}
 		c.Log.Info("serving", "listen", listener.Addr(), "advertise", addrs.advertised, "credentials", dir.path(adminFile))
+		g.Go(func() error {
+			watchdog.Run(ctx, c.Log, func(ctx context.Context) error {
+				_, err := db.Sync(ctx) // through etcd, its watch and the directory
+				return err
+			})
+			return nil
+		})
 		select {
 		case <-etcd.Stopped():
 			return errors.New("the store has stopped: see the log above")

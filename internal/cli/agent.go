@@ -32,6 +32,7 @@ guests' frames. Stopping it removes nothing: guests keep talking.`,
 	receivePath := flags.String("receive-path", "auto", "what strips the header from received TCP: auto (eBPF, if the kernel can) or kernel (its VXLAN device)")
 	completeFlag(cmd, "receive-path", "auto", "kernel")
 	token := tokenFlags(cmd, "join", "the `token` with which to join a cluster; ignored once the host has")
+	flags.BoolVar(&cfg.Replace, "replace", false, "join in place of the offline host that has this name, after a rebuild")
 	logger := daemonLogger(cmd)
 
 	cmd.RunE = func(cmd *cobra.Command, _ []string) (err error) {

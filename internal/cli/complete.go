@@ -11,6 +11,9 @@ import (
 	"weft/internal/rpc"
 )
 
+// completionPatience is how long a shell may wait for the server.
+const completionPatience = 2 * time.Second
+
 // completeFlag has shells offer a flag's few values.
 func completeFlag(cmd *cobra.Command, flag string, values ...string) {
 	if err := cmd.RegisterFlagCompletionFunc(flag, cobra.FixedCompletions(values, cobra.ShellCompDirectiveNoFileComp)); err != nil {
@@ -33,7 +36,7 @@ func completePath(depth int, more bool) cobra.CompletionFunc {
 		if len(args) > 0 || at > depth {
 			return nil, cobra.ShellCompDirectiveNoFileComp
 		}
-		ctx, cancel := context.WithTimeout(cmd.Context(), 2*time.Second)
+		ctx, cancel := context.WithTimeout(cmd.Context(), completionPatience)
 		defer cancel()
 		names := slices.DeleteFunc(namesIn(ctx, typed[:max(0, strings.LastIndexByte(typed, '/'))], at), func(name string) bool {
 			return !strings.HasPrefix(name, typed)

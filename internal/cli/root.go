@@ -81,7 +81,7 @@ func rootCommand() *cobra.Command {
 	section(root, "Cluster commands:",
 		applyCommand(), exportCommand(), getCommand(),
 		tenantCommand(), networkCommand(), portCommand(attachCommand(), detachCommand()),
-		fabricCommand(), tokenCommand())
+		hostCommand(), fabricCommand(), tokenCommand())
 	section(root, "Host commands:", statusCommand(), dropsCommand(), resetCommand())
 	section(root, "Daemons:", serverCommand(), agentCommand())
 	section(root, "Trying it out:", demoCommand(), labCommand())

@@ -12,13 +12,23 @@ import (
 	"weft/internal/rpc"
 )
 
-const keyFile = "host.key"
+// KeyFile is where, in its directory, [Join] keeps the key.
+const KeyFile = "host.key"
 
 // Join adds this host to the token's cluster, and returns credentials for the
 // caller to save. It keeps the host's key in dir before it asks, so that after
 // a crash the server knows the same host again. Its errors are explained.
 func Join(ctx context.Context, token pki.Token, name model.HostName, dir string) (*pki.Credentials, error) {
-	key, err := pki.KeepKey(filepath.Join(dir, keyFile))
+	return join(ctx, token, name, dir, false)
+}
+
+// Replace is [Join] for a rebuilt host, which takes its name from its former self.
+func Replace(ctx context.Context, token pki.Token, name model.HostName, dir string) (*pki.Credentials, error) {
+	return join(ctx, token, name, dir, true)
+}
+
+func join(ctx context.Context, token pki.Token, name model.HostName, dir string, replace bool) (*pki.Credentials, error) {
+	key, err := pki.KeepKey(filepath.Join(dir, KeyFile))
 	if err != nil {
 		return nil, fmt.Errorf("keep this host's key: %w", err)
 	}
@@ -30,7 +40,7 @@ func Join(ctx context.Context, token pki.Token, name model.HostName, dir string)
 	// The handshake checks the CA, so the secret reaches no other cluster.
 	h := httpClient(token.Servers, token.ClientTLS())
 	defer h.CloseIdleConnections()
-	res, err := rpc.NewJoinServiceClient(h, baseURL).Join(ctx, &rpc.JoinRequest{Secret: token.Secret[:], Name: string(name), PublicKey: public})
+	res, err := rpc.NewJoinServiceClient(h, baseURL).Join(ctx, &rpc.JoinRequest{Secret: token.Secret[:], Name: string(name), PublicKey: public, Replace: replace})
 	if err != nil {
 		return nil, explain(err, token.Servers, "the join token: make a token on that server with 'weft token create'")
 	}

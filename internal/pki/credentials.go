@@ -137,6 +137,12 @@ func (c *Credentials) PEM() (ca, identity []byte, err error) {
 // Name returns the name of the host or the user.
 func (c *Credentials) Name() string { return IdentityOf(c.cert).Name }
 
+// CA identifies the cluster, as in a [Token].
+func (c *Credentials) CA() Fingerprint { return fingerprint(c.ca) }
+
+// HasKey reports whether the credentials are for this key.
+func (c *Credentials) HasKey(key *ecdsa.PrivateKey) bool { return c.key.Equal(key) }
+
 func writeSecret(path string, data []byte) error {
 	if err := os.MkdirAll(filepath.Dir(path), 0o700); err != nil {
 		return err

@@ -74,6 +74,9 @@ const (
 	ConfigServiceReleasePortProcedure = "/weft.v1.ConfigService/ReleasePort"
 	// ConfigServiceListHostsProcedure is the fully-qualified name of the ConfigService's ListHosts RPC.
 	ConfigServiceListHostsProcedure = "/weft.v1.ConfigService/ListHosts"
+	// ConfigServiceDeleteHostProcedure is the fully-qualified name of the ConfigService's DeleteHost
+	// RPC.
+	ConfigServiceDeleteHostProcedure = "/weft.v1.ConfigService/DeleteHost"
 	// ConfigServiceSetFabricProcedure is the fully-qualified name of the ConfigService's SetFabric RPC.
 	ConfigServiceSetFabricProcedure = "/weft.v1.ConfigService/SetFabric"
 	// ConfigServiceCreateTokenProcedure is the fully-qualified name of the ConfigService's CreateToken
@@ -110,6 +113,9 @@ type ConfigServiceClient interface {
 	// ReleasePort frees a port from its host.
 	ReleasePort(context.Context, *ReleasePortRequest) (*ReleasePortResponse, error)
 	ListHosts(context.Context, *ListHostsRequest) (*ListHostsResponse, error)
+	// DeleteHost retires a host, and revokes its certificate. It refuses a host
+	// that has ports, unless forced.
+	DeleteHost(context.Context, *DeleteHostRequest) (*DeleteHostResponse, error)
 	SetFabric(context.Context, *SetFabricRequest) (*SetFabricResponse, error)
 	// CreateToken makes a token with which hosts join, until it expires.
 	CreateToken(context.Context, *CreateTokenRequest) (*CreateTokenResponse, error)
@@ -222,6 +228,12 @@ func NewConfigServiceClient(httpClient connect.HTTPClient, baseURL string, opts 
 			connect.WithSchema(configServiceMethods.ByName("ListHosts")),
 			connect.WithClientOptions(opts...),
 		),
+		deleteHost: connect.NewClient[DeleteHostRequest, DeleteHostResponse](
+			httpClient,
+			baseURL+ConfigServiceDeleteHostProcedure,
+			connect.WithSchema(configServiceMethods.ByName("DeleteHost")),
+			connect.WithClientOptions(opts...),
+		),
 		setFabric: connect.NewClient[SetFabricRequest, SetFabricResponse](
 			httpClient,
 			baseURL+ConfigServiceSetFabricProcedure,
@@ -255,6 +267,7 @@ type configServiceClient struct {
 	deletePort    *connect.Client[DeletePortRequest, DeletePortResponse]
 	releasePort   *connect.Client[ReleasePortRequest, ReleasePortResponse]
 	listHosts     *connect.Client[ListHostsRequest, ListHostsResponse]
+	deleteHost    *connect.Client[DeleteHostRequest, DeleteHostResponse]
 	setFabric     *connect.Client[SetFabricRequest, SetFabricResponse]
 	createToken   *connect.Client[CreateTokenRequest, CreateTokenResponse]
 }
@@ -403,6 +416,15 @@ func (c *configServiceClient) ListHosts(ctx context.Context, req *ListHostsReque
 	return nil, err
 }
 
+// DeleteHost calls weft.v1.ConfigService.DeleteHost.
+func (c *configServiceClient) DeleteHost(ctx context.Context, req *DeleteHostRequest) (*DeleteHostResponse, error) {
+	response, err := c.deleteHost.CallUnary(ctx, connect.NewRequest(req))
+	if response != nil {
+		return response.Msg, err
+	}
+	return nil, err
+}
+
 // SetFabric calls weft.v1.ConfigService.SetFabric.
 func (c *configServiceClient) SetFabric(ctx context.Context, req *SetFabricRequest) (*SetFabricResponse, error) {
 	response, err := c.setFabric.CallUnary(ctx, connect.NewRequest(req))
@@ -450,6 +472,9 @@ type ConfigServiceHandler interface {
 	// ReleasePort frees a port from its host.
 	ReleasePort(context.Context, *ReleasePortRequest) (*ReleasePortResponse, error)
 	ListHosts(context.Context, *ListHostsRequest) (*ListHostsResponse, error)
+	// DeleteHost retires a host, and revokes its certificate. It refuses a host
+	// that has ports, unless forced.
+	DeleteHost(context.Context, *DeleteHostRequest) (*DeleteHostResponse, error)
 	SetFabric(context.Context, *SetFabricRequest) (*SetFabricResponse, error)
 	// CreateToken makes a token with which hosts join, until it expires.
 	CreateToken(context.Context, *CreateTokenRequest) (*CreateTokenResponse, error)
@@ -558,6 +583,12 @@ func NewConfigServiceHandler(svc ConfigServiceHandler, opts ...connect.HandlerOp
 		connect.WithSchema(configServiceMethods.ByName("ListHosts")),
 		connect.WithHandlerOptions(opts...),
 	)
+	configServiceDeleteHostHandler := connect.NewUnaryHandlerSimple(
+		ConfigServiceDeleteHostProcedure,
+		svc.DeleteHost,
+		connect.WithSchema(configServiceMethods.ByName("DeleteHost")),
+		connect.WithHandlerOptions(opts...),
+	)
 	configServiceSetFabricHandler := connect.NewUnaryHandlerSimple(
 		ConfigServiceSetFabricProcedure,
 		svc.SetFabric,
@@ -604,6 +635,8 @@ func NewConfigServiceHandler(svc ConfigServiceHandler, opts ...connect.HandlerOp
 			configServiceReleasePortHandler.ServeHTTP(w, r)
 		case ConfigServiceListHostsProcedure:
 			configServiceListHostsHandler.ServeHTTP(w, r)
+		case ConfigServiceDeleteHostProcedure:
+			configServiceDeleteHostHandler.ServeHTTP(w, r)
 		case ConfigServiceSetFabricProcedure:
 			configServiceSetFabricHandler.ServeHTTP(w, r)
 		case ConfigServiceCreateTokenProcedure:
@@ -679,6 +712,10 @@ func (UnimplementedConfigServiceHandler) ReleasePort(context.Context, *ReleasePo
 
 func (UnimplementedConfigServiceHandler) ListHosts(context.Context, *ListHostsRequest) (*ListHostsResponse, error) {
 	return nil, connect.NewError(connect.CodeUnimplemented, errors.New("weft.v1.ConfigService.ListHosts is not implemented"))
+}
+
+func (UnimplementedConfigServiceHandler) DeleteHost(context.Context, *DeleteHostRequest) (*DeleteHostResponse, error) {
+	return nil, connect.NewError(connect.CodeUnimplemented, errors.New("weft.v1.ConfigService.DeleteHost is not implemented"))
 }
 
 func (UnimplementedConfigServiceHandler) SetFabric(context.Context, *SetFabricRequest) (*SetFabricResponse, error) {

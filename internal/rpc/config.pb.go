@@ -1664,6 +1664,95 @@ func (x *ListHostsResponse) GetHosts() []*Host {
 	return nil
 }
 
+type DeleteHostRequest struct {
+	state protoimpl.MessageState `protogen:"open.v1"`
+	Name  string                 `protobuf:"bytes,1,opt,name=name,proto3" json:"name,omitempty"`
+	// Release the host's ports.
+	Force         bool `protobuf:"varint,2,opt,name=force,proto3" json:"force,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *DeleteHostRequest) Reset() {
+	*x = DeleteHostRequest{}
+	mi := &file_weft_v1_config_proto_msgTypes[35]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *DeleteHostRequest) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*DeleteHostRequest) ProtoMessage() {}
+
+func (x *DeleteHostRequest) ProtoReflect() protoreflect.Message {
+	mi := &file_weft_v1_config_proto_msgTypes[35]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use DeleteHostRequest.ProtoReflect.Descriptor instead.
+func (*DeleteHostRequest) Descriptor() ([]byte, []int) {
+	return file_weft_v1_config_proto_rawDescGZIP(), []int{35}
+}
+
+func (x *DeleteHostRequest) GetName() string {
+	if x != nil {
+		return x.Name
+	}
+	return ""
+}
+
+func (x *DeleteHostRequest) GetForce() bool {
+	if x != nil {
+		return x.Force
+	}
+	return false
+}
+
+type DeleteHostResponse struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *DeleteHostResponse) Reset() {
+	*x = DeleteHostResponse{}
+	mi := &file_weft_v1_config_proto_msgTypes[36]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *DeleteHostResponse) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*DeleteHostResponse) ProtoMessage() {}
+
+func (x *DeleteHostResponse) ProtoReflect() protoreflect.Message {
+	mi := &file_weft_v1_config_proto_msgTypes[36]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use DeleteHostResponse.ProtoReflect.Descriptor instead.
+func (*DeleteHostResponse) Descriptor() ([]byte, []int) {
+	return file_weft_v1_config_proto_rawDescGZIP(), []int{36}
+}
+
 type SetFabricRequest struct {
 	state  protoimpl.MessageState `protogen:"open.v1"`
 	Fabric *Fabric                `protobuf:"bytes,1,opt,name=fabric,proto3" json:"fabric,omitempty"`
@@ -1675,7 +1764,7 @@ type SetFabricRequest struct {
 
 func (x *SetFabricRequest) Reset() {
 	*x = SetFabricRequest{}
-	mi := &file_weft_v1_config_proto_msgTypes[35]
+	mi := &file_weft_v1_config_proto_msgTypes[37]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1687,7 +1776,7 @@ func (x *SetFabricRequest) String() string {
 func (*SetFabricRequest) ProtoMessage() {}
 
 func (x *SetFabricRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_weft_v1_config_proto_msgTypes[35]
+	mi := &file_weft_v1_config_proto_msgTypes[37]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1700,7 +1789,7 @@ func (x *SetFabricRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use SetFabricRequest.ProtoReflect.Descriptor instead.
 func (*SetFabricRequest) Descriptor() ([]byte, []int) {
-	return file_weft_v1_config_proto_rawDescGZIP(), []int{35}
+	return file_weft_v1_config_proto_rawDescGZIP(), []int{37}
 }
 
 func (x *SetFabricRequest) GetFabric() *Fabric {
@@ -1726,7 +1815,7 @@ type SetFabricResponse struct {
 
 func (x *SetFabricResponse) Reset() {
 	*x = SetFabricResponse{}
-	mi := &file_weft_v1_config_proto_msgTypes[36]
+	mi := &file_weft_v1_config_proto_msgTypes[38]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1738,7 +1827,7 @@ func (x *SetFabricResponse) String() string {
 func (*SetFabricResponse) ProtoMessage() {}
 
 func (x *SetFabricResponse) ProtoReflect() protoreflect.Message {
-	mi := &file_weft_v1_config_proto_msgTypes[36]
+	mi := &file_weft_v1_config_proto_msgTypes[38]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1751,7 +1840,7 @@ func (x *SetFabricResponse) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use SetFabricResponse.ProtoReflect.Descriptor instead.
 func (*SetFabricResponse) Descriptor() ([]byte, []int) {
-	return file_weft_v1_config_proto_rawDescGZIP(), []int{36}
+	return file_weft_v1_config_proto_rawDescGZIP(), []int{38}
 }
 
 func (x *SetFabricResponse) GetFabric() *Fabric {
@@ -1773,7 +1862,7 @@ type CreateTokenRequest struct {
 
 func (x *CreateTokenRequest) Reset() {
 	*x = CreateTokenRequest{}
-	mi := &file_weft_v1_config_proto_msgTypes[37]
+	mi := &file_weft_v1_config_proto_msgTypes[39]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1785,7 +1874,7 @@ func (x *CreateTokenRequest) String() string {
 func (*CreateTokenRequest) ProtoMessage() {}
 
 func (x *CreateTokenRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_weft_v1_config_proto_msgTypes[37]
+	mi := &file_weft_v1_config_proto_msgTypes[39]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1798,7 +1887,7 @@ func (x *CreateTokenRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use CreateTokenRequest.ProtoReflect.Descriptor instead.
 func (*CreateTokenRequest) Descriptor() ([]byte, []int) {
-	return file_weft_v1_config_proto_rawDescGZIP(), []int{37}
+	return file_weft_v1_config_proto_rawDescGZIP(), []int{39}
 }
 
 func (x *CreateTokenRequest) GetRole() string {
@@ -1824,7 +1913,7 @@ type CreateTokenResponse struct {
 
 func (x *CreateTokenResponse) Reset() {
 	*x = CreateTokenResponse{}
-	mi := &file_weft_v1_config_proto_msgTypes[38]
+	mi := &file_weft_v1_config_proto_msgTypes[40]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1836,7 +1925,7 @@ func (x *CreateTokenResponse) String() string {
 func (*CreateTokenResponse) ProtoMessage() {}
 
 func (x *CreateTokenResponse) ProtoReflect() protoreflect.Message {
-	mi := &file_weft_v1_config_proto_msgTypes[38]
+	mi := &file_weft_v1_config_proto_msgTypes[40]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1849,7 +1938,7 @@ func (x *CreateTokenResponse) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use CreateTokenResponse.ProtoReflect.Descriptor instead.
 func (*CreateTokenResponse) Descriptor() ([]byte, []int) {
-	return file_weft_v1_config_proto_rawDescGZIP(), []int{38}
+	return file_weft_v1_config_proto_rawDescGZIP(), []int{40}
 }
 
 func (x *CreateTokenResponse) GetToken() string {
@@ -1944,7 +2033,11 @@ const file_weft_v1_config_proto_rawDesc = "" +
 	"\x10ListHostsRequest\x12\x12\n" +
 	"\x04path\x18\x01 \x01(\tR\x04path\"8\n" +
 	"\x11ListHostsResponse\x12#\n" +
-	"\x05hosts\x18\x01 \x03(\v2\r.weft.v1.HostR\x05hosts\"o\n" +
+	"\x05hosts\x18\x01 \x03(\v2\r.weft.v1.HostR\x05hosts\"=\n" +
+	"\x11DeleteHostRequest\x12\x12\n" +
+	"\x04name\x18\x01 \x01(\tR\x04name\x12\x14\n" +
+	"\x05force\x18\x02 \x01(\bR\x05force\"\x14\n" +
+	"\x12DeleteHostResponse\"o\n" +
 	"\x10SetFabricRequest\x12'\n" +
 	"\x06fabric\x18\x01 \x01(\v2\x0f.weft.v1.FabricR\x06fabric\x122\n" +
 	"\x06fields\x18\x02 \x01(\v2\x1a.google.protobuf.FieldMaskR\x06fields\"<\n" +
@@ -1954,7 +2047,8 @@ const file_weft_v1_config_proto_rawDesc = "" +
 	"\x04role\x18\x01 \x01(\tR\x04role\x12+\n" +
 	"\x03ttl\x18\x02 \x01(\v2\x19.google.protobuf.DurationR\x03ttl\"+\n" +
 	"\x13CreateTokenResponse\x12\x14\n" +
-	"\x05token\x18\x01 \x01(\tR\x05token2\xfb\t\n" +
+	"\x05token\x18\x01 \x01(\tR\x05token2\xc2\n" +
+	"\n" +
 	"\rConfigService\x126\n" +
 	"\x05Apply\x12\x15.weft.v1.ApplyRequest\x1a\x16.weft.v1.ApplyResponse\x129\n" +
 	"\x06Export\x12\x16.weft.v1.ExportRequest\x1a\x17.weft.v1.ExportResponse\x123\n" +
@@ -1974,7 +2068,9 @@ const file_weft_v1_config_proto_rawDesc = "" +
 	"\n" +
 	"DeletePort\x12\x1a.weft.v1.DeletePortRequest\x1a\x1b.weft.v1.DeletePortResponse\x12H\n" +
 	"\vReleasePort\x12\x1b.weft.v1.ReleasePortRequest\x1a\x1c.weft.v1.ReleasePortResponse\x12B\n" +
-	"\tListHosts\x12\x19.weft.v1.ListHostsRequest\x1a\x1a.weft.v1.ListHostsResponse\x12B\n" +
+	"\tListHosts\x12\x19.weft.v1.ListHostsRequest\x1a\x1a.weft.v1.ListHostsResponse\x12E\n" +
+	"\n" +
+	"DeleteHost\x12\x1a.weft.v1.DeleteHostRequest\x1a\x1b.weft.v1.DeleteHostResponse\x12B\n" +
 	"\tSetFabric\x12\x19.weft.v1.SetFabricRequest\x1a\x1a.weft.v1.SetFabricResponse\x12H\n" +
 	"\vCreateToken\x12\x1b.weft.v1.CreateTokenRequest\x1a\x1c.weft.v1.CreateTokenResponseB\x13Z\x11weft/internal/rpcb\x06proto3"
 
@@ -1990,7 +2086,7 @@ func file_weft_v1_config_proto_rawDescGZIP() []byte {
 	return file_weft_v1_config_proto_rawDescData
 }
 
-var file_weft_v1_config_proto_msgTypes = make([]protoimpl.MessageInfo, 39)
+var file_weft_v1_config_proto_msgTypes = make([]protoimpl.MessageInfo, 41)
 var file_weft_v1_config_proto_goTypes = []any{
 	(*Config)(nil),                // 0: weft.v1.Config
 	(*Change)(nil),                // 1: weft.v1.Change
@@ -2027,49 +2123,51 @@ var file_weft_v1_config_proto_goTypes = []any{
 	(*ReleasePortResponse)(nil),   // 32: weft.v1.ReleasePortResponse
 	(*ListHostsRequest)(nil),      // 33: weft.v1.ListHostsRequest
 	(*ListHostsResponse)(nil),     // 34: weft.v1.ListHostsResponse
-	(*SetFabricRequest)(nil),      // 35: weft.v1.SetFabricRequest
-	(*SetFabricResponse)(nil),     // 36: weft.v1.SetFabricResponse
-	(*CreateTokenRequest)(nil),    // 37: weft.v1.CreateTokenRequest
-	(*CreateTokenResponse)(nil),   // 38: weft.v1.CreateTokenResponse
-	(*Tenant)(nil),                // 39: weft.v1.Tenant
-	(*Network)(nil),               // 40: weft.v1.Network
-	(*Port)(nil),                  // 41: weft.v1.Port
-	(*Fabric)(nil),                // 42: weft.v1.Fabric
-	(*durationpb.Duration)(nil),   // 43: google.protobuf.Duration
-	(*fieldmaskpb.FieldMask)(nil), // 44: google.protobuf.FieldMask
-	(*Host)(nil),                  // 45: weft.v1.Host
+	(*DeleteHostRequest)(nil),     // 35: weft.v1.DeleteHostRequest
+	(*DeleteHostResponse)(nil),    // 36: weft.v1.DeleteHostResponse
+	(*SetFabricRequest)(nil),      // 37: weft.v1.SetFabricRequest
+	(*SetFabricResponse)(nil),     // 38: weft.v1.SetFabricResponse
+	(*CreateTokenRequest)(nil),    // 39: weft.v1.CreateTokenRequest
+	(*CreateTokenResponse)(nil),   // 40: weft.v1.CreateTokenResponse
+	(*Tenant)(nil),                // 41: weft.v1.Tenant
+	(*Network)(nil),               // 42: weft.v1.Network
+	(*Port)(nil),                  // 43: weft.v1.Port
+	(*Fabric)(nil),                // 44: weft.v1.Fabric
+	(*durationpb.Duration)(nil),   // 45: google.protobuf.Duration
+	(*fieldmaskpb.FieldMask)(nil), // 46: google.protobuf.FieldMask
+	(*Host)(nil),                  // 47: weft.v1.Host
 }
 var file_weft_v1_config_proto_depIdxs = []int32{
-	39, // 0: weft.v1.Config.tenants:type_name -> weft.v1.Tenant
-	40, // 1: weft.v1.Config.networks:type_name -> weft.v1.Network
-	41, // 2: weft.v1.Config.ports:type_name -> weft.v1.Port
-	42, // 3: weft.v1.Config.fabric:type_name -> weft.v1.Fabric
+	41, // 0: weft.v1.Config.tenants:type_name -> weft.v1.Tenant
+	42, // 1: weft.v1.Config.networks:type_name -> weft.v1.Network
+	43, // 2: weft.v1.Config.ports:type_name -> weft.v1.Port
+	44, // 3: weft.v1.Config.fabric:type_name -> weft.v1.Fabric
 	2,  // 4: weft.v1.Change.fields:type_name -> weft.v1.FieldChange
 	0,  // 5: weft.v1.ApplyRequest.config:type_name -> weft.v1.Config
 	1,  // 6: weft.v1.ApplyResponse.changes:type_name -> weft.v1.Change
 	0,  // 7: weft.v1.ExportResponse.config:type_name -> weft.v1.Config
-	43, // 8: weft.v1.WaitRequest.timeout:type_name -> google.protobuf.Duration
-	39, // 9: weft.v1.ListTenantsResponse.tenants:type_name -> weft.v1.Tenant
-	39, // 10: weft.v1.CreateTenantRequest.tenant:type_name -> weft.v1.Tenant
-	39, // 11: weft.v1.CreateTenantResponse.tenant:type_name -> weft.v1.Tenant
-	40, // 12: weft.v1.ListNetworksResponse.networks:type_name -> weft.v1.Network
-	40, // 13: weft.v1.CreateNetworkRequest.network:type_name -> weft.v1.Network
-	40, // 14: weft.v1.CreateNetworkResponse.network:type_name -> weft.v1.Network
-	40, // 15: weft.v1.SetNetworkRequest.network:type_name -> weft.v1.Network
-	44, // 16: weft.v1.SetNetworkRequest.fields:type_name -> google.protobuf.FieldMask
-	40, // 17: weft.v1.SetNetworkResponse.network:type_name -> weft.v1.Network
-	41, // 18: weft.v1.ListPortsResponse.ports:type_name -> weft.v1.Port
-	41, // 19: weft.v1.CreatePortRequest.port:type_name -> weft.v1.Port
-	41, // 20: weft.v1.CreatePortResponse.port:type_name -> weft.v1.Port
-	41, // 21: weft.v1.SetPortRequest.port:type_name -> weft.v1.Port
-	44, // 22: weft.v1.SetPortRequest.fields:type_name -> google.protobuf.FieldMask
-	41, // 23: weft.v1.SetPortResponse.port:type_name -> weft.v1.Port
-	41, // 24: weft.v1.ReleasePortResponse.port:type_name -> weft.v1.Port
-	45, // 25: weft.v1.ListHostsResponse.hosts:type_name -> weft.v1.Host
-	42, // 26: weft.v1.SetFabricRequest.fabric:type_name -> weft.v1.Fabric
-	44, // 27: weft.v1.SetFabricRequest.fields:type_name -> google.protobuf.FieldMask
-	42, // 28: weft.v1.SetFabricResponse.fabric:type_name -> weft.v1.Fabric
-	43, // 29: weft.v1.CreateTokenRequest.ttl:type_name -> google.protobuf.Duration
+	45, // 8: weft.v1.WaitRequest.timeout:type_name -> google.protobuf.Duration
+	41, // 9: weft.v1.ListTenantsResponse.tenants:type_name -> weft.v1.Tenant
+	41, // 10: weft.v1.CreateTenantRequest.tenant:type_name -> weft.v1.Tenant
+	41, // 11: weft.v1.CreateTenantResponse.tenant:type_name -> weft.v1.Tenant
+	42, // 12: weft.v1.ListNetworksResponse.networks:type_name -> weft.v1.Network
+	42, // 13: weft.v1.CreateNetworkRequest.network:type_name -> weft.v1.Network
+	42, // 14: weft.v1.CreateNetworkResponse.network:type_name -> weft.v1.Network
+	42, // 15: weft.v1.SetNetworkRequest.network:type_name -> weft.v1.Network
+	46, // 16: weft.v1.SetNetworkRequest.fields:type_name -> google.protobuf.FieldMask
+	42, // 17: weft.v1.SetNetworkResponse.network:type_name -> weft.v1.Network
+	43, // 18: weft.v1.ListPortsResponse.ports:type_name -> weft.v1.Port
+	43, // 19: weft.v1.CreatePortRequest.port:type_name -> weft.v1.Port
+	43, // 20: weft.v1.CreatePortResponse.port:type_name -> weft.v1.Port
+	43, // 21: weft.v1.SetPortRequest.port:type_name -> weft.v1.Port
+	46, // 22: weft.v1.SetPortRequest.fields:type_name -> google.protobuf.FieldMask
+	43, // 23: weft.v1.SetPortResponse.port:type_name -> weft.v1.Port
+	43, // 24: weft.v1.ReleasePortResponse.port:type_name -> weft.v1.Port
+	47, // 25: weft.v1.ListHostsResponse.hosts:type_name -> weft.v1.Host
+	44, // 26: weft.v1.SetFabricRequest.fabric:type_name -> weft.v1.Fabric
+	46, // 27: weft.v1.SetFabricRequest.fields:type_name -> google.protobuf.FieldMask
+	44, // 28: weft.v1.SetFabricResponse.fabric:type_name -> weft.v1.Fabric
+	45, // 29: weft.v1.CreateTokenRequest.ttl:type_name -> google.protobuf.Duration
 	3,  // 30: weft.v1.ConfigService.Apply:input_type -> weft.v1.ApplyRequest
 	5,  // 31: weft.v1.ConfigService.Export:input_type -> weft.v1.ExportRequest
 	7,  // 32: weft.v1.ConfigService.Wait:input_type -> weft.v1.WaitRequest
@@ -2086,28 +2184,30 @@ var file_weft_v1_config_proto_depIdxs = []int32{
 	29, // 43: weft.v1.ConfigService.DeletePort:input_type -> weft.v1.DeletePortRequest
 	31, // 44: weft.v1.ConfigService.ReleasePort:input_type -> weft.v1.ReleasePortRequest
 	33, // 45: weft.v1.ConfigService.ListHosts:input_type -> weft.v1.ListHostsRequest
-	35, // 46: weft.v1.ConfigService.SetFabric:input_type -> weft.v1.SetFabricRequest
-	37, // 47: weft.v1.ConfigService.CreateToken:input_type -> weft.v1.CreateTokenRequest
-	4,  // 48: weft.v1.ConfigService.Apply:output_type -> weft.v1.ApplyResponse
-	6,  // 49: weft.v1.ConfigService.Export:output_type -> weft.v1.ExportResponse
-	8,  // 50: weft.v1.ConfigService.Wait:output_type -> weft.v1.WaitResponse
-	10, // 51: weft.v1.ConfigService.ListTenants:output_type -> weft.v1.ListTenantsResponse
-	12, // 52: weft.v1.ConfigService.CreateTenant:output_type -> weft.v1.CreateTenantResponse
-	14, // 53: weft.v1.ConfigService.DeleteTenant:output_type -> weft.v1.DeleteTenantResponse
-	16, // 54: weft.v1.ConfigService.ListNetworks:output_type -> weft.v1.ListNetworksResponse
-	18, // 55: weft.v1.ConfigService.CreateNetwork:output_type -> weft.v1.CreateNetworkResponse
-	20, // 56: weft.v1.ConfigService.SetNetwork:output_type -> weft.v1.SetNetworkResponse
-	22, // 57: weft.v1.ConfigService.DeleteNetwork:output_type -> weft.v1.DeleteNetworkResponse
-	24, // 58: weft.v1.ConfigService.ListPorts:output_type -> weft.v1.ListPortsResponse
-	26, // 59: weft.v1.ConfigService.CreatePort:output_type -> weft.v1.CreatePortResponse
-	28, // 60: weft.v1.ConfigService.SetPort:output_type -> weft.v1.SetPortResponse
-	30, // 61: weft.v1.ConfigService.DeletePort:output_type -> weft.v1.DeletePortResponse
-	32, // 62: weft.v1.ConfigService.ReleasePort:output_type -> weft.v1.ReleasePortResponse
-	34, // 63: weft.v1.ConfigService.ListHosts:output_type -> weft.v1.ListHostsResponse
-	36, // 64: weft.v1.ConfigService.SetFabric:output_type -> weft.v1.SetFabricResponse
-	38, // 65: weft.v1.ConfigService.CreateToken:output_type -> weft.v1.CreateTokenResponse
-	48, // [48:66] is the sub-list for method output_type
-	30, // [30:48] is the sub-list for method input_type
+	35, // 46: weft.v1.ConfigService.DeleteHost:input_type -> weft.v1.DeleteHostRequest
+	37, // 47: weft.v1.ConfigService.SetFabric:input_type -> weft.v1.SetFabricRequest
+	39, // 48: weft.v1.ConfigService.CreateToken:input_type -> weft.v1.CreateTokenRequest
+	4,  // 49: weft.v1.ConfigService.Apply:output_type -> weft.v1.ApplyResponse
+	6,  // 50: weft.v1.ConfigService.Export:output_type -> weft.v1.ExportResponse
+	8,  // 51: weft.v1.ConfigService.Wait:output_type -> weft.v1.WaitResponse
+	10, // 52: weft.v1.ConfigService.ListTenants:output_type -> weft.v1.ListTenantsResponse
+	12, // 53: weft.v1.ConfigService.CreateTenant:output_type -> weft.v1.CreateTenantResponse
+	14, // 54: weft.v1.ConfigService.DeleteTenant:output_type -> weft.v1.DeleteTenantResponse
+	16, // 55: weft.v1.ConfigService.ListNetworks:output_type -> weft.v1.ListNetworksResponse
+	18, // 56: weft.v1.ConfigService.CreateNetwork:output_type -> weft.v1.CreateNetworkResponse
+	20, // 57: weft.v1.ConfigService.SetNetwork:output_type -> weft.v1.SetNetworkResponse
+	22, // 58: weft.v1.ConfigService.DeleteNetwork:output_type -> weft.v1.DeleteNetworkResponse
+	24, // 59: weft.v1.ConfigService.ListPorts:output_type -> weft.v1.ListPortsResponse
+	26, // 60: weft.v1.ConfigService.CreatePort:output_type -> weft.v1.CreatePortResponse
+	28, // 61: weft.v1.ConfigService.SetPort:output_type -> weft.v1.SetPortResponse
+	30, // 62: weft.v1.ConfigService.DeletePort:output_type -> weft.v1.DeletePortResponse
+	32, // 63: weft.v1.ConfigService.ReleasePort:output_type -> weft.v1.ReleasePortResponse
+	34, // 64: weft.v1.ConfigService.ListHosts:output_type -> weft.v1.ListHostsResponse
+	36, // 65: weft.v1.ConfigService.DeleteHost:output_type -> weft.v1.DeleteHostResponse
+	38, // 66: weft.v1.ConfigService.SetFabric:output_type -> weft.v1.SetFabricResponse
+	40, // 67: weft.v1.ConfigService.CreateToken:output_type -> weft.v1.CreateTokenResponse
+	49, // [49:68] is the sub-list for method output_type
+	30, // [30:49] is the sub-list for method input_type
 	30, // [30:30] is the sub-list for extension type_name
 	30, // [30:30] is the sub-list for extension extendee
 	0,  // [0:30] is the sub-list for field type_name
@@ -2125,7 +2225,7 @@ func file_weft_v1_config_proto_init() {
 			GoPackagePath: reflect.TypeOf(x{}).PkgPath(),
 			RawDescriptor: unsafe.Slice(unsafe.StringData(file_weft_v1_config_proto_rawDesc), len(file_weft_v1_config_proto_rawDesc)),
 			NumEnums:      0,
-			NumMessages:   39,
+			NumMessages:   41,
 			NumExtensions: 0,
 			NumServices:   1,
 		},

@@ -32,6 +32,9 @@ const (
 // reflection-formatted method names, remove the leading slash and convert the remaining slash to a
 // period.
 const (
+	// DirectoryServiceCheckMemberProcedure is the fully-qualified name of the DirectoryService's
+	// CheckMember RPC.
+	DirectoryServiceCheckMemberProcedure = "/weft.v1.DirectoryService/CheckMember"
 	// DirectoryServiceFollowProcedure is the fully-qualified name of the DirectoryService's Follow RPC.
 	DirectoryServiceFollowProcedure = "/weft.v1.DirectoryService/Follow"
 	// DirectoryServiceBindProcedure is the fully-qualified name of the DirectoryService's Bind RPC.
@@ -42,6 +45,9 @@ const (
 
 // DirectoryServiceClient is a client for the weft.v1.DirectoryService service.
 type DirectoryServiceClient interface {
+	// CheckMember does nothing. Like every method here, it fails with
+	// UNAUTHENTICATED once the calling host has been deleted or replaced.
+	CheckMember(context.Context, *CheckMemberRequest) (*CheckMemberResponse, error)
 	// Follow keeps a host's view current: the fabric, every host, and each
 	// network that has a port bound to this host, with all its ports. The first
 	// request must carry a report, and the first response is a snapshot. A host
@@ -66,6 +72,12 @@ func NewDirectoryServiceClient(httpClient connect.HTTPClient, baseURL string, op
 	baseURL = strings.TrimRight(baseURL, "/")
 	directoryServiceMethods := File_weft_v1_directory_proto.Services().ByName("DirectoryService").Methods()
 	return &directoryServiceClient{
+		checkMember: connect.NewClient[CheckMemberRequest, CheckMemberResponse](
+			httpClient,
+			baseURL+DirectoryServiceCheckMemberProcedure,
+			connect.WithSchema(directoryServiceMethods.ByName("CheckMember")),
+			connect.WithClientOptions(opts...),
+		),
 		follow: connect.NewClient[FollowRequest, FollowResponse](
 			httpClient,
 			baseURL+DirectoryServiceFollowProcedure,
@@ -89,9 +101,19 @@ func NewDirectoryServiceClient(httpClient connect.HTTPClient, baseURL string, op
 
 // directoryServiceClient implements DirectoryServiceClient.
 type directoryServiceClient struct {
-	follow *connect.Client[FollowRequest, FollowResponse]
-	bind   *connect.Client[BindRequest, BindResponse]
-	unbind *connect.Client[UnbindRequest, UnbindResponse]
+	checkMember *connect.Client[CheckMemberRequest, CheckMemberResponse]
+	follow      *connect.Client[FollowRequest, FollowResponse]
+	bind        *connect.Client[BindRequest, BindResponse]
+	unbind      *connect.Client[UnbindRequest, UnbindResponse]
+}
+
+// CheckMember calls weft.v1.DirectoryService.CheckMember.
+func (c *directoryServiceClient) CheckMember(ctx context.Context, req *CheckMemberRequest) (*CheckMemberResponse, error) {
+	response, err := c.checkMember.CallUnary(ctx, connect.NewRequest(req))
+	if response != nil {
+		return response.Msg, err
+	}
+	return nil, err
 }
 
 // Follow calls weft.v1.DirectoryService.Follow.
@@ -119,6 +141,9 @@ func (c *directoryServiceClient) Unbind(ctx context.Context, req *UnbindRequest)
 
 // DirectoryServiceHandler is an implementation of the weft.v1.DirectoryService service.
 type DirectoryServiceHandler interface {
+	// CheckMember does nothing. Like every method here, it fails with
+	// UNAUTHENTICATED once the calling host has been deleted or replaced.
+	CheckMember(context.Context, *CheckMemberRequest) (*CheckMemberResponse, error)
 	// Follow keeps a host's view current: the fabric, every host, and each
 	// network that has a port bound to this host, with all its ports. The first
 	// request must carry a report, and the first response is a snapshot. A host
@@ -139,6 +164,12 @@ type DirectoryServiceHandler interface {
 // and JSON codecs. They also support gzip compression.
 func NewDirectoryServiceHandler(svc DirectoryServiceHandler, opts ...connect.HandlerOption) (string, http.Handler) {
 	directoryServiceMethods := File_weft_v1_directory_proto.Services().ByName("DirectoryService").Methods()
+	directoryServiceCheckMemberHandler := connect.NewUnaryHandlerSimple(
+		DirectoryServiceCheckMemberProcedure,
+		svc.CheckMember,
+		connect.WithSchema(directoryServiceMethods.ByName("CheckMember")),
+		connect.WithHandlerOptions(opts...),
+	)
 	directoryServiceFollowHandler := connect.NewBidiStreamHandler(
 		DirectoryServiceFollowProcedure,
 		svc.Follow,
@@ -159,6 +190,8 @@ func NewDirectoryServiceHandler(svc DirectoryServiceHandler, opts ...connect.Han
 	)
 	return "/weft.v1.DirectoryService/", http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
 		switch r.URL.Path {
+		case DirectoryServiceCheckMemberProcedure:
+			directoryServiceCheckMemberHandler.ServeHTTP(w, r)
 		case DirectoryServiceFollowProcedure:
 			directoryServiceFollowHandler.ServeHTTP(w, r)
 		case DirectoryServiceBindProcedure:
@@ -173,6 +206,10 @@ func NewDirectoryServiceHandler(svc DirectoryServiceHandler, opts ...connect.Han
 
 // UnimplementedDirectoryServiceHandler returns CodeUnimplemented from all methods.
 type UnimplementedDirectoryServiceHandler struct{}
+
+func (UnimplementedDirectoryServiceHandler) CheckMember(context.Context, *CheckMemberRequest) (*CheckMemberResponse, error) {
+	return nil, connect.NewError(connect.CodeUnimplemented, errors.New("weft.v1.DirectoryService.CheckMember is not implemented"))
+}
 
 func (UnimplementedDirectoryServiceHandler) Follow(context.Context, *connect.BidiStream[FollowRequest, FollowResponse]) error {
 	return connect.NewError(connect.CodeUnimplemented, errors.New("weft.v1.DirectoryService.Follow is not implemented"))

@@ -21,6 +21,78 @@ const (
 	_ = protoimpl.EnforceVersion(protoimpl.MaxVersion - 20)
 )
 
+type CheckMemberRequest struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *CheckMemberRequest) Reset() {
+	*x = CheckMemberRequest{}
+	mi := &file_weft_v1_directory_proto_msgTypes[0]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *CheckMemberRequest) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*CheckMemberRequest) ProtoMessage() {}
+
+func (x *CheckMemberRequest) ProtoReflect() protoreflect.Message {
+	mi := &file_weft_v1_directory_proto_msgTypes[0]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use CheckMemberRequest.ProtoReflect.Descriptor instead.
+func (*CheckMemberRequest) Descriptor() ([]byte, []int) {
+	return file_weft_v1_directory_proto_rawDescGZIP(), []int{0}
+}
+
+type CheckMemberResponse struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *CheckMemberResponse) Reset() {
+	*x = CheckMemberResponse{}
+	mi := &file_weft_v1_directory_proto_msgTypes[1]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *CheckMemberResponse) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*CheckMemberResponse) ProtoMessage() {}
+
+func (x *CheckMemberResponse) ProtoReflect() protoreflect.Message {
+	mi := &file_weft_v1_directory_proto_msgTypes[1]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use CheckMemberResponse.ProtoReflect.Descriptor instead.
+func (*CheckMemberResponse) Descriptor() ([]byte, []int) {
+	return file_weft_v1_directory_proto_rawDescGZIP(), []int{1}
+}
+
 // Each field of a FollowRequest is optional.
 type FollowRequest struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
@@ -37,7 +109,7 @@ type FollowRequest struct {
 
 func (x *FollowRequest) Reset() {
 	*x = FollowRequest{}
-	mi := &file_weft_v1_directory_proto_msgTypes[0]
+	mi := &file_weft_v1_directory_proto_msgTypes[2]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -49,7 +121,7 @@ func (x *FollowRequest) String() string {
 func (*FollowRequest) ProtoMessage() {}
 
 func (x *FollowRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_weft_v1_directory_proto_msgTypes[0]
+	mi := &file_weft_v1_directory_proto_msgTypes[2]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -62,7 +134,7 @@ func (x *FollowRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use FollowRequest.ProtoReflect.Descriptor instead.
 func (*FollowRequest) Descriptor() ([]byte, []int) {
-	return file_weft_v1_directory_proto_rawDescGZIP(), []int{0}
+	return file_weft_v1_directory_proto_rawDescGZIP(), []int{2}
 }
 
 func (x *FollowRequest) GetReport() *HostReport {
@@ -98,7 +170,7 @@ type HostReport struct {
 
 func (x *HostReport) Reset() {
 	*x = HostReport{}
-	mi := &file_weft_v1_directory_proto_msgTypes[1]
+	mi := &file_weft_v1_directory_proto_msgTypes[3]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -110,7 +182,7 @@ func (x *HostReport) String() string {
 func (*HostReport) ProtoMessage() {}
 
 func (x *HostReport) ProtoReflect() protoreflect.Message {
-	mi := &file_weft_v1_directory_proto_msgTypes[1]
+	mi := &file_weft_v1_directory_proto_msgTypes[3]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -123,7 +195,7 @@ func (x *HostReport) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use HostReport.ProtoReflect.Descriptor instead.
 func (*HostReport) Descriptor() ([]byte, []int) {
-	return file_weft_v1_directory_proto_rawDescGZIP(), []int{1}
+	return file_weft_v1_directory_proto_rawDescGZIP(), []int{3}
 }
 
 func (x *HostReport) GetAddress() string {
@@ -173,7 +245,7 @@ type FollowResponse struct {
 
 func (x *FollowResponse) Reset() {
 	*x = FollowResponse{}
-	mi := &file_weft_v1_directory_proto_msgTypes[2]
+	mi := &file_weft_v1_directory_proto_msgTypes[4]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -185,7 +257,7 @@ func (x *FollowResponse) String() string {
 func (*FollowResponse) ProtoMessage() {}
 
 func (x *FollowResponse) ProtoReflect() protoreflect.Message {
-	mi := &file_weft_v1_directory_proto_msgTypes[2]
+	mi := &file_weft_v1_directory_proto_msgTypes[4]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -198,7 +270,7 @@ func (x *FollowResponse) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use FollowResponse.ProtoReflect.Descriptor instead.
 func (*FollowResponse) Descriptor() ([]byte, []int) {
-	return file_weft_v1_directory_proto_rawDescGZIP(), []int{2}
+	return file_weft_v1_directory_proto_rawDescGZIP(), []int{4}
 }
 
 func (x *FollowResponse) GetSnapshot() bool {
@@ -288,7 +360,7 @@ type BindRequest struct {
 
 func (x *BindRequest) Reset() {
 	*x = BindRequest{}
-	mi := &file_weft_v1_directory_proto_msgTypes[3]
+	mi := &file_weft_v1_directory_proto_msgTypes[5]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -300,7 +372,7 @@ func (x *BindRequest) String() string {
 func (*BindRequest) ProtoMessage() {}
 
 func (x *BindRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_weft_v1_directory_proto_msgTypes[3]
+	mi := &file_weft_v1_directory_proto_msgTypes[5]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -313,7 +385,7 @@ func (x *BindRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use BindRequest.ProtoReflect.Descriptor instead.
 func (*BindRequest) Descriptor() ([]byte, []int) {
-	return file_weft_v1_directory_proto_rawDescGZIP(), []int{3}
+	return file_weft_v1_directory_proto_rawDescGZIP(), []int{5}
 }
 
 func (x *BindRequest) GetPort() string {
@@ -339,7 +411,7 @@ type BindResponse struct {
 
 func (x *BindResponse) Reset() {
 	*x = BindResponse{}
-	mi := &file_weft_v1_directory_proto_msgTypes[4]
+	mi := &file_weft_v1_directory_proto_msgTypes[6]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -351,7 +423,7 @@ func (x *BindResponse) String() string {
 func (*BindResponse) ProtoMessage() {}
 
 func (x *BindResponse) ProtoReflect() protoreflect.Message {
-	mi := &file_weft_v1_directory_proto_msgTypes[4]
+	mi := &file_weft_v1_directory_proto_msgTypes[6]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -364,7 +436,7 @@ func (x *BindResponse) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use BindResponse.ProtoReflect.Descriptor instead.
 func (*BindResponse) Descriptor() ([]byte, []int) {
-	return file_weft_v1_directory_proto_rawDescGZIP(), []int{4}
+	return file_weft_v1_directory_proto_rawDescGZIP(), []int{6}
 }
 
 func (x *BindResponse) GetPort() *Port {
@@ -384,7 +456,7 @@ type UnbindRequest struct {
 
 func (x *UnbindRequest) Reset() {
 	*x = UnbindRequest{}
-	mi := &file_weft_v1_directory_proto_msgTypes[5]
+	mi := &file_weft_v1_directory_proto_msgTypes[7]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -396,7 +468,7 @@ func (x *UnbindRequest) String() string {
 func (*UnbindRequest) ProtoMessage() {}
 
 func (x *UnbindRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_weft_v1_directory_proto_msgTypes[5]
+	mi := &file_weft_v1_directory_proto_msgTypes[7]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -409,7 +481,7 @@ func (x *UnbindRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use UnbindRequest.ProtoReflect.Descriptor instead.
 func (*UnbindRequest) Descriptor() ([]byte, []int) {
-	return file_weft_v1_directory_proto_rawDescGZIP(), []int{5}
+	return file_weft_v1_directory_proto_rawDescGZIP(), []int{7}
 }
 
 func (x *UnbindRequest) GetPort() string {
@@ -434,7 +506,7 @@ type UnbindResponse struct {
 
 func (x *UnbindResponse) Reset() {
 	*x = UnbindResponse{}
-	mi := &file_weft_v1_directory_proto_msgTypes[6]
+	mi := &file_weft_v1_directory_proto_msgTypes[8]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -446,7 +518,7 @@ func (x *UnbindResponse) String() string {
 func (*UnbindResponse) ProtoMessage() {}
 
 func (x *UnbindResponse) ProtoReflect() protoreflect.Message {
-	mi := &file_weft_v1_directory_proto_msgTypes[6]
+	mi := &file_weft_v1_directory_proto_msgTypes[8]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -459,14 +531,16 @@ func (x *UnbindResponse) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use UnbindResponse.ProtoReflect.Descriptor instead.
 func (*UnbindResponse) Descriptor() ([]byte, []int) {
-	return file_weft_v1_directory_proto_rawDescGZIP(), []int{6}
+	return file_weft_v1_directory_proto_rawDescGZIP(), []int{8}
 }
 
 var File_weft_v1_directory_proto protoreflect.FileDescriptor
 
 const file_weft_v1_directory_proto_rawDesc = "" +
 	"\n" +
-	"\x17weft/v1/directory.proto\x12\aweft.v1\x1a\x15weft/v1/objects.proto\"p\n" +
+	"\x17weft/v1/directory.proto\x12\aweft.v1\x1a\x15weft/v1/objects.proto\"\x14\n" +
+	"\x12CheckMemberRequest\"\x15\n" +
+	"\x13CheckMemberResponse\"p\n" +
 	"\rFollowRequest\x12+\n" +
 	"\x06report\x18\x01 \x01(\v2\x13.weft.v1.HostReportR\x06report\x12\x1e\n" +
 	"\n" +
@@ -501,8 +575,9 @@ const file_weft_v1_directory_proto_rawDesc = "" +
 	"\n" +
 	"generation\x18\x02 \x01(\x04R\n" +
 	"generation\"\x10\n" +
-	"\x0eUnbindResponse2\xc1\x01\n" +
-	"\x10DirectoryService\x12=\n" +
+	"\x0eUnbindResponse2\x8b\x02\n" +
+	"\x10DirectoryService\x12H\n" +
+	"\vCheckMember\x12\x1b.weft.v1.CheckMemberRequest\x1a\x1c.weft.v1.CheckMemberResponse\x12=\n" +
 	"\x06Follow\x12\x16.weft.v1.FollowRequest\x1a\x17.weft.v1.FollowResponse(\x010\x01\x123\n" +
 	"\x04Bind\x12\x14.weft.v1.BindRequest\x1a\x15.weft.v1.BindResponse\x129\n" +
 	"\x06Unbind\x12\x16.weft.v1.UnbindRequest\x1a\x17.weft.v1.UnbindResponseB\x13Z\x11weft/internal/rpcb\x06proto3"
@@ -519,35 +594,39 @@ func file_weft_v1_directory_proto_rawDescGZIP() []byte {
 	return file_weft_v1_directory_proto_rawDescData
 }
 
-var file_weft_v1_directory_proto_msgTypes = make([]protoimpl.MessageInfo, 7)
+var file_weft_v1_directory_proto_msgTypes = make([]protoimpl.MessageInfo, 9)
 var file_weft_v1_directory_proto_goTypes = []any{
-	(*FollowRequest)(nil),  // 0: weft.v1.FollowRequest
-	(*HostReport)(nil),     // 1: weft.v1.HostReport
-	(*FollowResponse)(nil), // 2: weft.v1.FollowResponse
-	(*BindRequest)(nil),    // 3: weft.v1.BindRequest
-	(*BindResponse)(nil),   // 4: weft.v1.BindResponse
-	(*UnbindRequest)(nil),  // 5: weft.v1.UnbindRequest
-	(*UnbindResponse)(nil), // 6: weft.v1.UnbindResponse
-	(*Fabric)(nil),         // 7: weft.v1.Fabric
-	(*Host)(nil),           // 8: weft.v1.Host
-	(*Network)(nil),        // 9: weft.v1.Network
-	(*Port)(nil),           // 10: weft.v1.Port
+	(*CheckMemberRequest)(nil),  // 0: weft.v1.CheckMemberRequest
+	(*CheckMemberResponse)(nil), // 1: weft.v1.CheckMemberResponse
+	(*FollowRequest)(nil),       // 2: weft.v1.FollowRequest
+	(*HostReport)(nil),          // 3: weft.v1.HostReport
+	(*FollowResponse)(nil),      // 4: weft.v1.FollowResponse
+	(*BindRequest)(nil),         // 5: weft.v1.BindRequest
+	(*BindResponse)(nil),        // 6: weft.v1.BindResponse
+	(*UnbindRequest)(nil),       // 7: weft.v1.UnbindRequest
+	(*UnbindResponse)(nil),      // 8: weft.v1.UnbindResponse
+	(*Fabric)(nil),              // 9: weft.v1.Fabric
+	(*Host)(nil),                // 10: weft.v1.Host
+	(*Network)(nil),             // 11: weft.v1.Network
+	(*Port)(nil),                // 12: weft.v1.Port
 }
 var file_weft_v1_directory_proto_depIdxs = []int32{
-	1,  // 0: weft.v1.FollowRequest.report:type_name -> weft.v1.HostReport
-	7,  // 1: weft.v1.FollowResponse.fabric:type_name -> weft.v1.Fabric
-	8,  // 2: weft.v1.FollowResponse.hosts:type_name -> weft.v1.Host
-	9,  // 3: weft.v1.FollowResponse.networks:type_name -> weft.v1.Network
-	10, // 4: weft.v1.FollowResponse.ports:type_name -> weft.v1.Port
-	10, // 5: weft.v1.BindResponse.port:type_name -> weft.v1.Port
-	0,  // 6: weft.v1.DirectoryService.Follow:input_type -> weft.v1.FollowRequest
-	3,  // 7: weft.v1.DirectoryService.Bind:input_type -> weft.v1.BindRequest
-	5,  // 8: weft.v1.DirectoryService.Unbind:input_type -> weft.v1.UnbindRequest
-	2,  // 9: weft.v1.DirectoryService.Follow:output_type -> weft.v1.FollowResponse
-	4,  // 10: weft.v1.DirectoryService.Bind:output_type -> weft.v1.BindResponse
-	6,  // 11: weft.v1.DirectoryService.Unbind:output_type -> weft.v1.UnbindResponse
-	9,  // [9:12] is the sub-list for method output_type
-	6,  // [6:9] is the sub-list for method input_type
+	3,  // 0: weft.v1.FollowRequest.report:type_name -> weft.v1.HostReport
+	9,  // 1: weft.v1.FollowResponse.fabric:type_name -> weft.v1.Fabric
+	10, // 2: weft.v1.FollowResponse.hosts:type_name -> weft.v1.Host
+	11, // 3: weft.v1.FollowResponse.networks:type_name -> weft.v1.Network
+	12, // 4: weft.v1.FollowResponse.ports:type_name -> weft.v1.Port
+	12, // 5: weft.v1.BindResponse.port:type_name -> weft.v1.Port
+	0,  // 6: weft.v1.DirectoryService.CheckMember:input_type -> weft.v1.CheckMemberRequest
+	2,  // 7: weft.v1.DirectoryService.Follow:input_type -> weft.v1.FollowRequest
+	5,  // 8: weft.v1.DirectoryService.Bind:input_type -> weft.v1.BindRequest
+	7,  // 9: weft.v1.DirectoryService.Unbind:input_type -> weft.v1.UnbindRequest
+	1,  // 10: weft.v1.DirectoryService.CheckMember:output_type -> weft.v1.CheckMemberResponse
+	4,  // 11: weft.v1.DirectoryService.Follow:output_type -> weft.v1.FollowResponse
+	6,  // 12: weft.v1.DirectoryService.Bind:output_type -> weft.v1.BindResponse
+	8,  // 13: weft.v1.DirectoryService.Unbind:output_type -> weft.v1.UnbindResponse
+	10, // [10:14] is the sub-list for method output_type
+	6,  // [6:10] is the sub-list for method input_type
 	6,  // [6:6] is the sub-list for extension type_name
 	6,  // [6:6] is the sub-list for extension extendee
 	0,  // [0:6] is the sub-list for field type_name
@@ -565,7 +644,7 @@ func file_weft_v1_directory_proto_init() {
 			GoPackagePath: reflect.TypeOf(x{}).PkgPath(),
 			RawDescriptor: unsafe.Slice(unsafe.StringData(file_weft_v1_directory_proto_rawDesc), len(file_weft_v1_directory_proto_rawDesc)),
 			NumEnums:      0,
-			NumMessages:   7,
+			NumMessages:   9,
 			NumExtensions: 0,
 			NumServices:   1,
 		},

@@ -39,7 +39,8 @@ const (
 // JoinServiceClient is a client for the weft.v1.JoinService service.
 type JoinServiceClient interface {
 	// Join adds a host to the cluster. Asked again with the same name and key, it
-	// only issues another certificate; with another key, it fails with ALREADY_EXISTS.
+	// only issues another certificate; with another key, it fails with
+	// ALREADY_EXISTS unless replace is set.
 	Join(context.Context, *JoinRequest) (*JoinResponse, error)
 }
 
@@ -80,7 +81,8 @@ func (c *joinServiceClient) Join(ctx context.Context, req *JoinRequest) (*JoinRe
 // JoinServiceHandler is an implementation of the weft.v1.JoinService service.
 type JoinServiceHandler interface {
 	// Join adds a host to the cluster. Asked again with the same name and key, it
-	// only issues another certificate; with another key, it fails with ALREADY_EXISTS.
+	// only issues another certificate; with another key, it fails with
+	// ALREADY_EXISTS unless replace is set.
 	Join(context.Context, *JoinRequest) (*JoinResponse, error)
 }
 

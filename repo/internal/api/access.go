@@ -14,6 +14,7 @@ import (
 	"weft/internal/model"
 	"weft/internal/pki"
 	"weft/internal/rpc"
+	"weft/repo/internal/state"
 )
 
 // anyone may call a method, with a certificate or without.
@@ -37,12 +38,15 @@ var access = map[string]pki.Role{
 	rpc.ConfigServiceDeletePortProcedure:    pki.RoleAdmin,
 	rpc.ConfigServiceReleasePortProcedure:   pki.RoleAdmin,
 	rpc.ConfigServiceListHostsProcedure:     pki.RoleAdmin,
+	rpc.ConfigServiceDeleteHostProcedure:    pki.RoleAdmin,
 	rpc.ConfigServiceSetFabricProcedure:     pki.RoleAdmin,
 	rpc.ConfigServiceCreateTokenProcedure:   pki.RoleAdmin,
 
 	rpc.DirectoryServiceFollowProcedure: pki.RoleHost,
 	rpc.DirectoryServiceBindProcedure:   pki.RoleHost,
 	rpc.DirectoryServiceUnbindProcedure: pki.RoleHost,
+
+	rpc.DirectoryServiceCheckMemberProcedure: pki.RoleHost,
 
 	rpc.JoinServiceJoinProcedure: anyone,
 }
@@ -125,17 +129,27 @@ func (s *service) authenticate(r *http.Request) (pki.Identity, error) {
 
 // checkMember checks that a host's certificate is for the key with which it joined.
 func (s *service) checkMember(ctx context.Context, id pki.Identity) error {
-	name := model.HostName(id.Name)
-	host, known := s.Store.State().Host(name)
-	if !known { // it may just have joined, through another server
-		current, err := s.Store.Sync(ctx)
-		if err != nil {
-			return err
-		}
-		host, known = current.Host(name)
+	if _, err := member(s.Store.State(), id); err == nil {
+		return nil
 	}
+	current, err := s.Store.Sync(ctx) // it may just have joined, through another server
+	if err == nil {
+		_, err = member(current, id)
+	}
+	return err
+}
+
+// member returns the calling host. A write on a host's behalf asks again as it
+// decides, since the host may have been deleted after the guard let it in.
+func member(current *state.State, id pki.Identity) (state.Host, error) {
+	host, known := current.Host(model.HostName(id.Name))
 	if !known || host.Key != id.Key {
-		return fail(connect.CodeUnauthenticated, "the cluster has no host %q with this key: empty the agent's data directory, and join anew", name)
+		return state.Host{}, revoked(id)
 	}
-	return nil
+	return host, nil
+}
+
+func revoked(id pki.Identity) error {
+	return fail(connect.CodeUnauthenticated, "the cluster has no host %q with this key, so it was deleted or replaced: "+
+		"run 'weft join' with a new token, or empty the agent's data directory and give it --join", id.Name)
 }

@@ -6,7 +6,6 @@ import (
 	"sync"
 	"testing"
 
-	"connectrpc.com/connect"
 	clientv3 "go.etcd.io/etcd/client/v3"
 	"google.golang.org/protobuf/reflect/protoreflect"
 	"google.golang.org/protobuf/reflect/protoregistry"
@@ -100,14 +99,5 @@ func TestPortBoundDuringAPruneStays(t *testing.T) {
 	})
 	if _, refused := errors.AsType[model.Faults](err); !refused || s.Store.State().PortCount() != 1 {
 		t.Errorf("got %v, and %d ports", err, s.Store.State().PortCount())
-	}
-}
-
-func TestHostLimit(t *testing.T) {
-	if _, err := admit(&state.State{LastHostID: model.MaxHosts - 1}, "last", pki.Fingerprint{}); err != nil {
-		t.Error(err)
-	}
-	if _, err := admit(&state.State{LastHostID: model.MaxHosts}, "next", pki.Fingerprint{}); connect.CodeOf(err) != connect.CodeResourceExhausted {
-		t.Errorf("got %v", err)
 	}
 }

@@ -33,8 +33,10 @@ func (s *service) rebind(ctx context.Context, name string, choose func(*state.St
 func (s *service) Bind(ctx context.Context, req *rpc.BindRequest) (*rpc.BindResponse, error) {
 	caller := callOf(ctx).host()
 	port, err := s.rebind(ctx, req.GetPort(), func(current *state.State, port model.Port) (state.Host, error) {
-		host, _ := current.Host(caller)
+		host, err := member(current, callOf(ctx).caller)
 		switch b := port.Binding; {
+		case err != nil:
+			return host, err
 		case b.HostID == host.ID:
 		case b.Bound() && !req.GetMove():
 			return host, refuse(connect.CodeFailedPrecondition, port.Name, "is attached on host %s: detach it there, or take it over with --move", b.Host)

@@ -65,9 +65,7 @@ func (f *session) run(ctx context.Context) error {
 	if err := f.report(ctx, first.GetReport()); err != nil {
 		return err
 	}
-	f.view = f.Directory.Follow(f.host(), func() {
-		end(fail(connect.CodeAborted, "host %s has opened another stream: check that only one agent runs with its credentials", f.host()))
-	})
+	f.view = f.Directory.Follow(f.host(), f.caller.Key, func(why directory.Dismissal) { end(f.dismissal(why)) })
 	defer f.view.Close()
 	if err := f.acknowledge(ctx, first); err != nil {
 		return err
@@ -78,6 +76,13 @@ func (f *session) run(ctx context.Context) error {
 	end(f.send(ctx))
 	f.Log.Info("a host's stream ended", "host", f.host(), "cause", context.Cause(ctx))
 	return context.Cause(ctx)
+}
+
+func (f *session) dismissal(why directory.Dismissal) error {
+	if why == directory.Revoked {
+		return revoked(f.caller)
+	}
+	return fail(connect.CodeAborted, "host %s has opened another stream: check that only one agent runs with its credentials", f.host())
 }
 
 func (f *session) send(ctx context.Context) error {
@@ -144,7 +149,10 @@ func (f *session) report(ctx context.Context, m *rpc.HostReport) error {
 		return err
 	}
 	_, err = f.Store.Update(ctx, func(current *state.State) ([]state.Edit, error) {
-		old, _ := current.Host(r.Name)
+		old, err := member(current, f.caller)
+		if err != nil {
+			return nil, err
+		}
 		host := old
 		host.Address, host.MTU, host.Version = cmp.Or(r.Address, old.Address), cmp.Or(r.MTU, old.MTU), r.Version
 		if host == old {
@@ -152,7 +160,7 @@ func (f *session) report(ctx context.Context, m *rpc.HostReport) error {
 		}
 		for other := range current.Hosts("") {
 			if other.Address.IsValid() && other.Address == host.Address && other.Name != host.Name {
-				return nil, fail(connect.CodeFailedPrecondition, "address %s belongs to host %s: give this host's uplink another", host.Address, other.Name)
+				return nil, fail(connect.CodeFailedPrecondition, "address %s belongs to host %s: give this host's uplink another, or run 'weft host delete %[2]s'", host.Address, other.Name)
 			}
 		}
 		return []state.Edit{state.PutHost(host)}, nil

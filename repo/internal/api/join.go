@@ -65,7 +65,7 @@ func (s *service) Join(ctx context.Context, req *rpc.JoinRequest) (*rpc.JoinResp
 		return nil, err
 	}
 	if _, err := s.Store.Update(ctx, func(current *state.State) ([]state.Edit, error) {
-		return admit(current, name, pki.IdentityOf(cert).Key)
+		return admit(current, s.Directory, name, pki.IdentityOf(cert).Key, req.GetReplace())
 	}); err != nil {
 		return nil, err
 	}
@@ -86,18 +86,4 @@ func (s *service) checkToken(ctx context.Context, secret []byte) error {
 		return fail(connect.CodeUnauthenticated, "the join token expired at %s: %s", expiry.Format(time.RFC3339), remedy)
 	}
 	return nil
-}
-
-func admit(current *state.State, name model.HostName, key pki.Fingerprint) ([]state.Edit, error) {
-	switch host, taken := current.Host(name); {
-	case taken && host.Key == key:
-		return nil, nil
-	case taken:
-		return nil, fail(connect.CodeAlreadyExists, "the cluster has a host %q already, with another key: "+
-			"choose another name with --name, or if this is that host, start its agent with the data directory that it joined with", name)
-	case current.LastHostID >= model.MaxHosts:
-		return nil, fail(connect.CodeResourceExhausted, "the cluster has %d hosts, the most that it can", model.MaxHosts)
-	}
-	id := current.LastHostID + 1
-	return []state.Edit{state.PutLastHostID(id), state.PutHost(state.Host{Host: model.Host{Name: name, ID: id}, Key: key})}, nil
 }

@@ -13,6 +13,7 @@ import (
 	"sync"
 
 	"weft/internal/model"
+	"weft/internal/pki"
 	"weft/repo/internal/state"
 )
 
@@ -22,6 +23,7 @@ type Directory struct {
 	state     *state.State
 	followers map[model.HostName]*Follower
 	audience  map[model.NetworkName]set[*Follower]
+	confirmed map[model.HostName]int64 // outlasts the host's follower
 }
 
 type set[T comparable] map[T]bool
@@ -32,6 +34,7 @@ func New() *Directory {
 		state:     &state.State{},
 		followers: map[model.HostName]*Follower{},
 		audience:  map[model.NetworkName]set[*Follower]{},
+		confirmed: map[model.HostName]int64{},
 	}
 }
 
@@ -44,9 +47,13 @@ func (d *Directory) Observe(s *state.State, changed []state.Key) {
 	if changed == nil {
 		for _, f := range d.followers {
 			f.markAll(0)
+			f.checkKey()
 		}
 	}
 	for _, key := range changed {
+		if key.Kind == state.KindHost {
+			d.checkHost(model.HostName(key.Name))
+		}
 		switch key.Kind {
 		case state.KindHost, state.KindFabric:
 			for _, f := range d.followers {
@@ -62,6 +69,15 @@ func (d *Directory) Observe(s *state.State, changed []state.Key) {
 	}
 }
 
+func (d *Directory) checkHost(name model.HostName) {
+	if f := d.followers[name]; f != nil {
+		f.checkKey()
+	}
+	if _, ok := d.state.Host(name); !ok {
+		delete(d.confirmed, name)
+	}
+}
+
 func (d *Directory) markPort(name model.PortName) {
 	key := state.Key{Kind: state.KindPort, Name: string(name)}
 	for f := range d.audience[name.Network()] {
@@ -74,16 +90,28 @@ func (d *Directory) markPort(name model.PortName) {
 	}
 }
 
-// Follow starts a host's view, and calls replaced if the host starts another
-// before it closes this one.
-func (d *Directory) Follow(host model.HostName, replaced func()) *Follower {
+// A Dismissal is why the directory ends a view.
+type Dismissal int
+
+// The dismissals.
+const (
+	Superseded Dismissal = iota // the host has started another
+	Revoked                     // the host is gone, or has another key
+)
+
+// Follow starts the view of the host that has this key. If the directory ends
+// the view, it calls dismissed, which must not block.
+func (d *Directory) Follow(host model.HostName, key pki.Fingerprint, dismissed func(Dismissal)) *Follower {
 	d.mu.Lock()
 	defer d.mu.Unlock()
-	if old := d.followers[host]; old != nil {
-		old.leave()
-		old.replaced()
+	f := &Follower{dir: d, host: host, key: key, dismissed: dismissed, wake: make(chan struct{}, 1), progress: make(chan struct{})}
+	if f.revoked() {
+		dismissed(Revoked)
+		return f
 	}
-	f := &Follower{dir: d, host: host, replaced: replaced, wake: make(chan struct{}, 1), progress: make(chan struct{})}
+	if old := d.followers[host]; old != nil {
+		old.dismiss(Superseded)
+	}
 	f.markAll(0)
 	d.followers[host] = f
 	return f
@@ -94,6 +122,13 @@ func (d *Directory) Online(host model.HostName) bool {
 	d.mu.Lock()
 	defer d.mu.Unlock()
 	return d.followers[host] != nil
+}
+
+// Confirmed returns the latest revision that a host has told this server it has programmed.
+func (d *Directory) Confirmed(host model.HostName) int64 {
+	d.mu.Lock()
+	defer d.mu.Unlock()
+	return d.confirmed[host]
 }
 
 // Wait returns when each online host that concerns the caller has programmed

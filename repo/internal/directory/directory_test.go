@@ -13,6 +13,7 @@ import (
 
 	"weft/encap"
 	"weft/internal/model"
+	"weft/internal/pki"
 	"weft/internal/rpc"
 	"weft/repo/internal/state"
 )
@@ -132,7 +133,7 @@ func TestChangesAddUpToASnapshot(t *testing.T) {
 	rapid.Check(t, func(t *rapid.T) {
 		d := New()
 		d.write(state.PutTenant("t"))
-		f, v := d.Follow("me", func() {}), view{}
+		f, v := d.Follow("me", pki.Fingerprint{}, func(Dismissal) {}), view{}
 		write := func(t *rapid.T) {
 			before := viewOf(d.state, "me")
 			d.write(randomWrite(t, d.state)...)
@@ -148,7 +149,7 @@ func TestChangesAddUpToASnapshot(t *testing.T) {
 				}
 				fresh, restarted := view{}, New()
 				restarted.Observe(d.state, nil)
-				fresh.drain(restarted.Follow("me", nil))
+				fresh.drain(restarted.Follow("me", pki.Fingerprint{}, nil))
 				if diff := cmp.Diff(fresh, v) + cmp.Diff(viewOf(d.state, "me"), v); diff != "" {
 					t.Fatal(diff)
 				}
@@ -162,7 +163,7 @@ func TestChangesAddUpToASnapshot(t *testing.T) {
 					d.Observe(d.state, nil)
 				case 9:
 					old := f
-					f = d.Follow("me", func() {})
+					f = d.Follow("me", pki.Fingerprint{}, func(Dismissal) {})
 					old.Close()
 				}
 			},
@@ -176,7 +177,7 @@ func TestChangesAddUpToASnapshot(t *testing.T) {
 func TestStoppedHostCostsLittle(t *testing.T) {
 	d := New()
 	d.write(state.PutNetwork(model.Network{Name: "t/a"}), state.PutPort(model.Port{Name: "t/a/mine"}), bind("t/a/mine", "me"))
-	f, v := d.Follow("me", nil), view{}
+	f, v := d.Follow("me", pki.Fingerprint{}, nil), view{}
 	for i := range 2 * maxStale {
 		d.write(state.PutPort(model.Port{Name: model.PortName(fmt.Sprint("t/a/p", i))}))
 		if i < 2*maxUnconfirmed {
@@ -207,7 +208,7 @@ func TestStoppedHostCostsLittle(t *testing.T) {
 func TestReturningHostNeedNotConfirmTwice(t *testing.T) {
 	d := New()
 	d.write(state.PutTenant("t"))
-	f := d.Follow("me", nil)
+	f := d.Follow("me", pki.Fingerprint{}, nil)
 	f.Programmed(d.state.Revision)
 	view{}.drain(f)
 	if d.pending(d.state.Revision) {

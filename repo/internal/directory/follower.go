@@ -6,6 +6,7 @@ import (
 	"slices"
 
 	"weft/internal/model"
+	"weft/internal/pki"
 	"weft/internal/rpc"
 	"weft/repo/internal/state"
 )
@@ -20,11 +21,12 @@ const (
 
 // A Follower is one host's view. The directory's lock guards it.
 type Follower struct {
-	dir      *Directory
-	host     model.HostName
-	replaced func()
-	wake     chan struct{}
-	progress chan struct{} // closed and replaced when the host owes less
+	dir       *Directory
+	host      model.HostName
+	key       pki.Fingerprint
+	dismissed func(Dismissal)
+	wake      chan struct{}
+	progress  chan struct{} // closed and replaced when the host owes less
 
 	networks set[model.NetworkName] // those in the view as it was last sent
 
@@ -147,7 +149,7 @@ func (f *Follower) Programmed(revision int64) {
 	if revision <= f.programmed || revision > f.dir.state.Revision {
 		return
 	}
-	f.programmed = revision
+	f.programmed, f.dir.confirmed[f.host] = revision, revision
 	f.unconfirmed = slices.DeleteFunc(f.unconfirmed, func(s span) bool { return s.last <= revision })
 	if len(f.unconfirmed) > 0 {
 		f.unconfirmed[0].first = max(f.unconfirmed[0].first, revision+1)
@@ -172,6 +174,22 @@ func (f *Follower) Close() {
 	if f.dir.followers[f.host] == f {
 		f.leave()
 	}
+}
+
+func (f *Follower) revoked() bool {
+	host, _ := f.dir.state.Host(f.host)
+	return host.Key != f.key
+}
+
+func (f *Follower) checkKey() {
+	if f.revoked() {
+		f.dismiss(Revoked)
+	}
+}
+
+func (f *Follower) dismiss(why Dismissal) {
+	f.leave()
+	f.dismissed(why)
 }
 
 func (f *Follower) leave() {

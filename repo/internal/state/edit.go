@@ -1,6 +1,7 @@
 package state
 
 import (
+	"errors"
 	"fmt"
 	"strconv"
 	"time"
@@ -32,6 +33,7 @@ const (
 	KindBinding    Kind = "binding"
 	KindHost       Kind = "host"
 	KindLastHostID Kind = "last-host-id"
+	KindFreeHostID Kind = "free-host-id"
 	KindToken      Kind = "token"
 )
 
@@ -91,6 +93,14 @@ func PutLastVNI(vni encap.VNI) Edit { return put(KindLastVNI, "", fmt.Append(nil
 // PutLastHostID records the highest host ID ever given out.
 func PutLastHostID(id model.HostID) Edit { return put(KindLastHostID, "", fmt.Append(nil, uint16(id))) }
 
+// PutFreeHostID records that a deleted host's ID may be used again.
+func PutFreeHostID(free FreeHostID) Edit {
+	return put(KindFreeHostID, fmt.Sprint(uint16(free.ID)), fmt.Append(nil, free.LastUsed))
+}
+
+// TakeFreeHostID removes that record.
+func TakeFreeHostID(id model.HostID) Edit { return Delete(KindFreeHostID, fmt.Sprint(uint16(id))) }
+
 func put[Name ~string](kind Kind, name Name, value []byte) Edit {
 	return Edit{Key: Key{kind, string(name)}, Value: value}
 }
@@ -137,6 +147,8 @@ func (s *State) remove(k Key) {
 		}
 	case KindHost:
 		s.hosts.Delete(model.HostName(k.Name))
+	case KindFreeHostID:
+		s.freeIDs.Delete(k.Name)
 	case KindToken:
 		s.tokens.Delete(k.Name)
 	}
@@ -178,6 +190,11 @@ func (s *State) insert(k Key, value []byte) (err error) {
 		n, err := strconv.ParseUint(string(value), 10, 16)
 		s.LastHostID = model.HostID(n)
 		return err
+	case KindFreeHostID:
+		id, errID := strconv.ParseUint(k.Name, 10, 16)
+		revision, err := strconv.ParseInt(string(value), 10, 64)
+		s.freeIDs.Set(k.Name, &FreeHostID{ID: model.HostID(id), LastUsed: revision})
+		return errors.Join(errID, err)
 	}
 	return err
 }

@@ -21,6 +21,13 @@ type Host struct {
 	Key pki.Fingerprint
 }
 
+// A FreeHostID is the ID of a deleted host.
+type FreeHostID struct {
+	ID model.HostID
+	// LastUsed is the last revision that had the host.
+	LastUsed int64
+}
+
 // A State is the cluster at one revision. The zero State is an empty cluster.
 // Callers must not change the slices in the objects that it returns.
 type State struct {
@@ -39,6 +46,7 @@ type State struct {
 	ports    btree.Map[model.PortName, *model.Port]
 	bindings btree.Map[model.PortName, model.Binding]
 	hosts    btree.Map[model.HostName, *Host]
+	freeIDs  btree.Map[string, *FreeHostID]
 	tokens   btree.Map[string, time.Time]
 
 	claims Claims
@@ -53,6 +61,7 @@ func (s *State) Clone() *State {
 	detach(&c.ports)
 	detach(&c.bindings)
 	detach(&c.hosts)
+	detach(&c.freeIDs)
 	detach(&c.tokens)
 	detach(&c.claims.owners)
 	detach(&c.bound)
@@ -146,6 +155,9 @@ func (s *State) Host(name model.HostName) (Host, bool) { return get(&s.hosts, na
 
 // Hosts yields the host of that name, or all if the path is empty.
 func (s *State) Hosts(path string) iter.Seq[Host] { return values(&s.hosts, path, deref) }
+
+// FreeHostIDs yields the IDs that deleted hosts have left.
+func (s *State) FreeHostIDs() iter.Seq[FreeHostID] { return values(&s.freeIDs, "", deref) }
 
 // TokenExpiry looks a join token up, by the hash of its secret in hexadecimal.
 func (s *State) TokenExpiry(hash string) (time.Time, bool) { return s.tokens.Get(hash) }
