@@ -55,19 +55,18 @@ func (t Topology) link(a, b string) int {
 // address returns node's address on its link to peer. Host n is 172.16.n.2,
 // behind 172.16.n.1; or, bridged, 172.16.0.n.
 func (t Topology) address(node, peer string) netip.Prefix {
+	if t.Bridged {
+		return prefix(172, 16, 0, byte(slices.Index(t.Hosts, node)+1), 24)
+	}
 	i := t.link(node, peer)
 	var lower byte
 	if t.Links[i].A == node {
 		lower = 1
 	}
-	switch host := byte(slices.Index(t.Hosts, t.Links[i].A) + 1); {
-	case host == 0:
-		return prefix(172, 17, byte(i>>7), byte(i<<1)+lower, 31)
-	case t.Bridged:
-		return prefix(172, 16, 0, host, 24)
-	default:
+	if host := byte(slices.Index(t.Hosts, t.Links[i].A) + 1); host != 0 {
 		return prefix(172, 16, host, 1+lower, 24)
 	}
+	return prefix(172, 17, byte(i>>7), byte(i<<1)+lower, 31)
 }
 
 func prefix(a, b, c, d byte, bits int) netip.Prefix {
@@ -114,7 +113,9 @@ func (l *Lab) buildFabric(ctx context.Context) error {
 
 func (l *Lab) addCable(link Link) error {
 	t, config := l.state.Topology, l.config
-	err := l.node(link.B).Do(func() error { return addVeth(link.A, l.node(link.A), t.port(link.A, link.B), config.MTU) })
+	err := l.node(link.B).Do(func() error {
+		return addVeth(t.port(link.B, link.A), l.node(link.A), t.port(link.A, link.B), config.MTU)
+	})
 	if err != nil || !config.Wire {
 		return err
 	}

@@ -25,8 +25,7 @@ type Topology struct {
 	Bridged  bool // the switches bridge, and all hosts share a subnet
 }
 
-// A Link is a cable. B is the end nearer to the top of the fabric, and so
-// always a switch.
+// A Link is a cable. B is the end nearer to the top of the fabric.
 type Link struct {
 	A string `json:"a"`
 	B string `json:"b"`
@@ -94,6 +93,12 @@ func Flat(hosts int) Topology {
 	t := Topology{Hosts: numbered("host", hosts), Switches: numbered("switch", 1), Bridged: true}
 	t.join(t.Hosts, t.Switches)
 	return t
+}
+
+// BackToBack is two hosts on one cable. A switch would add its own cost to all
+// that a benchmark compares.
+func BackToBack() Topology {
+	return Topology{Hosts: numbered("host", 2), Links: []Link{{"host1", "host2"}}, Bridged: true}
 }
 
 func (t *Topology) join(lower, upper []string) {

@@ -15,6 +15,7 @@ import (
 type Options struct {
 	Hosts         int
 	Flat          bool           // one Ethernet segment, with no router
+	BackToBack    bool           // two hosts on one cable, with no switch
 	Wire          bool           // links carry no frame longer than the MTU
 	KernelReceive bool           // the agents run with --receive-path kernel
 	Uplink        lab.UplinkKind // bonds and VLANs need the old kernel
@@ -53,6 +54,9 @@ func build(t testing.TB, options Options) *Cluster {
 	}
 	if options.Flat {
 		config.Topology = lab.Flat(hosts)
+	}
+	if options.BackToBack {
+		config.Topology = lab.BackToBack()
 	}
 	if options.KernelReceive {
 		config.AgentArgs = []string{"--receive-path", "kernel"}

@@ -1,0 +1,100 @@
+//go:build bench
+
+package vmtest
+
+import (
+	"fmt"
+	"net"
+	"testing"
+
+	"github.com/cilium/ebpf"
+	"github.com/cilium/ebpf/asm"
+	"github.com/cilium/ebpf/link"
+
+	"weft/vmtest/internal/rig"
+)
+
+// A setup is one way to join two TAPs on two hosts.
+type setup struct {
+	name string
+	a, b *rig.TAP
+}
+
+// newSetup builds two hosts on one cable, in wire mode, with a TAP each. It is
+// for join to carry the TAPs' frames.
+func newSetup(t *testing.T, name string, kernelReceive bool, join func(h, other *rig.Host, tap, far *rig.TAP)) setup {
+	c := rig.New(t, rig.Options{BackToBack: true, Wire: true, KernelReceive: kernelReceive})
+	c.Apply(t, twins)
+	s := setup{name, c.Hosts[0].UnattachedTAP(t, c.Port(t, "acme/web/a")), c.Hosts[1].UnattachedTAP(t, c.Port(t, "acme/web/b"))}
+	for _, h := range c.Hosts {
+		h.Sh(t, "echo 1 >/proc/sys/net/ipv6/conf/all/disable_ipv6") // only the benchmark's frames shall arrive
+	}
+	join(c.Hosts[0], c.Hosts[1], s.a, s.b)
+	join(c.Hosts[1], c.Hosts[0], s.b, s.a)
+	c.Settle(t)
+	s.a.SetOffloads(t, rig.AllOffloads)
+	s.b.SetOffloads(t, rig.AllOffloads)
+	return s
+}
+
+func weftSetup(t *testing.T, name string, kernelReceive bool) setup {
+	return newSetup(t, name, kernelReceive, func(h, _ *rig.Host, tap, _ *rig.TAP) { h.Attach(t, tap.Path, tap.Device) })
+}
+
+// barePeer is a bridge and the kernel's VXLAN device, at their fastest.
+func barePeer(t *testing.T) setup {
+	return newSetup(t, "bare peer", false, func(h, other *rig.Host, tap, far *rig.TAP) {
+		h.Weft(t, "reset")
+		h.Sh(t, fmt.Sprintf(`
+			for setting in /proc/sys/net/bridge/bridge-nf-call-*; do [ ! -e $setting ] || echo 0 >$setting; done
+			ip link add br0 up type bridge mcast_snooping 0
+			ip link add vx0 up master br0 type vxlan id 1 dstport 4789 local %[1]s nolearning noudpcsum
+			ip link set %[3]s up master br0
+			bridge link set dev vx0 learning off
+			bridge link set dev %[3]s learning off
+			bridge fdb add %[4]s dev %[3]s master static
+			bridge fdb add %[5]s dev vx0 master static
+			bridge fdb add %[5]s dev vx0 self static dst %[2]s
+			ping -c 1 %[2]s >/dev/null || true`,
+			h.Address, other.Address, tap.Device, tap.MAC, far.MAC))
+	})
+}
+
+// limit redirects every frame as it is, with no lookup and no header.
+func limit(t *testing.T) setup {
+	return newSetup(t, "the limit", false, func(h, _ *rig.Host, tap, _ *rig.TAP) {
+		h.Weft(t, "reset")
+		h.Sh(t, "ip link set "+tap.Device+" up")
+		redirect(t, h, tap.Device, h.Uplink)
+		redirect(t, h, h.Uplink, tap.Device)
+	})
+}
+
+func redirect(t *testing.T, h *rig.Host, from, to string) {
+	index := func(name string) (index int) {
+		h.Do(t, func() error {
+			dev, err := net.InterfaceByName(name)
+			if err == nil {
+				index = dev.Index
+			}
+			return err
+		})
+		return index
+	}
+	prog, err := ebpf.NewProgram(&ebpf.ProgramSpec{Type: ebpf.SchedCLS, Instructions: asm.Instructions{
+		asm.Mov.Imm(asm.R1, int32(index(to))),
+		asm.Mov.Imm(asm.R2, 0),
+		asm.FnRedirect.Call(),
+		asm.Return(),
+	}})
+	rig.Check(t, err)
+	defer prog.Close()
+	options := link.TCXOptions{Interface: index(from), Program: prog, Attach: ebpf.AttachTCXIngress}
+	h.Do(t, func() error {
+		l, err := link.AttachTCX(options)
+		if err == nil {
+			t.Cleanup(func() { l.Close() })
+		}
+		return err
+	})
+}
