@@ -1,6 +1,9 @@
 package model
 
-import "strings"
+import (
+	"strconv"
+	"strings"
+)
 
 // A Fault is one thing wrong with an object.
 type Fault struct {
@@ -12,9 +15,10 @@ type Fault struct {
 	Message string
 }
 
+// Error puts the place before the message, unless that quotes it.
 func (f Fault) Error() string {
 	place := strings.TrimSpace(f.Object + " " + f.Field)
-	if place == "" {
+	if place == "" || strings.Contains(f.Message, strconv.Quote(place)) {
 		return f.Message
 	}
 	return place + ": " + f.Message
