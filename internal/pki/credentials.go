@@ -1,6 +1,7 @@
 package pki
 
 import (
+	"bytes"
 	"crypto/ecdsa"
 	"crypto/x509"
 	"errors"
@@ -8,16 +9,21 @@ import (
 	"io"
 	"os"
 	"path/filepath"
+	"regexp"
 
 	"go.yaml.in/yaml/v4"
 
 	"weft/internal/atomicfile"
+	"weft/internal/yamlfile"
 )
 
 const (
 	credentialsVersion = 1
 	maxCredentialsSize = 64 << 10
 )
+
+// base64Run matches what may be part of a key, which no error must quote.
+var base64Run = regexp.MustCompile(`[A-Za-z0-9+/]{16,}`)
 
 // Credentials let a host or a user find the servers, know them, and be known by them.
 type Credentials struct {
@@ -67,13 +73,15 @@ func parseCredentials(data []byte) (*Credentials, error) {
 	if len(data) > maxCredentialsSize {
 		return nil, fmt.Errorf("larger than %d KiB: %s", maxCredentialsSize>>10, remedy)
 	}
-	var f credentialsFile
-	err := yaml.Unmarshal(data, &f)
-	switch {
-	case f.Version > credentialsVersion:
-		return nil, fmt.Errorf("version %d is newer than this weft reads (%d): upgrade weft", f.Version, credentialsVersion)
-	case err != nil:
-		return nil, fmt.Errorf("%w: %s", err, remedy)
+	var (
+		f credentialsFile
+		r yamlfile.Reader
+	)
+	for _, doc := range r.Read("", bytes.NewReader(data)) {
+		doc.Document(f.fields())
+	}
+	if faults := r.Faults.Sorted(); len(faults) > 0 {
+		return nil, fmt.Errorf("line %d: %s; or %s", faults[0].Place.Line(), base64Run.ReplaceAllString(faults[0].Message, "..."), remedy)
 	}
 	c, err := f.credentials()
 	if err != nil {
@@ -82,10 +90,22 @@ func parseCredentials(data []byte) (*Credentials, error) {
 	return c, nil
 }
 
-func (f credentialsFile) credentials() (*Credentials, error) {
-	if f.Version != credentialsVersion {
-		return nil, errors.New("no version")
+// fields reads the file as one that people write: they edit its servers, and paste it.
+func (f *credentialsFile) fields() yamlfile.Fields {
+	return yamlfile.Fields{
+		"servers": func(n yamlfile.Node) {
+			for _, item := range n.List() {
+				server, _ := item.Text()
+				f.Servers = append(f.Servers, server)
+			}
+		},
+		"ca":          func(n yamlfile.Node) { f.CA, _ = n.Text() },
+		"certificate": func(n yamlfile.Node) { f.Certificate, _ = n.Text() },
+		"key":         func(n yamlfile.Node) { f.Key, _ = n.Text() },
 	}
+}
+
+func (f *credentialsFile) credentials() (*Credentials, error) {
 	if err := checkServers(f.Servers); err != nil {
 		return nil, err
 	}

@@ -94,16 +94,26 @@ func TestCredentials(t *testing.T) {
 		}
 	}
 
+	_, pems, _ := strings.Cut(string(clean), "\nca:")
+	edited := must(parseCredentials([]byte("Version: \"1\"\nservers:\u00a0192.0.2.9:7460\nca:" + pems)))
+	if !reflect.DeepEqual(edited.Servers, []string{"192.0.2.9:7460"}) {
+		t.Errorf("the edited servers are %q", edited.Servers)
+	}
+	bareKey := must(encodeKey(creds.key))
+	if _, err := parseCredentials([]byte(bareKey)); err == nil || strings.Contains(err.Error(), strings.Split(bareKey, "\n")[1][:16]) {
+		t.Errorf("a bare key must be refused without being quoted: %v", err)
+	}
+
 	creds.key = must(newKey())
 	for want, data := range map[string]string{
-		"upgrade weft":               "version: 2\nservers: {}\n",
-		"no version":                 "",
-		"no servers":                 "version: 1\n",
-		`"x" is not a server's`:      "version: 1\nservers: [x]\n",
-		"key holds no whole":         string(clean[:len(clean)-40]),
-		"key does not belong":        string(must(creds.marshal())),
-		"larger than 64 KiB":         strings.Repeat("#", maxCredentialsSize+1),
-		"use a whole copy of a file": "[",
+		"upgrade weft":                 "version: 2\nservers: {}\n",
+		"no servers":                   "",
+		`line 2: unknown key "server"`: "version: 1\nserver: x\n",
+		`"x" is not a server's`:        "version: 1\nservers: [x]\n",
+		"key holds no whole":           string(clean[:len(clean)-40]),
+		"key does not belong":          string(must(creds.marshal())),
+		"larger than 64 KiB":           strings.Repeat("#", maxCredentialsSize+1),
+		"use a whole copy of a file":   "[",
 	} {
 		_, err := parseCredentials([]byte(data))
 		says(t, err, want)

@@ -21,6 +21,9 @@ func (p Place) String() string {
 	return fmt.Sprintf("%s:%d:%d", p.file.name, p.line, p.column)
 }
 
+// Line returns the line, from 1; 0 for the file as a whole.
+func (p Place) Line() int { return p.line }
+
 func (p Place) compare(q Place) int {
 	return cmp.Or(cmp.Compare(p.fileOrder(), q.fileOrder()), cmp.Compare(p.line, q.line), cmp.Compare(p.column, q.column))
 }
