@@ -24,7 +24,7 @@ type applyOptions struct {
 }
 
 func applyCommand() *cobra.Command {
-	var o applyOptions
+	o := applyOptions{timeout: 5 * time.Minute}
 	cmd := &cobra.Command{
 		Use:   "apply -f FILE...",
 		Short: "Make the cluster as files describe it",
@@ -35,11 +35,8 @@ An apply that was interrupted finishes when it is run again.`,
 		Example: `  weft apply -f acme.yaml --wait
   weft apply -f tenants/*.yaml --prune --dry-run`,
 		Args: func(*cobra.Command, []string) error {
-			switch {
-			case len(o.files) == 0:
+			if len(o.files) == 0 {
 				return errors.New("no input: name the files with -f, or use -f - for stdin")
-			case o.timeout <= 0:
-				return fmt.Errorf("--timeout %s leaves no time: give one such as 30s", o.timeout)
 			}
 			return nil
 		},
@@ -53,7 +50,7 @@ An apply that was interrupted finishes when it is run again.`,
 	flags.BoolVar(&o.dryRun, "dry-run", false, "check and print the changes, but make none")
 	flags.BoolVar(&o.prune, "prune", false, "delete what the files leave out of the tenants that they name")
 	flags.BoolVar(&o.wait, "wait", false, "return when every live host concerned has programmed the changes")
-	flags.DurationVar(&o.timeout, "timeout", 5*time.Minute, "give up on the server and the hosts after this long")
+	flags.Var((*span)(&o.timeout), "timeout", "give up on the server and the hosts after this long")
 	o.output = formatFlag(cmd)
 	return cmd
 }

@@ -1,6 +1,8 @@
 package cli
 
 import (
+	"errors"
+
 	"github.com/spf13/cobra"
 	"go.yaml.in/yaml/v4"
 
@@ -16,15 +18,16 @@ func exportCommand() *cobra.Command {
 		Example: "  weft export > cluster.yaml",
 		Args:    noArgs,
 	}
-	output := formatYAML
+	output := fileFormat{formatYAML}
 	cmd.Flags().VarP(&output, "output", "o", "print as yaml or json")
+	completeFlag(cmd, "output", string(formatYAML), string(formatJSON))
 	cmd.RunE = func(cmd *cobra.Command, _ []string) error {
 		resp, err := ask(cmd.Context(), rpc.ConfigServiceClient.Export, &rpc.ExportRequest{})
 		if err != nil {
 			return err
 		}
 		file := conffile.Marshal(resp.GetConfig())
-		if output != formatJSON {
+		if output.format == formatYAML {
 			_, err = cmd.OutOrStdout().Write(file)
 			return err
 		}
@@ -36,4 +39,14 @@ func exportCommand() *cobra.Command {
 		return printResult(cmd.OutOrStdout(), formatJSON, tree, nil)
 	}
 	return cmd
+}
+
+// A fileFormat is a format that apply reads.
+type fileFormat struct{ format }
+
+func (f *fileFormat) Set(s string) error {
+	if f.format.Set(s) != nil || f.format == formatTable {
+		return errors.New("use yaml or json")
+	}
+	return nil
 }

@@ -2,10 +2,8 @@ package cli
 
 import (
 	"context"
-	"errors"
 	"fmt"
 	"slices"
-	"strconv"
 	"strings"
 
 	"github.com/spf13/cobra"
@@ -97,24 +95,6 @@ func givenFields(flags *pflag.FlagSet, fields map[string]string) (*fieldmaskpb.F
 	}
 	mask.Normalize()
 	return mask, nil
-}
-
-// A decimal is a number flag. pflag's own would read 01400 as octal.
-type decimal uint32
-
-func (d *decimal) String() string { return strconv.FormatUint(uint64(*d), 10) }
-func (d *decimal) Type() string   { return "number" }
-
-func (d *decimal) Set(s string) error {
-	n, err := strconv.ParseUint(s, 10, 32)
-	switch {
-	case errors.Is(err, strconv.ErrRange):
-		return errors.New("the number is too large")
-	case err != nil:
-		return errors.New("write a whole number, with digits alone")
-	}
-	*d = decimal(n)
-	return nil
 }
 
 func sourceCheckFlag(cmd *cobra.Command, check *string, usage string) {

@@ -2,6 +2,7 @@ package cli
 
 import (
 	"context"
+	"errors"
 
 	"github.com/spf13/cobra"
 
@@ -42,9 +43,11 @@ func portCreateCommand() *cobra.Command {
 
 func portSetCommand() *cobra.Command {
 	cmd := &cobra.Command{
-		Use:     "set PATH",
-		Short:   "Change a port's settings",
-		Long:    "Change the settings that are given, and keep the others.",
+		Use:   "set PATH",
+		Short: "Change a port's settings",
+		Long: `Change the settings that are given, and keep the others.
+
+--ip replaces the port's addresses of that family, IPv4 or IPv6.`,
 		Example: "  weft port set acme/web/web1 --ip 10.0.1.20",
 	}
 	m := portFlags(cmd)
@@ -52,6 +55,13 @@ func portSetCommand() *cobra.Command {
 		fields, err := givenFields(cmd.Flags(), map[string]string{"mac": "mac", "ip": "ips", "source-check": "source_check"})
 		if err != nil {
 			return nil, err
+		}
+		// The server would keep the old value, and hide a script's unset variable.
+		switch flags := cmd.Flags(); {
+		case flags.Changed("mac") && m.GetMac() == "":
+			return nil, usageError{errors.New("--mac is empty: give the port's new MAC")}
+		case flags.Changed("ip") && len(m.GetIps()) == 0:
+			return nil, usageError{errors.New("--ip is empty: give the port's new address")}
 		}
 		m.Name = path
 		resp, err := ask(ctx, rpc.ConfigServiceClient.SetPort, &rpc.SetPortRequest{Port: m, Fields: fields})

@@ -26,13 +26,11 @@ hosts until it expires.`,
 		Args:    noArgs,
 	}
 	role := create.Flags().String("role", "host", "the `role` of those who join with it")
-	ttl := create.Flags().Duration("ttl", time.Hour, "how long the token is good for")
+	ttl := time.Hour
+	create.Flags().Var((*span)(&ttl), "ttl", "how long the token is good for")
 	output := formatFlag(create)
 	create.RunE = func(cmd *cobra.Command, _ []string) error {
-		if *ttl <= 0 {
-			return usageError{fmt.Errorf("--ttl %s leaves no time to join: give one such as 1h", *ttl)}
-		}
-		req := &rpc.CreateTokenRequest{Role: strings.ToLower(*role), Ttl: durationpb.New(*ttl)}
+		req := &rpc.CreateTokenRequest{Role: strings.ToLower(*role), Ttl: durationpb.New(ttl)}
 		resp, err := ask(cmd.Context(), rpc.ConfigServiceClient.CreateToken, req)
 		if err != nil {
 			return err
