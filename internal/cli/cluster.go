@@ -54,5 +54,8 @@ func ask[Request, Response any](ctx context.Context, method func(rpc.ConfigServi
 	}
 	defer c.Close()
 	resp, err := method(c.Config, ctx, req)
+	if err != nil && errors.Is(ctx.Err(), context.Canceled) {
+		return nil, errors.New("interrupted before the server answered")
+	}
 	return resp, c.Explain(err)
 }
