@@ -2,7 +2,6 @@ package cli
 
 import (
 	"errors"
-	"fmt"
 	"io/fs"
 	"strings"
 
@@ -29,7 +28,7 @@ guests' frames. Stopping it removes nothing: guests keep talking.`,
 	flags.StringVar(&cfg.DataDir, "data-dir", paths.AgentData, "the `directory` for the host's credentials and state")
 	flags.StringVar(&cfg.Socket, "socket", paths.Socket, "the `path` at which host commands reach the agent")
 	flags.StringVar(&cfg.PinDir, "pin-dir", paths.Pins, "the `directory`, on a BPF file system, that keeps the datapath alive")
-	receivePath := flags.String("receive-path", "auto", "what strips the header from received TCP: auto (eBPF, if the kernel can) or kernel (its VXLAN device)")
+	flags.Var((*receivePath)(&cfg.KernelReceive), "receive-path", "what strips the header from received TCP: auto (eBPF, if the kernel can) or kernel (its VXLAN device)")
 	completeFlag(cmd, "receive-path", "auto", "kernel")
 	token := tokenFlags(cmd, "join", "the `token` with which to join a cluster; ignored once the host has")
 	flags.BoolVar(&cfg.Replace, "replace", false, "join in place of the offline host that has this name, after a rebuild")
@@ -41,10 +40,6 @@ guests' frames. Stopping it removes nothing: guests keep talking.`,
 		}
 		if cfg.Uplink == "" {
 			return usageError{errors.New("--uplink is missing: name the device that has this host's underlay address")}
-		}
-		cfg.KernelReceive = strings.EqualFold(*receivePath, "kernel")
-		if !cfg.KernelReceive && !strings.EqualFold(*receivePath, "auto") {
-			return usageError{fmt.Errorf("--receive-path %q: use auto or kernel", *receivePath)}
 		}
 		if cfg.Logger, err = logger(); err != nil {
 			return err
@@ -58,4 +53,23 @@ guests' frames. Stopping it removes nothing: guests keep talking.`,
 		return nla.Run(cmd.Context(), cfg)
 	}
 	return cmd
+}
+
+// A receivePath is the value of --receive-path: whether it is the kernel's.
+type receivePath bool
+
+func (p *receivePath) Type() string { return "mode" }
+
+func (p *receivePath) String() string {
+	if *p {
+		return "kernel"
+	}
+	return "auto"
+}
+
+func (p *receivePath) Set(s string) error {
+	if *p = receivePath(strings.EqualFold(s, "kernel")); !strings.EqualFold(s, p.String()) {
+		return errors.New("use auto or kernel")
+	}
+	return nil
 }
