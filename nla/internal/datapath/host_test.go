@@ -75,8 +75,9 @@ type wire struct {
 func newHost(t testing.TB, opts Options) *host {
 	t.Helper()
 	opts.PinDir = filepath.Join(nstest.Enter(t), "weft")
+	// The host's stack shall speak only when a test makes it.
+	nstest.Check(t, os.WriteFile("/proc/sys/net/ipv6/conf/default/disable_ipv6", []byte("1"), 0))
 	h := &host{opts: opts, uplink: newWire(t, "uplink"), guests: map[model.PortName]*wire{}}
-	nstest.Check(t, os.WriteFile("/proc/sys/net/ipv6/conf/uplink/disable_ipv6", []byte("1"), 0))
 	nstest.Check(t, netlink.LinkSetHardwareAddr(h.uplink.link, uplinkMAC[:]))
 	nstest.Check(t, netlink.AddrAdd(h.uplink.link, &netlink.Addr{IPNet: &net.IPNet{IP: here.AsSlice(), Mask: net.CIDRMask(24, 32)}}))
 
@@ -128,8 +129,6 @@ func (h *host) addPort(t testing.TB, n model.Network, name string, e endpoint, o
 	if on != h.state.Self {
 		return
 	}
-	// The host's stack shall speak only when a test makes it.
-	nstest.Check(t, os.WriteFile("/proc/sys/net/ipv6/conf/default/disable_ipv6", []byte("1"), 0))
 	w := newWire(t, fmt.Sprint("guest", len(h.guests)))
 	w.slot = Slot(Slots - 1 - 61*len(h.guests)) // all over the bitmap, its last bit too
 	h.guests[p.Name] = w

@@ -135,6 +135,9 @@ static __always_inline void *linear(struct __sk_buff *skb, __u64 offset, const _
 // was taken into the frame before is void afterwards.
 static __always_inline void *header(struct __sk_buff *skb, __u64 offset, const __u64 len)
 {
+	// Linux 6.1 learns a bound only for the very register that is compared.
+	if (!__builtin_constant_p(offset))
+		barrier_var(offset);
 	if (offset > MAX_OFFSET)
 		return NULL;
 	void *p = linear(skb, offset, len);
