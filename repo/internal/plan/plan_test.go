@@ -138,7 +138,7 @@ func TestFaults(t *testing.T) {
 			Tenants:  []*rpc.Tenant{{Name: "t!"}},
 			Networks: []*rpc.Network{{Name: "t!/web", Mtu: 1}},
 			Ports:    []*rpc.Port{{Name: "t!/web/a"}},
-		}}}, []string{`t!: tenant "t!"`, "t!/web mtu: MTU 1 is out of range"}},
+		}}}, []string{`tenant "t!"`, "t!/web mtu: MTU 1 is out of range"}},
 		"duplicates": {steps{with(web(v4, "a", "A"), func(c *rpc.Config) {
 			c.Tenants, c.Networks = append(c.Tenants, c.Tenants...), append(c.Networks, c.Networks...)
 		})}, []string{"t: is defined twice", "t/web: is defined twice", "t/web/a: is defined twice"}},
