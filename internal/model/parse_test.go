@@ -25,7 +25,7 @@ var parsers = map[string]struct {
 	"host":    {text(ParseHostName), map[string]string{"H1.Example.com": "h1.example.com"}, []string{"", "a..b", "a.", "a/b", strings.Repeat("a.", 127) + "a"}},
 	"MAC": {text(ParsePortMAC), map[string]string{"52-54-00-00-01-0A": "52:54:00:00:01:0a", "5254.0000.010a": "52:54:00:00:01:0a"},
 		[]string{"", "01:00:5e:00:00:01", "ff:ff:ff:ff:ff:ff", "00:00:00:00:00:00", "52:54:00:00:01"}},
-	"address": {text(ParseAddr), map[string]string{" 10.0.1.1 ": "10.0.1.1", "FD00:0::1": "fd00::1"}, []string{"", "10.0.1.010", "10.0.1.1/24", "fe80::1%eth0", "::ffff:10.0.1.1"}},
+	"address": {text(ParseAddr), map[string]string{"\t10.0.1.1\n": "10.0.1.1", "FD00:0::1": "fd00::1"}, []string{"", "10.0.1.010", "10.0.1.1/24", "fe80::1%eth0", "::ffff:10.0.1.1"}},
 	"CIDR":    {text(ParseCIDR), map[string]string{"10.0.1.0/24": "10.0.1.0/24", "FD00::/64": "fd00::/64"}, []string{"", "10.0.1.0", "10.0.1.1/24", "10.0.1.0/33", "::ffff:10.0.0.0/120"}},
 	"pool": {text(ParsePool), map[string]string{"10.0.1.5 - 10.0.1.5": "10.0.1.5-10.0.1.5", "fd00::1-fd00::F": "fd00::1-fd00::f"},
 		[]string{"", "10.0.1.5", "10.0.1.9-10.0.1.5", "10.0.1.1-fd00::1", "10.0.1.1-9"}},

@@ -89,9 +89,9 @@ func TestAFrameWaitsForAQuestionPutAfterIt(t *testing.T) {
 		h.answer()
 		h.saw("replay 60 bytes from 1")
 
-		time.Sleep(pace - 1)
+		time.Sleep(pace - time.Nanosecond)
 		h.saw()
-		time.Sleep(1)
+		time.Sleep(time.Nanosecond)
 		h.saw("ask")
 		h.answer()
 		h.saw("replay 61 bytes from 1", "replay 62 bytes from 2")
