@@ -115,6 +115,14 @@ func (n *Node) healthy(ctx context.Context) error {
 // Start starts the daemon with any further arguments, and returns once it
 // serves. An agent need not have reached the server by then.
 func (d *Daemon) Start(ctx context.Context, args ...string) error {
+	if err := d.Launch(ctx, args...); err != nil {
+		return err
+	}
+	return d.await(ctx, d.ready)
+}
+
+// Launch is like Start, but does not wait.
+func (d *Daemon) Launch(ctx context.Context, args ...string) error {
 	if d.Running() {
 		return fmt.Errorf("%s is already running", d)
 	}
@@ -136,7 +144,7 @@ func (d *Daemon) Start(ctx context.Context, args ...string) error {
 		defer close(ended)
 		_ = cmd.Wait() // the outcome is in cmd.ProcessState
 	}()
-	return d.await(ctx, d.ready)
+	return nil
 }
 
 func (d *Daemon) await(ctx context.Context, check func(context.Context) error) error {

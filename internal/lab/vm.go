@@ -76,6 +76,13 @@ func (l *Lab) Ports(ctx context.Context) (map[model.PortName]Port, error) {
 // AddVM makes a VM that is set up for a port. Its device on the host has the
 // VM's name, and has yet to be attached.
 func (l *Lab) AddVM(name string, host *Node, port Port) (*Node, error) {
+	return l.AddVMWith(name, host, port, func(vm *Node) error {
+		return host.Do(func() error { return addVeth(name, vm, NIC, port.MTU) })
+	})
+}
+
+// AddVMWith is like AddVM, but leaves it to plug to give the VM its [NIC].
+func (l *Lab) AddVMWith(name string, host *Node, port Port, plug func(vm *Node) error) (*Node, error) {
 	vm := &Node{Name: name, Kind: KindVM, Host: host.Name, Network: port.Name.Network()}
 	for _, a := range port.Addresses {
 		vm.IPs = append(vm.IPs, a.Addr())
@@ -83,7 +90,7 @@ func (l *Lab) AddVM(name string, host *Node, port Port) (*Node, error) {
 	if err := l.add(vm); err != nil {
 		return nil, err
 	}
-	if err := host.Do(func() error { return addVeth(name, vm, NIC, port.MTU) }); err != nil {
+	if err := plug(vm); err != nil {
 		return nil, err
 	}
 	err := vm.Do(func() error {

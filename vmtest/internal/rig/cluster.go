@@ -3,6 +3,7 @@ package rig
 import (
 	"cmp"
 	"context"
+	"slices"
 	"strings"
 	"testing"
 
@@ -93,6 +94,9 @@ func (c *Cluster) cleanup(t testing.TB, f func()) {
 			c.reported, c.spoiled = true, true
 			c.report(t)
 		}
+		if !c.Server.serving() || slices.ContainsFunc(c.Hosts, func(h *Host) bool { return !h.Agent.serving() }) {
+			c.Spoil()
+		}
 		f()
 	})
 }
@@ -101,7 +105,7 @@ func (c *Cluster) report(t testing.TB) {
 	t.Logf("log of %s:\n%s", c.Server, c.Server.Log())
 	for _, h := range c.Hosts {
 		t.Logf("log of %s:\n%s", h.Agent, h.Agent.Log())
-		if !h.Agent.Running() || h.Agent.frozen {
+		if !h.Agent.serving() {
 			continue
 		}
 		for _, command := range []string{"status", "drops"} {
@@ -172,8 +176,8 @@ func (c *Cluster) WaitHealthy(t testing.TB) {
 }
 
 // Spoil keeps a shared cluster from later tests. Call it before changing a
-// host, a switch, a link or the fabric's settings. Signalling a daemon and
-// setting a host's offloads call it themselves.
+// host, a switch, a link or the fabric's settings. Setting a host's offloads,
+// or leaving a daemon stopped or with other arguments, has the same effect.
 func (c *Cluster) Spoil() { c.spoiled = true }
 
 // empty deletes the tenants' networks, and notes the drops so far.

@@ -21,7 +21,9 @@ type Daemon struct {
 // it serves. An agent need not have reached the server by then.
 func (d *Daemon) Start(t testing.TB, args ...string) {
 	t.Helper()
-	d.cluster.Spoil()
+	if len(args) > 0 {
+		d.cluster.Spoil()
+	}
 	Check(t, d.Daemon.Start(t.Context(), args...))
 }
 
@@ -54,9 +56,10 @@ func (d *Daemon) Thaw(t testing.TB) {
 	d.frozen = false
 }
 
+func (d *Daemon) serving() bool { return d.Running() && !d.frozen }
+
 func (d *Daemon) signal(t testing.TB, signal os.Signal) {
 	t.Helper()
-	d.cluster.Spoil()
 	if err := d.Process().Signal(signal); err != nil {
 		t.Fatalf("signalling %s: %v", d, err)
 	}

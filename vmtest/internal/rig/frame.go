@@ -45,6 +45,11 @@ func Has(layer gopacket.LayerType) Match {
 	return func(f Frame) bool { return f.Packet().Layer(layer) != nil }
 }
 
+// Is matches the copies of a frame.
+func Is(want Frame) Match {
+	return func(f Frame) bool { return slices.Equal(f, want) }
+}
+
 // Filter returns the frames that pass every match.
 func Filter(frames []Frame, matches ...Match) []Frame {
 	return slices.DeleteFunc(slices.Clone(frames), func(f Frame) bool {

@@ -44,7 +44,20 @@ func portOf(p lab.Port) Port {
 	return port
 }
 
-// A Guest is a network namespace on a veth, with its port's MAC, addresses and
+// IPs returns the port's first address of each family.
+func (p Port) IPs() []netip.Addr { return []netip.Addr{p.IPv4, p.IPv6} }
+
+// IPLike returns the port's address of the same family as ip.
+func (p Port) IPLike(ip netip.Addr) netip.Addr {
+	if ip.Is4() {
+		return p.IPv4
+	}
+	return p.IPv6
+}
+
+func (p Port) forLab() lab.Port { return lab.Port{MAC: p.MAC, Addresses: p.Addresses, MTU: p.MTU} }
+
+// A Guest is a network namespace, with its port's MAC, addresses and
 // MTU on the device lab.NIC.
 type Guest struct {
 	Node
@@ -52,7 +65,7 @@ type Guest struct {
 	Device string // on the host
 }
 
-// Guest adds a guest, and attaches it.
+// Guest adds a guest on a veth, and attaches it.
 func (h *Host) Guest(t testing.TB, port string) *Guest {
 	t.Helper()
 	g := h.UnattachedGuest(t, h.cluster.Port(t, port))
@@ -65,7 +78,7 @@ func (h *Host) Guest(t testing.TB, port string) *Guest {
 func (h *Host) UnattachedGuest(t testing.TB, port Port) *Guest {
 	t.Helper()
 	c, device := h.cluster, h.cluster.nextDevice()
-	vm, err := c.Lab.AddVM(device, h.Node.Node, lab.Port{MAC: port.MAC, Addresses: port.Addresses, MTU: port.MTU})
+	vm, err := c.Lab.AddVM(device, h.Node.Node, port.forLab())
 	Check(t, err)
 	c.cleanup(t, func() { Check(t, vm.Remove()) })
 	return &Guest{Node{vm, c}, port, device}
@@ -89,6 +102,18 @@ func (h *Host) Attach(t testing.TB, port, device string, flags ...string) {
 			_, _ = h.Output(Context(t), "weft", "port", "detach", port)
 		}
 	})
+}
+
+// Warning returns the message and the remedy of the agent's warning with a
+// code, or "" if it has none.
+func (h *Host) Warning(t testing.TB, code string) string {
+	t.Helper()
+	for _, w := range h.Status(t).Warnings {
+		if w.Code == code {
+			return w.Message + ": " + w.Remedy
+		}
+	}
+	return ""
 }
 
 // Status is the result of weft status.
@@ -140,6 +165,19 @@ func (h *Host) Drops(t testing.TB, port, reason string) int {
 		}
 	}
 	return total
+}
+
+// ExpectDrops waits until [Host.Drops] counts exactly so many.
+func (h *Host) ExpectDrops(t testing.TB, port, reason string, want int) {
+	t.Helper()
+	var got int
+	Eventually(t, fmt.Sprintf("%s has dropped %d frames of %s as %s", h.Name, want, port, reason), func() bool {
+		got = h.Drops(t, port, reason)
+		return got >= want
+	})
+	if got != want {
+		t.Fatalf("%s has dropped %d frames of %s as %s, want %d", h.Name, got, port, reason, want)
+	}
 }
 
 func (h *Host) dropsEver(t testing.TB) []drop {

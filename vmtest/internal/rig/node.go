@@ -1,9 +1,12 @@
 package rig
 
 import (
+	"context"
 	"errors"
+	"fmt"
 	"net"
 	"net/netip"
+	"os/exec"
 	"strings"
 	"testing"
 	"time"
@@ -35,6 +38,19 @@ func (n Node) Weft(t testing.TB, args ...string) string {
 	return out
 }
 
+// Fails runs a program that must exit with a status other than 0, and returns
+// all that it wrote.
+func (n Node) Fails(t testing.TB, status int, name string, args ...string) string {
+	t.Helper()
+	out, err := n.Output(Context(t), name, args...)
+	exit, ok := errors.AsType[*exec.ExitError](err)
+	if !ok || exit.ExitCode() != status {
+		t.Fatalf("%s %q: want exit status %d, got %v\n%s", name, args, status, err, out)
+	}
+	_, complaint, _ := strings.Cut(err.Error(), exit.Error())
+	return out + complaint
+}
+
 // Sh runs a shell script on the node, and returns its output. The script ends
 // at the first command that fails.
 func (n Node) Sh(t testing.TB, script string) string {
@@ -61,6 +77,17 @@ func (n Node) Ping(t testing.TB, to netip.Addr) time.Duration {
 	rtt, err := n.Node.Ping(Context(t), to)
 	Check(t, err)
 	return rtt
+}
+
+// AwaitReply sends echo requests until one is answered.
+func (n Node) AwaitReply(t testing.TB, to netip.Addr) {
+	t.Helper()
+	Eventually(t, fmt.Sprintf("%s answers %s", to, n.Name), func() bool {
+		ctx, cancel := context.WithTimeout(t.Context(), Stretch(200*time.Millisecond))
+		defer cancel()
+		_, err := n.Node.Ping(ctx, to)
+		return err == nil
+	})
 }
 
 // Connect opens a TCP connection to peer, which has the given address, and

@@ -1,5 +1,5 @@
 // Package rig is the harness of the end-to-end tests: clusters, their daemons,
-// and three kinds of guest. What takes a test fails it on error, and what it
+// and four kinds of guest. What takes a test fails it on error, and what it
 // makes is removed when that test ends.
 package rig
 
@@ -118,6 +118,16 @@ func Check(t testing.TB, err error) {
 	t.Helper()
 	if err != nil {
 		t.Fatal(err)
+	}
+}
+
+// Mentions fails the test unless a text has all of the phrases.
+func Mentions(t testing.TB, text string, phrases ...string) {
+	t.Helper()
+	for _, phrase := range phrases {
+		if !strings.Contains(text, phrase) {
+			t.Fatalf("%q is missing from:\n%s", phrase, text)
+		}
 	}
 }
 

@@ -3,12 +3,15 @@ package rig
 import (
 	"encoding/binary"
 	"errors"
+	"fmt"
 	"slices"
 	"testing"
 	"time"
 
 	"github.com/vishvananda/netlink"
 	"golang.org/x/sys/unix"
+
+	"weft/internal/lab"
 )
 
 // AllOffloads is what a Linux guest usually accepts; see [TAP.SetOffloads].
@@ -30,6 +33,8 @@ type TAP struct {
 	Port
 	Device string // on the host
 	FD     int    // doesn't block; each frame has a VnetHeader
+
+	buf []byte
 }
 
 // TAP adds a TAP with no offloads, and attaches it.
@@ -44,23 +49,35 @@ func (h *Host) TAP(t testing.TB, port string) *TAP {
 func (h *Host) UnattachedTAP(t testing.TB, port Port) *TAP {
 	t.Helper()
 	tap := &TAP{Port: port, Device: h.cluster.nextDevice()}
-	request, err := unix.NewIfreq(tap.Device)
-	Check(t, err)
-	request.SetUint16(unix.IFF_TAP | unix.IFF_NO_PI | unix.IFF_VNET_HDR)
-	h.Do(t, func() (err error) {
-		tap.FD, err = unix.Open("/dev/net/tun", unix.O_RDWR|unix.O_NONBLOCK|unix.O_CLOEXEC, 0)
-		return err
-	})
+	var err error
+	tap.FD, err = openTAP(h.Node.Node, tap.Device, port.MTU)
 	h.cluster.cleanup(t, tap.Close)
-	Check(t, unix.IoctlIfreq(tap.FD, unix.TUNSETIFF, request))
-	h.Do(t, func() error {
-		dev, err := netlink.LinkByName(tap.Device)
+	Check(t, err)
+	return tap
+}
+
+// openTAP makes a TAP on a node. Even with an error, fd is to be closed.
+func openTAP(n *lab.Node, name string, mtu int) (fd int, err error) {
+	request, err := unix.NewIfreq(name)
+	if err != nil {
+		return -1, err
+	}
+	request.SetUint16(unix.IFF_TAP | unix.IFF_NO_PI | unix.IFF_VNET_HDR)
+	fd = -1
+	err = n.Do(func() (err error) {
+		if fd, err = unix.Open("/dev/net/tun", unix.O_RDWR|unix.O_NONBLOCK|unix.O_CLOEXEC, 0); err != nil {
+			return err
+		}
+		if err := unix.IoctlIfreq(fd, unix.TUNSETIFF, request); err != nil {
+			return err
+		}
+		dev, err := netlink.LinkByName(name)
 		if err != nil {
 			return err
 		}
-		return netlink.LinkSetMTU(dev, port.MTU)
+		return netlink.LinkSetMTU(dev, mtu)
 	})
-	return tap
+	return fd, err
 }
 
 // Close removes the device, as a guest's end does.
@@ -116,6 +133,17 @@ func (tap *TAP) Expect(t testing.TB, what string, matches ...Match) Frame {
 	return nil
 }
 
+// Until waits for a frame, and returns all that came before it.
+func (tap *TAP) Until(t testing.TB, last Frame) []Frame {
+	t.Helper()
+	var before []Frame
+	tap.Expect(t, fmt.Sprintf("the frame %.60x", []byte(last)), func(f Frame) bool {
+		before = append(before, f)
+		return Is(last)(f)
+	})
+	return before[:len(before)-1]
+}
+
 // Drain takes all frames that have arrived, and returns those that pass every match.
 func (tap *TAP) Drain(t testing.TB, matches ...Match) []Frame {
 	t.Helper()
@@ -132,7 +160,10 @@ func (tap *TAP) Drain(t testing.TB, matches ...Match) []Frame {
 // read returns no frame if none has arrived by the deadline.
 func (tap *TAP) read(t testing.TB, deadline time.Time) (header VnetHeader, frame Frame) {
 	t.Helper()
-	buf := make([]byte, 1<<17)
+	if tap.buf == nil {
+		tap.buf = make([]byte, 1<<17)
+	}
+	buf := tap.buf
 	for {
 		n, err := unix.Read(tap.FD, buf)
 		if !errors.Is(err, unix.EAGAIN) {
