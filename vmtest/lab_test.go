@@ -1,0 +1,149 @@
+package vmtest
+
+import (
+	"bufio"
+	"bytes"
+	"encoding/json"
+	"fmt"
+	"io"
+	"maps"
+	"os"
+	"os/exec"
+	"path/filepath"
+	"slices"
+	"strings"
+	"syscall"
+	"testing"
+
+	"weft/vmtest/internal/rig"
+)
+
+// processesNaming returns the command lines that contain a text.
+func processesNaming(t *testing.T, text string) (found []string) {
+	t.Helper()
+	files, err := filepath.Glob("/proc/[0-9]*/cmdline")
+	rig.Check(t, err)
+	for _, file := range files {
+		// The process may have ended meanwhile.
+		if line, _ := os.ReadFile(file); bytes.Contains(line, []byte(text)) {
+			found = append(found, strings.ReplaceAll(string(line), "\x00", " "))
+		}
+	}
+	return found
+}
+
+// runDemo runs the demo with a /run of its own, and with no other program in
+// reach. It calls meanwhile with the demo's process group and its output, and
+// fails the test if anything is left afterwards.
+func runDemo(t *testing.T, meanwhile func(group int, output *bufio.Reader)) (string, error) {
+	t.Helper()
+	run := rig.Scratch(t)
+	cmd := exec.CommandContext(t.Context(), "unshare", "--mount", "sh", "-ec", `mount --bind "$0" /run; PATH= exec "$1" demo`, run, rig.Binary())
+	cmd.SysProcAttr = &syscall.SysProcAttr{Setpgid: true}
+	pipe, err := cmd.StdoutPipe()
+	rig.Check(t, err)
+	cmd.Stderr = cmd.Stdout
+	rig.Check(t, cmd.Start())
+	var all strings.Builder
+	output := bufio.NewReader(io.TeeReader(pipe, &all))
+	meanwhile(cmd.Process.Pid, output)
+	_, err = io.Copy(io.Discard, output)
+	rig.Check(t, err)
+	outcome := cmd.Wait()
+
+	files, err := filepath.Glob(run + "/weft*")
+	rig.Check(t, err)
+	if left := slices.Concat(files, processesNaming(t, "/run/weft-demo-")); len(left) > 0 {
+		t.Errorf("the demo left %q, and said:\n%s", left, &all)
+	}
+	return all.String(), outcome
+}
+
+func TestDemo(t *testing.T) {
+	said, err := runDemo(t, func(int, *bufio.Reader) {})
+	if err != nil {
+		t.Fatalf("%v\n%s", err, said)
+	}
+	rig.Mentions(t, said, "pings fd00:1::12", "globex2 sees 0", "acme2 sees 0", "The lab is removed")
+}
+
+func TestDemoCleansUpAfterCtrlC(t *testing.T) {
+	interrupted := 0
+	for _, moment := range []struct{ after, running string }{
+		{after: "Building"},
+		{after: "Building", running: "/server\x00--listen"},
+		{after: "Building", running: "/host2/agent.sock"},
+		{after: "The tenants stay apart"},
+	} {
+		said, err := runDemo(t, func(group int, output *bufio.Reader) {
+			for line := ""; !strings.Contains(line, moment.after); {
+				var err error
+				line, err = output.ReadString('\n')
+				rig.Check(t, err)
+			}
+			rig.Eventually(t, fmt.Sprintf("%q runs", moment.running), func() bool {
+				return slices.ContainsFunc(processesNaming(t, moment.running), func(line string) bool { return moment.running == "" || strings.Contains(line, "weft-demo-") })
+			})
+			rig.Check(t, syscall.Kill(-group, syscall.SIGINT))
+		})
+		if err != nil { // else it was quicker than the test
+			interrupted++
+			rig.Mentions(t, said, "interrupted; the lab is removed")
+		}
+	}
+	if interrupted == 0 {
+		t.Error("the demo ignores Ctrl-C")
+	}
+}
+
+func TestLabCommands(t *testing.T) {
+	dir := filepath.Join(rig.Scratch(t), "lab")
+	lab := func(status int, command string) string {
+		t.Helper()
+		cmd := exec.CommandContext(t.Context(), rig.Binary(), append([]string{"lab"}, strings.Fields(command)...)...)
+		cmd.Env = append(os.Environ(), "WEFT_LAB="+dir)
+		out, err := cmd.CombinedOutput()
+		if cmd.ProcessState.ExitCode() != status {
+			t.Fatalf("weft lab %s: want exit status %d, got %v\n%s", command, status, err, out)
+		}
+		return string(out)
+	}
+	ping := fmt.Sprintf("exec acme1 -- ping -c 1 -i 0.2 -w %.0f 10.0.1.13", rig.Patience().Seconds())
+	const pingInVain = "exec acme1 -- ping -c 1 -W 0.3 10.0.1.13"
+
+	rig.Mentions(t, lab(1, "nodes"), "weft lab up")
+	rig.Mentions(t, lab(2, "up --topology ring:3"), "ring:3")
+	lab(0, "up --topology leaf-spine:2x3")
+	rig.Mentions(t, lab(1, "up"), "already up")
+
+	var nodes []struct{ Name, Kind string }
+	var links []struct{ A, B string }
+	rig.Check(t, json.Unmarshal([]byte(lab(0, "nodes -o json")), &nodes))
+	rig.Check(t, json.Unmarshal([]byte(lab(0, "links -o json")), &links))
+	kinds := map[string]int{}
+	for _, n := range nodes {
+		kinds[n.Kind]++
+	}
+	if want := (map[string]int{"vm": 6, "host": 3, "switch": 5}); !maps.Equal(kinds, want) || len(links) != 9 {
+		t.Errorf("the lab has %v and %d links, want %v and 9", kinds, len(links), want)
+	}
+	rig.Mentions(t, lab(0, "exec host3 -- weft status"), "acme/web/acme3", "globex/web/globex3")
+	rig.Mentions(t, lab(1, "exec host9 -- true"), "host9", "weft lab nodes")
+
+	lab(0, "cut leaf1 spine1")
+	lab(0, ping)
+	lab(0, "cut leaf1 spine2 --silent")
+	lab(1, pingInVain)
+	lab(0, "mend leaf1 spine2")
+	lab(0, ping)
+	lab(0, "cut leaf1 spine2")
+	lab(1, pingInVain)
+	lab(0, "mend spine1 leaf1")
+	lab(0, ping)
+
+	lab(0, "down")
+	lab(0, "down")
+	if _, err := os.Stat(dir); err == nil || len(processesNaming(t, dir)) > 0 {
+		t.Errorf("the lab left its directory or the processes %q", processesNaming(t, dir))
+	}
+}
