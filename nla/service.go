@@ -87,6 +87,9 @@ func (s service) Status(context.Context, *rpc.StatusRequest) (*rpc.StatusRespons
 	if s.datapath.KernelReceives() {
 		status.ReceivePath = "kernel"
 	}
+	if known.View != nil {
+		status.TunnelPort = uint32(known.View.Fabric.TunnelPort())
+	}
 	for _, g := range s.roster.Guests {
 		t, err := s.datapath.Traffic(g.Slot)
 		if err != nil {

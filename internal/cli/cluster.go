@@ -9,12 +9,13 @@ import (
 	"path/filepath"
 
 	"weft/internal/client"
+	"weft/internal/paths"
 	"weft/internal/pki"
 	"weft/internal/rpc"
 )
 
 // localCredentials is where a server on this machine leaves them by default.
-var localCredentials = "/var/lib/weft/server/admin.yaml"
+var localCredentials = paths.ServerData + "/admin.yaml"
 
 // findCredentials reads the file that WEFT_CONFIG names, else the local server's, else the user's.
 func findCredentials() (*pki.Credentials, error) {

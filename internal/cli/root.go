@@ -66,6 +66,9 @@ func onStart(cmd *cobra.Command, f func()) {
 	}
 }
 
+// Command returns the whole tree of commands, for writing the manual.
+func Command() *cobra.Command { return rootCommand() }
+
 func rootCommand() *cobra.Command {
 	root := family("weft", "Virtual networks for KVM and Xen hosts", `  weft network create acme/web --subnet 10.0.1.0/24
   weft port create acme/web/web1
@@ -78,6 +81,7 @@ func rootCommand() *cobra.Command {
 		}
 		return err
 	})
+	section(root, "Setting up:", initCommand(), joinCommand())
 	section(root, "Cluster commands:",
 		applyCommand(), exportCommand(), getCommand(),
 		tenantCommand(), networkCommand(), portCommand(attachCommand(), detachCommand()),

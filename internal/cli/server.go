@@ -3,6 +3,7 @@ package cli
 import (
 	"github.com/spf13/cobra"
 
+	"weft/internal/paths"
 	"weft/repo"
 )
 
@@ -22,7 +23,7 @@ A flag that is not given is read from WEFT_SERVER_<FLAG>, or /etc/weft/server.ya
 		Args: noArgs,
 	}
 	flags := cmd.Flags()
-	flags.StringVar(&config.DataDir, "data-dir", "/var/lib/weft/server", "the `directory` for the store and the cluster's CA")
+	flags.StringVar(&config.DataDir, "data-dir", paths.ServerData, "the `directory` for the store and the cluster's CA")
 	flags.StringVar(&config.Listen, "listen", ":7460", "the `IP:PORT` of the API")
 	flags.StringSliceVar(&config.Advertise, "advertise", nil, "the `address` or DNS name at which hosts reach this server; may be repeated (default: those it listens on)")
 	flags.StringVar(&config.PeerListen, "peer-listen", "", "the `IP:PORT` of the store, for other servers (default: the port after the API's)")

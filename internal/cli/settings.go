@@ -13,11 +13,12 @@ import (
 	"github.com/spf13/cobra"
 	"github.com/spf13/pflag"
 
+	"weft/internal/paths"
 	"weft/internal/yamlfile"
 )
 
 // settingsDir is a variable for the tests' sake.
-var settingsDir = "/etc/weft"
+var settingsDir = paths.Settings
 
 // alternative annotates a flag with another that gives the same setting.
 const alternative = "weft-alternative"

@@ -1,9 +1,15 @@
-// Package paths names the places where the agent keeps things, unless told otherwise.
+// Package paths names the places where the daemons keep things, unless told otherwise.
 package paths
 
-// The defaults of --data-dir, --socket and --pin-dir.
+// The defaults of the agent's --data-dir, --socket and --pin-dir.
 const (
 	AgentData = "/var/lib/weft/agent"
 	Socket    = "/run/weft/agent.sock"
 	Pins      = "/sys/fs/bpf/weft"
 )
+
+// ServerData is the default of the server's --data-dir.
+const ServerData = "/var/lib/weft/server"
+
+// Settings holds agent.yaml and server.yaml.
+const Settings = "/etc/weft"

@@ -68,10 +68,12 @@ type StatusResponse struct {
 	// Whether the datapath holds all that the agent knows.
 	Programmed bool `protobuf:"varint,6,opt,name=programmed,proto3" json:"programmed,omitempty"`
 	// Whether the agent is in touch with a server.
-	Connected     bool            `protobuf:"varint,7,opt,name=connected,proto3" json:"connected,omitempty"`
-	Revision      int64           `protobuf:"varint,8,opt,name=revision,proto3" json:"revision,omitempty"`
-	Warnings      []*Warning      `protobuf:"bytes,9,rep,name=warnings,proto3" json:"warnings,omitempty"`
-	Ports         []*AttachedPort `protobuf:"bytes,10,rep,name=ports,proto3" json:"ports,omitempty"`
+	Connected bool            `protobuf:"varint,7,opt,name=connected,proto3" json:"connected,omitempty"`
+	Revision  int64           `protobuf:"varint,8,opt,name=revision,proto3" json:"revision,omitempty"`
+	Warnings  []*Warning      `protobuf:"bytes,9,rep,name=warnings,proto3" json:"warnings,omitempty"`
+	Ports     []*AttachedPort `protobuf:"bytes,10,rep,name=ports,proto3" json:"ports,omitempty"`
+	// The cluster's UDP port for tunnels; 0 until the agent has heard from a server.
+	TunnelPort    uint32 `protobuf:"varint,11,opt,name=tunnel_port,json=tunnelPort,proto3" json:"tunnel_port,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -174,6 +176,13 @@ func (x *StatusResponse) GetPorts() []*AttachedPort {
 		return x.Ports
 	}
 	return nil
+}
+
+func (x *StatusResponse) GetTunnelPort() uint32 {
+	if x != nil {
+		return x.TunnelPort
+	}
+	return 0
 }
 
 // A Warning is something wrong on this host.
@@ -755,7 +764,7 @@ var File_weft_v1_agent_proto protoreflect.FileDescriptor
 const file_weft_v1_agent_proto_rawDesc = "" +
 	"\n" +
 	"\x13weft/v1/agent.proto\x12\aweft.v1\"\x0f\n" +
-	"\rStatusRequest\"\xc8\x02\n" +
+	"\rStatusRequest\"\xe9\x02\n" +
 	"\x0eStatusResponse\x12\x12\n" +
 	"\x04host\x18\x01 \x01(\tR\x04host\x12\x18\n" +
 	"\aversion\x18\x02 \x01(\tR\aversion\x12\x16\n" +
@@ -769,7 +778,9 @@ const file_weft_v1_agent_proto_rawDesc = "" +
 	"\brevision\x18\b \x01(\x03R\brevision\x12,\n" +
 	"\bwarnings\x18\t \x03(\v2\x10.weft.v1.WarningR\bwarnings\x12+\n" +
 	"\x05ports\x18\n" +
-	" \x03(\v2\x15.weft.v1.AttachedPortR\x05ports\"O\n" +
+	" \x03(\v2\x15.weft.v1.AttachedPortR\x05ports\x12\x1f\n" +
+	"\vtunnel_port\x18\v \x01(\rR\n" +
+	"tunnelPort\"O\n" +
 	"\aWarning\x12\x12\n" +
 	"\x04code\x18\x01 \x01(\tR\x04code\x12\x18\n" +
 	"\amessage\x18\x02 \x01(\tR\amessage\x12\x16\n" +
