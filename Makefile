@@ -1,25 +1,43 @@
-# `make build` and `make demo` need only Go. The other targets install what
-# they lack, which takes root on Debian 12; see docs/lab.md.
+# Building, packaging and installing need only Go; see docs/install.md. The
+# checks install what they lack, which takes root on Debian 12; see docs/lab.md.
 
 SHELL := bash
 .SHELLFLAGS := -eu -o pipefail -c
 .NOTPARALLEL:
-.PHONY: build demo test race soak bench lint generate check-generated packages kernel clean
+.PHONY: build demo deb rpm install uninstall contents
+.PHONY: test race soak bench lint generate check-generated packages kernel root clean
 
 VERSION ?= $(shell git describe --tags --always --dirty 2>/dev/null || echo devel)
+ARCH ?= $(shell go env GOHOSTARCH)
+OUT ?= bin
+CONTENTS = $(OUT)/$(ARCH)
+STAMP = -X weft/internal/version.Version=$(VERSION)
 GO := CGO_ENABLED=0 go
 SUDO := $(if $(filter 0,$(shell id -u)),,sudo)
 REPORT := $(GO) run ./tools/testreport
 
 build:
-	$(GO) build -ldflags '-X weft/internal/version.Version=$(VERSION)' -o bin/weft ./cmd/weft
+	$(GO) build -ldflags '$(STAMP)' -o bin/weft ./cmd/weft
 
 include tools/tools.mk
 
 demo: build
 	$(SUDO) bin/weft demo
 
-test: packages kernel check-generated lint
+# What dist/files lists under build/.
+contents:
+	$(if $(filter amd64 arm64,$(ARCH)),,$(error ARCH is "$(ARCH)": use amd64 or arm64))
+	GOOS=linux GOARCH=$(ARCH) $(GO) build -ldflags '-s -w $(STAMP)' -o '$(CONTENTS)/weft' ./cmd/weft
+	$(GO) run ./tools/manual '$(CONTENTS)'
+
+deb rpm: contents $(NFPM)
+	dist/package '$(NFPM)' $@ $(ARCH) '$(VERSION)' '$(CONTENTS)' '$(OUT)'
+
+install: contents
+install uninstall:
+	$(if $(DESTDIR),,$(SUDO)) dist/install $@ '$(CONTENTS)'
+
+test: packages kernel root $(NFPM) check-generated lint
 	$(GO) test -json -count=1 -timeout 20m ./... | $(REPORT)
 
 # The race detector needs a C compiler. It has nothing to find in vmtest, whose
@@ -27,7 +45,7 @@ test: packages kernel check-generated lint
 race: packages
 	CGO_ENABLED=1 go test -race -json -count=1 -timeout 20m $$(go list ./... | grep -v '^weft/vmtest') | $(REPORT)
 
-soak: packages kernel
+soak: packages kernel $(NFPM)
 	$(GO) test -tags soak -run '^TestSoak' -v -count=1 -timeout 2h ./vmtest
 
 bench: packages
@@ -55,6 +73,9 @@ packages:
 
 kernel: packages
 	@tools/fetch-kernel .cache/kernel
+
+root: packages
+	@mkdir -p .cache && tools/fetch-root .cache/root
 
 clean:
 	rm -rf bin .cache

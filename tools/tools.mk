@@ -5,11 +5,13 @@ TOOLS := $(CURDIR)/.cache/tools
 
 BUF                   := $(TOOLS)/v1.75.0/buf
 GOLANGCI_LINT         := $(TOOLS)/v2.15.0/golangci-lint
+NFPM                  := $(TOOLS)/v2.48.0/nfpm
 PROTOC_GEN_GO         := $(TOOLS)/v1.36.11/protoc-gen-go
 PROTOC_GEN_CONNECT_GO := $(TOOLS)/v1.21.1/protoc-gen-connect-go
 
 $(BUF):                   MODULE := github.com/bufbuild/buf
 $(GOLANGCI_LINT):         MODULE := github.com/golangci/golangci-lint/v2
+$(NFPM):                  MODULE := github.com/goreleaser/nfpm/v2
 $(PROTOC_GEN_GO):         MODULE := google.golang.org/protobuf
 $(PROTOC_GEN_CONNECT_GO): MODULE := connectrpc.com/connect
 

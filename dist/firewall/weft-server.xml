@@ -1,0 +1,6 @@
+<?xml version="1.0" encoding="utf-8"?>
+<service>
+  <short>weft server</short>
+  <description>The API that hosts and operators of a weft cluster call.</description>
+  <port protocol="tcp" port="7460"/>
+</service>
