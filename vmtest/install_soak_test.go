@@ -1,0 +1,11 @@
+//go:build soak
+
+package vmtest
+
+import "testing"
+
+func TestSoakArm64Packages(t *testing.T) {
+	out := t.TempDir()
+	inClone(t, "make deb rpm", "OUT="+out, "VERSION=v0.1.0", "ARCH=arm64")
+	checkContents(t, out, "0.1.0", "arm64")
+}
