@@ -7,6 +7,7 @@ import (
 	"log/slog"
 	"path/filepath"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	"weft/internal/client"
@@ -14,6 +15,7 @@ import (
 	"weft/internal/version"
 	"weft/internal/watchdog"
 	"weft/nla/internal/datapath"
+	"weft/nla/internal/peer"
 	"weft/nla/internal/roster"
 	"weft/nla/internal/underlay"
 	"weft/resolver"
@@ -25,6 +27,8 @@ const (
 	// holdLimit is how long a frame waits for the directory, and how long after
 	// losing the servers frames still wait at all.
 	holdLimit = 3 * time.Second
+	// memory is how long a host follows a port after its guest has left.
+	memory = 7 * 24 * time.Hour
 )
 
 // An agent keeps the datapath equal to what follows from its three inputs.
@@ -39,16 +43,21 @@ type agent struct {
 	resolver *resolver.Resolver
 	underlay *underlay.Monitor
 
-	// binding is held across whatever binds or frees a port, and is taken before mu.
-	binding       sync.Mutex
-	rosterChanged chan struct{}
+	peers *peer.Peers
+
+	// roster is replaced under mu, but a migration can't wait for that to read it.
+	roster atomic.Pointer[roster.Roster]
+	ledger ledger
 
 	// pulse is received from for as long as the agent reconciles.
 	pulse chan struct{}
 
 	mu       sync.Mutex
 	datapath *datapath.Datapath
-	roster   *roster.Roster
+	saved    *roster.Roster
+	unsaved  error // why roster is not saved
+	deaf     error // why other hosts can't call this one
+	bridges  survey
 	applied  inputs
 	failure  error // why applied is not wholly in the kernel
 	journal  journal
@@ -80,12 +89,12 @@ func (a *agent) follow(ctx context.Context) {
 		case <-a.underlay.Changed():
 		case <-links:
 			began := time.Now()
-			a.inspect()
+			a.inspect(true)
 			links, rested = nil, time.After(4*time.Since(began))
 		case <-rested:
 			links = a.underlay.LinksChanged()
 		case <-ticker.C:
-			a.inspect()
+			a.inspect(false)
 			a.tend()
 		case <-a.pulse:
 		case <-ctx.Done():
@@ -117,9 +126,15 @@ func (a *agent) reconcileLocked() {
 		return
 	}
 	known, _ := a.resolver.State()
-	if now := (inputs{view: known.View, host: a.underlay.State(), roster: a.roster}); now != a.applied {
+	a.surveyBridges(known.View)
+	if now := (inputs{view: known.View, host: a.underlay.State(), roster: a.roster.Load()}); now != a.applied {
 		a.resolver.Report(model.Host{Address: now.host.Uplink.Address, MTU: now.host.Uplink.MTU, Version: version.Version})
 		a.applied, a.failure = now, a.program(now)
+		if now.roster != a.saved {
+			if a.unsaved = now.roster.Save(filepath.Join(a.dataDir, rosterFile)); a.unsaved == nil {
+				a.saved = now.roster
+			}
+		}
 		a.journal.noteWarnings(a.log, a.warnings(known))
 	}
 	if a.failure == nil {
@@ -137,73 +152,87 @@ func (a *agent) program(in inputs) error {
 		return fmt.Errorf("the directory has no host %s", a.name)
 	}
 	a.underlay.SetPeers(peersOf(in.view, a.name))
-	return a.datapath.Sync(wantedState(in, self.ID))
+	state := wantedState(in, self.ID)
+	state.Ceded, a.bridges.ceded = a.bridges.ceded, nil
+	return a.datapath.Sync(state)
 }
 
 // inspect notices guests that have gone and what others have undone, and tries
 // again what has failed.
-func (a *agent) inspect() {
+func (a *agent) inspect(linksChanged bool) {
 	a.mu.Lock()
 	defer a.mu.Unlock()
 	if errors.Is(a.failure, errReset) {
 		return
 	}
-	if present := a.roster.Present(); present != a.roster {
-		for _, g := range a.roster.Guests {
-			if _, ok := present.ByPort(g.Port); !ok {
-				a.log.Info("a guest's device is gone; freeing its port", "port", g.Port, "device", g.Device)
-			}
-		}
-		if err := a.setRoster(present); err != nil {
-			a.log.Warn("saving the list of guests", "err", err)
-			a.roster = present // the next start finds the same
-		}
+	a.bridges.stale = a.bridges.stale || linksChanged || len(a.bridges.troubles) > 0
+	a.dropAbsent()
+	a.reconcileLocked()
+	if !a.datapath.Intact() || a.failure != nil || a.unsaved != nil {
+		a.applied = inputs{}
 		a.reconcileLocked()
 	}
-	if !a.datapath.Intact() || a.failure != nil {
-		a.applied = inputs{}
-	}
-	a.reconcileLocked()
 }
 
-// tend does the chores that follow the clock.
+// dropAbsent takes the guests whose devices are gone off the roster. The caller holds mu.
+func (a *agent) dropAbsent() {
+	guests := a.roster.Load()
+	present := guests.Present()
+	if present == guests {
+		return
+	}
+	for _, g := range guests.Guests {
+		if _, ok := present.ByDevice(g.Ifindex); !ok && g.Port != "" {
+			a.log.Info("a guest's device is gone", "port", g.Port, "device", g.Device)
+		}
+	}
+	a.setRoster(present)
+}
+
+// tend does what follows the clock.
 func (a *agent) tend() {
 	a.mu.Lock()
 	defer a.mu.Unlock()
 	if a.applied.view == nil {
 		return
 	}
+	if known, _ := a.resolver.State(); known.Offline == nil {
+		a.setRoster(a.roster.Load().Forgetting(time.Now().Add(-memory)))
+	}
+	if err := a.resolver.SaveNews(); err != nil {
+		a.log.Warn("saving the news of moves", "err", err)
+	}
+	a.journal.noteWarnings(a.log, a.currentWarnings())
 	drops, err := a.datapath.Drops()
 	if err = errors.Join(err, a.datapath.Age()); err != nil {
 		a.log.Warn("reading the datapath's tables", "err", err)
 		return
 	}
-	a.journal.noteViolations(a.log, drops, a.roster)
+	a.journal.noteViolations(a.log, drops, a.roster.Load())
 }
 
-// setRoster saves the roster before the kernel follows it. The caller holds mu.
-func (a *agent) setRoster(next *roster.Roster) error {
-	if err := next.Save(filepath.Join(a.dataDir, rosterFile)); err != nil {
-		return err
+// setRoster replaces the roster. The caller holds mu, and reconciles, which saves it.
+func (a *agent) setRoster(next *roster.Roster) {
+	if a.roster.Swap(next) != next {
+		a.edit(func(*ledger) {})
 	}
-	a.roster = next
-	select {
-	case a.rosterChanged <- struct{}{}:
-	default:
-	}
-	return nil
 }
 
 // CatchUp implements [slowpath.Agent].
 func (a *agent) CatchUp(ctx context.Context) {
+	_ = a.sync(ctx) // the tables are then as good as they get
+	a.reconcile()
+}
+
+// sync brings the view up to date, unless that takes too long.
+func (a *agent) sync(ctx context.Context) error {
 	from := time.Now()
 	if known, _ := a.resolver.State(); known.Offline != nil {
 		from = known.OfflineSince
 	}
 	ctx, cancel := context.WithDeadline(ctx, from.Add(holdLimit))
 	defer cancel()
-	_ = a.resolver.Sync(ctx) // the tables are then as good as they get
-	a.reconcile()
+	return a.resolver.Sync(ctx)
 }
 
 // MTU implements [slowpath.Agent].

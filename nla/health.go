@@ -23,6 +23,11 @@ type warning struct {
 
 const codeNoServer = "no-server"
 
+func (a *agent) currentWarnings() []warning {
+	known, _ := a.resolver.State()
+	return a.warnings(known)
+}
+
 // warnings lists all that is wrong. The caller holds mu.
 func (a *agent) warnings(known resolver.State) []warning {
 	var all []warning
@@ -31,6 +36,12 @@ func (a *agent) warnings(known resolver.State) []warning {
 	}
 	if known.Unsaved != nil {
 		all = append(all, warning{"disk", "the directory can't be saved: " + known.Unsaved.Error(), "make room in " + a.dataDir})
+	}
+	if a.unsaved != nil {
+		all = append(all, warning{"disk", "the list of guests can't be saved: " + a.unsaved.Error(), "make room in " + a.dataDir})
+	}
+	if a.deaf != nil {
+		all = append(all, warning{"peer-port", "other hosts can't call this one: " + a.deaf.Error(), "stop what has that port; until then, migrations depend on the server"})
 	}
 	if a.failure != nil && !errors.Is(a.failure, errNoView) {
 		all = append(all, warning{"not-programmed", a.failure.Error(), "the agent tries again every few seconds"})
@@ -48,12 +59,31 @@ func (a *agent) warnings(known resolver.State) []warning {
 	for _, name := range slices.Sorted(maps.Keys(in.view.Networks)) {
 		all = append(all, mtuWarnings(in.view.Networks[name], a.uplink, in.host.Uplink)...)
 	}
+	bridges := slices.SortedFunc(slices.Values(a.bridges.troubles), func(a, b warning) int { return strings.Compare(a.message, b.message) })
+	return slices.Concat(all, bridges, a.guestWarnings(in))
+}
+
+func (a *agent) guestWarnings(in inputs) (all []warning) {
+	a.ledger.mu.Lock()
+	defer a.ledger.mu.Unlock()
 	for _, g := range in.roster.Guests {
-		if !boundTo(in.view, g.Port, a.name) {
+		_, stranger := a.ledger.strangers[g.Ifindex]
+		switch holder, refusal := in.view.Ports[g.Port].Binding.Host, a.ledger.refusals[g.Ifindex]; {
+		case holder == a.name || g.Stage == roster.Incoming || g.Port == "" && !stranger:
+		case refusal != nil:
+			all = append(all, warning{"no-port", fmt.Sprintf("device %s has no port: %v", g.Device, refusal), "the agent tries again every few seconds"})
+		case g.Port == "" || g.Stage == roster.Starting:
+		case !g.Automatic:
 			all = append(all, warning{
 				"port-lost",
 				fmt.Sprintf("port %s was moved, released or deleted, so device %s is cut off", g.Port, g.Device),
 				fmt.Sprintf("run 'weft port detach %s', or attach it again", g.Port),
+			})
+		case holder != "":
+			all = append(all, warning{
+				"port-lost",
+				fmt.Sprintf("port %s is on host %s, so device %s is cut off", g.Port, holder, g.Device),
+				"stop one of the two guests; this one takes the port when it is free",
 			})
 		}
 	}

@@ -21,6 +21,7 @@ import (
 	"weft/internal/model"
 	"weft/internal/paths"
 	"weft/nla/internal/datapath"
+	"weft/nla/internal/peer"
 	"weft/nla/internal/roster"
 	"weft/nla/internal/slowpath"
 	"weft/nla/internal/underlay"
@@ -67,7 +68,8 @@ func Run(ctx context.Context, cfg Config) (err error) {
 	if err := bpf.CheckPrivileges(); err != nil {
 		return err
 	}
-	a := &agent{log: log, rosterChanged: make(chan struct{}, 1), pulse: make(chan struct{})}
+	a := &agent{log: log, pulse: make(chan struct{})}
+	a.ledger.init()
 	if a.underlay, err = underlay.New(cfg.Uplink); err != nil {
 		return err
 	}
@@ -80,7 +82,8 @@ func Run(ctx context.Context, cfg Config) (err error) {
 		return err
 	}
 	defer closeLater(lock)
-	if a.roster, err = roster.Load(filepath.Join(a.dataDir, rosterFile)); err != nil {
+	guests, err := roster.Load(filepath.Join(a.dataDir, rosterFile))
+	if err != nil {
 		return err
 	}
 	a.datapath, err = datapath.Open(datapath.Options{PinDir: cmp.Or(cfg.PinDir, paths.Pins), DataDir: a.dataDir, KernelReceive: cfg.KernelReceive})
@@ -99,18 +102,21 @@ func Run(ctx context.Context, cfg Config) (err error) {
 	}
 	defer a.client.Close()
 	a.resolver = resolver.New(a.client, filepath.Join(a.dataDir, cacheFile), log)
+	a.peers = peer.New(credentials, a)
+	defer a.peers.Close()
+	a.setRoster(guests)
 	return a.run(ctx, cmp.Or(cfg.Socket, paths.Socket))
 }
 
 func (a *agent) run(ctx context.Context, socket string) error {
-	listener, err := listen(ctx, socket)
+	listener, err := openSocket(ctx, socket)
 	if err != nil {
 		return fmt.Errorf("listening for host commands: %w", err)
 	}
 	if known, _ := a.resolver.State(); known.View != nil {
 		a.underlay.Prime(peersOf(known.View, a.name))
 	}
-	a.inspect()
+	a.inspect(true)
 	debug.FreeOSMemory() // loading the programs took more than the agent will need again
 	a.log.Info("agent started", "host", a.name, "uplink", a.uplink, "address", a.underlay.State().Uplink.Address)
 
@@ -118,8 +124,9 @@ func (a *agent) run(ctx context.Context, socket string) error {
 	defer a.stop()
 	group, ctx := errgroup.WithContext(ctx)
 	group.Go(func() error { return a.underlay.Run(ctx) })
-	group.Go(func() error { return serve(ctx, listener, a) })
-	for _, task := range []func(context.Context){a.resolver.Run, a.follow, a.freeStrays, a.supervise} {
+	group.Go(func() error { return serve(ctx, listener, a.commandServer()) })
+	group.Go(func() error { return a.listen(ctx) })
+	for _, task := range []func(context.Context){a.resolver.Run, a.follow, a.doChores, a.servePeers, a.supervise} {
 		group.Go(func() error { task(ctx); return nil })
 	}
 	group.Go(func() error { slowpath.Run(ctx, a.datapath.SlowPath(), a); return nil })

@@ -1,6 +1,7 @@
 package nla
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -9,212 +10,214 @@ import (
 	"github.com/vishvananda/netlink"
 	"golang.org/x/sys/unix"
 
+	"weft/encap"
 	"weft/internal/model"
 	"weft/internal/rpc"
-	"weft/nla/internal/datapath"
 	"weft/nla/internal/roster"
-	"weft/nla/internal/underlay"
 )
 
-const (
-	attachTimeout = 15 * time.Second
-	// freeTimeout is short: what the servers miss now, freeStrays tells them later.
-	freeTimeout = 3 * time.Second
-)
+// attachTimeout bounds all that a guest's start waits for.
+const attachTimeout = 24 * time.Second
 
-// attach binds a port to a device, and returns its network once it forwards.
-func (a *agent) attach(ctx context.Context, port model.PortName, device string, move bool) (model.Network, error) {
-	a.binding.Lock()
-	defer a.binding.Unlock()
-	ctx, cancel := context.WithTimeout(ctx, attachTimeout)
-	defer cancel()
+// An attachment asks for a device to be a port's.
+type attachment struct {
+	port   model.PortName
+	device string
+	// stage is where the guest begins. Only a settled one gets its port at once.
+	stage     roster.Stage
+	move      bool
+	automatic bool
+}
 
-	link, err := a.guestDevice(device)
+// attach returns, once the device is programmed, with what will trouble it.
+func (a *agent) attach(ctx context.Context, req attachment) ([]warning, error) {
+	link, err := a.guestDevice(req.device)
 	if err != nil {
-		return model.Network{}, err
+		return nil, err
 	}
-	guest := roster.Guest{Port: port, Device: link.Attrs().Name, Ifindex: link.Attrs().Index}
-	attached, err := a.admit(guest, move)
+	g := roster.Guest{Port: req.port, Device: link.Attrs().Name, Ifindex: link.Attrs().Index, Stage: req.stage, Automatic: req.automatic}
+	a.mu.Lock()
+	attached, err := a.admit(g, req.move)
+	a.mu.Unlock()
 	if err != nil {
-		return model.Network{}, err
+		return nil, err
 	}
-	if _, err = a.client.Directory.Bind(ctx, &rpc.BindRequest{Port: string(port), Move: move}); err != nil {
-		return model.Network{}, a.client.Explain(err)
-	}
-	// From here on, a failure leaves a binding without a guest, which freeStrays frees.
-	if err := a.resolver.Sync(ctx); err != nil {
-		return model.Network{}, fmt.Errorf("waiting for the port's network: %w", err)
-	}
-	network, err := a.enter(guest, attached)
-	if err != nil {
-		return model.Network{}, err
+	if old, _ := a.roster.Load().ByDevice(g.Ifindex); old.Port == g.Port && g.Stage == roster.Starting {
+		return nil, nil // a running guest that is known keeps its stage, even if it has lost its port
 	}
 
+	defer a.hold(g.Port.Network(), g.Port)()
+	switch {
+	case attached:
+		g.Stage = roster.Settled
+	case g.Stage == roster.Settled:
+		err = a.acquire(ctx, g.Port, req.move)
+	default:
+		_, _, err = a.look(ctx, g.Port)
+	}
+	// From here on, a failure leaves a binding without a guest, which a chore frees.
+	if err == nil {
+		err = a.enter(g, req.move)
+	}
+	if err != nil {
+		return nil, err
+	}
+
+	view := a.view()
+	network := view.Networks[g.Port.Network()]
 	if link.Attrs().MTU < network.MTU {
 		err = netlink.LinkSetMTU(link, network.MTU)
 	}
 	if err = errors.Join(err, netlink.LinkSetUp(link)); err != nil {
-		return model.Network{}, fmt.Errorf("setting %s up: %w", device, err)
+		return nil, fmt.Errorf("setting %s up: %w", g.Device, err)
 	}
-	return network, nil
+	warnings := mtuWarnings(network, a.uplink, a.underlay.State().Uplink)
+	if b := view.Ports[g.Port].Binding; g.Stage == roster.Incoming && b.Bound() && b.Host != a.name {
+		if _, err := a.peers.Compare(ctx, b.Host, g.Port); err != nil {
+			warnings = append(warnings, warning{
+				"no-peer", fmt.Sprintf("the agent of host %s does not answer, so the handover of %s depends on the server", b.Host, g.Port),
+				fmt.Sprintf("check that it runs, and that its host lets in TCP port %d", model.PeerPort),
+			})
+		}
+	}
+	return warnings, nil
 }
 
-// guestDevice finds a device, and checks that it can be a guest's. Attaching
-// one of the host's own would cut the host off.
-func (a *agent) guestDevice(name string) (netlink.Link, error) {
-	link, err := netlink.LinkByName(name)
-	if _, missing := errors.AsType[netlink.LinkNotFoundError](err); missing || errors.Is(err, unix.ERANGE) {
-		return nil, fmt.Errorf("host %s has no device %q: make the TAP or veth first", a.name, name)
-	} else if err != nil {
-		return nil, fmt.Errorf("reading device %q: %w", name, err)
+// findPort returns the port of a network that has a MAC, and has one made if that is allowed.
+func (a *agent) findPort(ctx context.Context, network model.NetworkName, mac encap.MAC, guest string) (model.PortName, error) {
+	defer a.hold(network, "")()
+	view, offline := a.freshView(ctx)
+	for name, p := range view.Ports {
+		if p.MAC == mac && name.Network() == network {
+			return name, nil
+		}
 	}
-	attrs, uplink := link.Attrs(), a.underlay.State().Uplink
-	switch {
-	case attrs.Index == uplink.Ifindex || datapath.IsOwnDevice(attrs.Name):
-		return nil, fmt.Errorf("device %q carries weft's own traffic: name the guest's TAP or veth", name)
-	case link.Type() != "tuntap" && link.Type() != "veth" || attrs.EncapType != "ether":
-		return nil, fmt.Errorf("device %q is neither a TAP nor a veth: name the host's end of the guest's interface", name)
+	switch n := view.Bridged[network]; {
+	case offline != nil:
+		return "", fmt.Errorf("host %s knows no port with MAC %s in network %s, and has no server to ask: %w", a.name, mac, network, offline)
+	case n.DeclaredOnly:
+		return "", n.ErrUndeclared(mac)
 	}
-	addrs, err := underlay.Addresses(link)
-	if err == nil && len(addrs) > 0 {
-		err = fmt.Errorf("device %q has this host's address %s: name the guest's device, or remove the address", name, addrs[0])
-	}
-	return link, err
+	res, err := a.client.Directory.EnsurePort(ctx, &rpc.EnsurePortRequest{Network: string(network), Mac: mac.String(), Guest: guest})
+	return model.PortName(res.GetPort().GetName()), a.client.Explain(err)
 }
 
-// admit checks, before anything changes, that a guest may have its port and its
-// device. It reports whether it has them already.
+// admit checks that a guest may have its port and its device, and reports
+// whether it has them already. The caller holds mu.
 func (a *agent) admit(g roster.Guest, move bool) (attached bool, err error) {
-	a.mu.Lock()
-	defer a.mu.Unlock()
-	known, _ := a.resolver.State()
-	present := a.roster.Present()
-	for _, old := range present.Guests {
-		samePort, sameDevice := old.Port == g.Port, old.Ifindex == g.Ifindex
+	a.dropAbsent()
+	view, guests := a.view(), a.roster.Load()
+	for _, old := range guests.Guests {
+		samePort, sameDevice, bound := old.Port == g.Port, old.Ifindex == g.Ifindex, boundTo(view, old.Port, a.name)
 		switch {
-		case !boundTo(known.View, old.Port, a.name):
 		case samePort && sameDevice:
-			return true, nil
-		case sameDevice:
+			return bound && old.Stage != roster.Incoming, nil
+		case !bound && old.Stage != roster.Incoming:
+		case sameDevice && !old.Automatic: // a hook or an operator knows better than a bridge
 			return false, fmt.Errorf("device %q is attached to %s: run 'weft port detach %[2]s' first", g.Device, old.Port)
 		case samePort && !move:
 			return false, fmt.Errorf("port %s is in use on this host, by device %q: detach it, or add --move", g.Port, old.Device)
 		}
 	}
-	_, err = present.With(g)
+	_, err = guests.With(g)
 	return false, err
 }
 
 // enter puts a guest on the roster, and takes it off again if it can't be programmed.
-func (a *agent) enter(g roster.Guest, attached bool) (model.Network, error) {
+func (a *agent) enter(g roster.Guest, move bool) error {
 	a.mu.Lock()
 	defer a.mu.Unlock()
-	before := a.roster
-	if !attached {
-		next, err := before.Present().With(g)
-		if err == nil {
-			err = a.setRoster(next)
-		}
-		if err != nil {
-			return model.Network{}, err
-		}
+	if _, err := a.admit(g, move); err != nil {
+		return err
 	}
+	before := a.roster.Load()
+	old, _ := before.ByDevice(g.Ifindex)
+	g.Bridge = old.Bridge
+	next, err := before.With(g)
+	if err != nil {
+		return err
+	}
+	a.setRoster(next)
+	a.bridges.stale = true
 	a.reconcileLocked()
 
-	err := a.failure
-	if err == nil && !boundTo(a.applied.view, g.Port, a.name) {
+	err = cmp.Or(a.failure, a.unsaved)
+	if err == nil && g.Stage == roster.Settled && !boundTo(a.applied.view, g.Port, a.name) {
 		err = fmt.Errorf("port %s was taken from this host at the same moment", g.Port)
 	}
 	if err != nil {
-		if !attached {
-			err = errors.Join(err, a.setRoster(before))
-			a.reconcileLocked()
-		}
-		return model.Network{}, err
+		a.setRoster(before)
+		a.bridges.stale = true
+		a.reconcileLocked()
+		return err
 	}
-	a.log.Info("attached", "port", g.Port, "device", g.Device)
-	return a.applied.view.Networks[g.Port.Network()], nil
+	a.log.Info("attached", "port", g.Port, "device", g.Device, "incoming", g.Stage == roster.Incoming)
+	return nil
+}
+
+// amend replaces a guest on the roster, and reports whether it was still there
+// at its stage.
+func (a *agent) amend(old, next roster.Guest) bool {
+	a.mu.Lock()
+	defer a.mu.Unlock()
+	return a.amendLocked(old, next)
+}
+
+func (a *agent) amendLocked(old, next roster.Guest) bool {
+	guests := a.roster.Load()
+	now, ok := guests.BySlot(old.Slot)
+	if !ok || now.Port != old.Port || now.Stage != old.Stage {
+		return false
+	}
+	next.Bridge, next.Automatic = now.Bridge, now.Automatic
+	guests, err := guests.With(next)
+	if err != nil {
+		return false
+	}
+	a.setRoster(guests)
+	a.bridges.stale = a.bridges.stale || next.Port != old.Port
+	a.reconcileLocked()
+	return true
+}
+
+// noteRefusal records why a device has no port, or with nil, that it has.
+func (a *agent) noteRefusal(ifindex int, err error) {
+	a.ledger.mu.Lock()
+	defer a.ledger.mu.Unlock()
+	if a.ledger.refusals[ifindex] = err; err == nil {
+		delete(a.ledger.refusals, ifindex)
+	}
 }
 
 // detach takes a port off its device. It needs no server.
 func (a *agent) detach(ctx context.Context, port model.PortName) error {
-	a.binding.Lock()
-	defer a.binding.Unlock()
 	if err := a.leave(port); err != nil {
 		return err
 	}
-	a.free(ctx)
+	if known, _ := a.resolver.State(); known.Offline == nil && boundTo(known.View, port, a.name) {
+		_ = a.free(ctx, port, known.View.Ports[port].Binding) // or else a chore will
+	}
 	return nil
 }
 
 func (a *agent) leave(port model.PortName) error {
 	a.mu.Lock()
 	defer a.mu.Unlock()
-	g, ok := a.roster.ByPort(port)
+	guests := a.roster.Load()
+	g, ok := guests.ByPort(port)
 	if !ok {
 		return fmt.Errorf("port %s is not attached on host %s: 'weft status' lists those that are", port, a.name)
 	}
 	if a.applied.view == nil {
 		return a.failure
 	}
-	if err := a.setRoster(a.roster.Without(func(other roster.Guest) bool { return other == g })); err != nil {
-		return err
+	if g.Bridge != 0 { // or it would be found there again
+		if err := netlink.LinkSetNoMaster(&netlink.Device{LinkAttrs: netlink.LinkAttrs{Index: g.Ifindex}}); err != nil && !errors.Is(err, unix.ENODEV) {
+			return fmt.Errorf("taking %s off its bridge: %w", g.Device, err)
+		}
 	}
+	a.setRoster(guests.Without(func(other roster.Guest) bool { return other == g }))
 	a.reconcileLocked()
 	a.log.Info("detached", "port", port, "device", g.Device)
-	return nil
-}
-
-// freeStrays gives back each port that is bound to this host without a guest:
-// its device is gone, the host has rebooted, or an attach was cut short.
-func (a *agent) freeStrays(ctx context.Context) {
-	ticker := time.NewTicker(inspectEvery)
-	defer ticker.Stop()
-	for seen := (inputs{}); ; {
-		known, news := a.resolver.State()
-		a.mu.Lock()
-		now := inputs{view: known.View, roster: a.roster}
-		a.mu.Unlock()
-		if now != seen {
-			a.binding.Lock()
-			if a.free(ctx) {
-				seen = now
-			}
-			a.binding.Unlock()
-		}
-		select {
-		case <-news:
-		case <-a.rosterChanged:
-		case <-ticker.C:
-		case <-ctx.Done():
-			return
-		}
-	}
-}
-
-// free reports whether it left no stray. The caller holds a.binding.
-func (a *agent) free(ctx context.Context) bool {
-	known, _ := a.resolver.State()
-	a.mu.Lock()
-	guests, reset := a.roster, errors.Is(a.failure, errReset)
-	a.mu.Unlock()
-	if known.Offline != nil || reset {
-		return false
-	}
-	for _, p := range known.View.Ports {
-		if p.Binding.Host != a.name {
-			continue
-		}
-		if _, ok := guests.ByPort(p.Name); ok {
-			continue
-		}
-		ctx, cancel := context.WithTimeout(ctx, freeTimeout)
-		_, err := a.client.Directory.Unbind(ctx, &rpc.UnbindRequest{Port: string(p.Name), Generation: p.Binding.Generation})
-		cancel()
-		if err != nil {
-			a.log.Warn("could not free a port yet", "port", p.Name, "err", a.client.Explain(err))
-			return false
-		}
-	}
-	return true
+	return a.unsaved
 }

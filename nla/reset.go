@@ -9,6 +9,7 @@ import (
 	"path/filepath"
 
 	"weft/internal/bpf"
+	"weft/internal/bridge"
 	"weft/internal/dirlock"
 	"weft/internal/paths"
 	"weft/nla/internal/datapath"
@@ -40,26 +41,24 @@ func Reset(cfg Config, force bool) error {
 	} else if err != nil {
 		return err
 	}
-	return forgetGuests(dataDir)
+	return errors.Join(bridge.RemoveAll(), forgetGuests(dataDir))
 }
 
 // reset does the same for a running agent, and stops it.
 func (a *agent) reset(force bool) error {
-	a.binding.Lock()
-	defer a.binding.Unlock()
 	a.mu.Lock()
 	defer a.mu.Unlock()
-	if err := refuseGuests(a.roster); err != nil && !force {
+	if err := refuseGuests(a.roster.Load()); err != nil && !force {
 		return err
 	}
 	a.failure = errReset
 	defer a.stop()
 	a.log.Info("removing the datapath, and stopping")
-	return errors.Join(a.datapath.Remove(), forgetGuests(a.dataDir))
+	return errors.Join(a.datapath.Remove(), bridge.RemoveAll(), forgetGuests(a.dataDir))
 }
 
 func refuseGuests(r *roster.Roster) error {
-	guests := r.Present().Guests
+	guests := r.Present().Without(func(g roster.Guest) bool { return g.Port == "" }).Guests
 	if len(guests) == 0 {
 		return nil
 	}

@@ -2,6 +2,7 @@ package nla
 
 import (
 	"context"
+	"crypto/tls"
 	"errors"
 	"fmt"
 	"io/fs"
@@ -17,11 +18,12 @@ import (
 	"weft/internal/model"
 	"weft/internal/rpc"
 	"weft/internal/version"
+	"weft/nla/internal/roster"
 )
 
-// listen opens the socket for its owner alone: whoever can use it can put a
+// openSocket opens the socket for its owner alone: whoever can use it can put a
 // device into any tenant's network.
-func listen(ctx context.Context, path string) (net.Listener, error) {
+func openSocket(ctx context.Context, path string) (net.Listener, error) {
 	if err := os.MkdirAll(filepath.Dir(path), 0o755); err != nil {
 		return nil, err
 	}
@@ -40,23 +42,39 @@ func listen(ctx context.Context, path string) (net.Listener, error) {
 	return config.Listen(ctx, "unix", path)
 }
 
-// serve answers host commands until ctx ends.
-func serve(ctx context.Context, listener net.Listener, a *agent) error {
+// commandServer returns the server that answers host commands.
+func (a *agent) commandServer() *http.Server {
 	const maxRequest = 64 << 10
 	mux := http.NewServeMux()
 	mux.Handle(rpc.NewAgentServiceHandler(service{a}, connect.WithReadMaxBytes(maxRequest)))
-	server := &http.Server{
-		Handler:           mux,
-		ReadHeaderTimeout: 10 * time.Second,
-		BaseContext:       func(net.Listener) context.Context { return ctx },
-	}
+	return &http.Server{Handler: mux, ReadHeaderTimeout: 10 * time.Second}
+}
+
+// servePeers answers the other hosts. While their port is taken, moves go through the server alone.
+func (a *agent) servePeers(ctx context.Context) {
+	persist(ctx, func() error {
+		listener, err := net.Listen("tcp4", fmt.Sprint(":", model.PeerPort))
+		a.mu.Lock()
+		a.deaf = err
+		a.mu.Unlock()
+		if err != nil {
+			return err
+		}
+		server := a.peers.Server(a.log)
+		return serve(ctx, tls.NewListener(listener, server.TLSConfig), server)
+	})
+}
+
+// serve runs a server until ctx ends.
+func serve(ctx context.Context, listener net.Listener, server *http.Server) error {
+	server.BaseContext = func(net.Listener) context.Context { return ctx }
 	failed := make(chan error, 1)
 	go func() { failed <- server.Serve(listener) }()
 	select {
 	case err := <-failed:
 		return err
 	case <-ctx.Done():
-		grace, cancel := context.WithTimeout(context.WithoutCancel(ctx), freeTimeout)
+		grace, cancel := context.WithTimeout(context.WithoutCancel(ctx), callTimeout)
 		defer cancel()
 		if server.Shutdown(grace) != nil {
 			return server.Close()
@@ -90,13 +108,16 @@ func (s service) Status(context.Context, *rpc.StatusRequest) (*rpc.StatusRespons
 	if known.View != nil {
 		status.TunnelPort = uint32(known.View.Fabric.TunnelPort())
 	}
-	for _, g := range s.roster.Guests {
+	for _, g := range s.roster.Load().Guests {
+		if g.Port == "" {
+			continue
+		}
 		t, err := s.datapath.Traffic(g.Slot)
 		if err != nil {
 			return nil, err
 		}
 		status.Ports = append(status.Ports, &rpc.AttachedPort{
-			Name: string(g.Port), Device: g.Device, Forwarding: boundTo(s.applied.view, g.Port, s.name),
+			Name: string(g.Port), Device: g.Device, Forwarding: boundTo(s.applied.view, g.Port, s.name), Incoming: g.Stage == roster.Incoming,
 			SentPackets: t.SentPackets, SentBytes: t.SentBytes, ReceivedPackets: t.ReceivedPackets, ReceivedBytes: t.ReceivedBytes,
 		})
 	}
@@ -108,11 +129,27 @@ func (s service) Attach(ctx context.Context, req *rpc.AttachRequest) (*rpc.Attac
 	if err != nil {
 		return nil, connect.NewError(connect.CodeInvalidArgument, err)
 	}
-	network, err := s.attach(ctx, port, req.GetDevice(), req.GetMove())
+	ctx, cancel := context.WithTimeout(ctx, attachTimeout)
+	defer cancel()
+	wish := attachment{port: port, device: req.GetDevice(), move: req.GetMove()}
+	if req.GetIncoming() {
+		wish.stage = roster.Incoming
+	}
+	warnings, err := s.attach(ctx, wish)
 	if err != nil {
 		return nil, refusal(err)
 	}
-	return &rpc.AttachResponse{Warnings: warningMessages(mtuWarnings(network, s.uplink, s.underlay.State().Uplink))}, nil
+	return &rpc.AttachResponse{Warnings: warningMessages(warnings)}, nil
+}
+
+func (s service) Plug(ctx context.Context, req *rpc.PlugRequest) (*rpc.PlugResponse, error) {
+	ctx, cancel := context.WithTimeout(ctx, attachTimeout)
+	defer cancel()
+	res, err := s.plug(ctx, req)
+	if err != nil {
+		return nil, refusal(err)
+	}
+	return res, nil
 }
 
 func (s service) Detach(ctx context.Context, req *rpc.DetachRequest) (*rpc.DetachResponse, error) {
@@ -135,7 +172,7 @@ func (s service) Drops(context.Context, *rpc.DropsRequest) (*rpc.DropsResponse, 
 	}
 	var res rpc.DropsResponse
 	for _, d := range drops {
-		g, _ := s.roster.BySlot(d.Slot)
+		g, _ := s.roster.Load().BySlot(d.Slot)
 		res.Drops = append(res.Drops, &rpc.Drop{Port: string(g.Port), Reason: d.Reason, Packets: d.Dropped, Logged: d.Logged})
 	}
 	return &res, nil

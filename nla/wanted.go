@@ -8,6 +8,7 @@ import (
 	"weft/encap"
 	"weft/internal/model"
 	"weft/nla/internal/datapath"
+	"weft/nla/internal/roster"
 )
 
 // Flows spread over the dynamic ports, as RFC 7348 (section 5) recommends.
@@ -38,9 +39,22 @@ func wantedState(in inputs, self model.HostID) datapath.State {
 		}
 	}
 	for _, g := range in.roster.Guests {
-		s.Guests = append(s.Guests, datapath.Guest{Slot: g.Slot, Ifindex: g.Ifindex, Port: g.Port})
+		s.Guests = append(s.Guests, datapath.Guest{Slot: g.Slot, Ifindex: g.Ifindex, Port: g.Port, Incoming: g.Stage == roster.Incoming})
 	}
+	s.Departed = departed(in.roster)
 	return s
+}
+
+// departed lists the ports that have had a guest here. Those that run elsewhere now have left.
+func departed(r *roster.Roster) (ports []model.PortName) {
+	for _, f := range r.Former {
+		ports = append(ports, f.Port)
+	}
+	for _, g := range r.Guests {
+		ports = append(ports, g.Port)
+	}
+	slices.Sort(ports)
+	return slices.Compact(ports)
 }
 
 // peersOf returns, in order, the addresses of the hosts that share a network with self.

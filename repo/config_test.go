@@ -116,10 +116,10 @@ func TestOneObjectAtATime(t *testing.T) {
 	set := &rpc.Network{Name: "acme/web", SourceCheck: "off", Subnets: []*rpc.Subnet{{Cidr: "fd00::/64"}, {Cidr: "10.0.1.0/24"}}}
 	equal(t, "network", must(api.SetNetwork(ctx, &rpc.SetNetworkRequest{Network: set, Fields: mask("subnets", "broadcast_limit")})).GetNetwork(),
 		&rpc.Network{Name: "acme/web", Subnets: set.GetSubnets(), Mtu: 1450, Vni: 1})
-	must(c.host("h1").Bind(ctx, &rpc.BindRequest{Port: "acme/web/a"}))
+	binding := must(c.host("h1").Bind(ctx, &rpc.BindRequest{Port: "acme/web/a"})).GetPort().GetBinding()
 	port.Ips = []string{"10.0.1.9"}
 	equal(t, "bound port", must(api.SetPort(ctx, &rpc.SetPortRequest{Port: port, Fields: mask("ips")})).GetPort(),
-		&rpc.Port{Name: "acme/web/a", Mac: "52:54:00:00:01:0a", Ips: []string{"10.0.1.9", "fd00::2"}, Binding: &rpc.Binding{Host: "h1", HostId: 1, Generation: 1}})
+		&rpc.Port{Name: "acme/web/a", Mac: "52:54:00:00:01:0a", Ips: []string{"10.0.1.9", "fd00::2"}, Binding: binding})
 
 	deletions := []struct {
 		run  func() error

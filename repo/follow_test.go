@@ -81,24 +81,25 @@ func TestBindings(t *testing.T) {
 	equal(t, "view without a port", s.names(), "")
 
 	const port = "acme/web/a"
-	for range 2 {
-		equal(t, "binding", must(h1.Bind(c.ctx, &rpc.BindRequest{Port: port})).GetPort().GetBinding(), &rpc.Binding{Host: "h1", HostId: 1, Generation: 1})
-	}
+	first := must(h1.Bind(c.ctx, &rpc.BindRequest{Port: port})).GetPort().GetBinding()
+	equal(t, "binding", first, &rpc.Binding{Host: "h1", HostId: 1, Generation: first.GetGeneration()})
+	equal(t, "binding when asked again", must(h1.Bind(c.ctx, &rpc.BindRequest{Port: port})).GetPort().GetBinding(), first)
 	s.sync()
 	equal(t, "view with a port", s.names(), "acme/web/a acme/web/b")
 
 	refused(t, errOf(h2.Bind(c.ctx, &rpc.BindRequest{Port: port})), connect.CodeFailedPrecondition, "host h1", "--move")
 	refused(t, errOf(h2.Bind(c.ctx, &rpc.BindRequest{Port: "acme/web/z"})), connect.CodeNotFound, "acme/web/z")
-	must(h2.Unbind(c.ctx, &rpc.UnbindRequest{Port: port, Generation: 1}))
+	must(h2.Unbind(c.ctx, &rpc.UnbindRequest{Port: port, Generation: first.GetGeneration()}))
 	must(h1.Unbind(c.ctx, &rpc.UnbindRequest{Port: port, Generation: 7}))
 	must(h1.Unbind(c.ctx, &rpc.UnbindRequest{Port: "acme/web/z"}))
 	equal(t, "holder after stale releases", c.ports(port)[0].GetBinding().GetHost(), "h1")
 
-	must(h2.Bind(c.ctx, &rpc.BindRequest{Port: port, Move: true}))
+	moved := must(h2.Bind(c.ctx, &rpc.BindRequest{Port: port, Move: true})).GetPort().GetBinding().GetGeneration()
 	s.sync()
 	equal(t, "view after a move", s.names(), "")
-	must(h2.Unbind(c.ctx, &rpc.UnbindRequest{Port: port, Generation: 2}))
-	equal(t, "binding after a release", c.ports(port)[0].GetBinding(), &rpc.Binding{Generation: 3})
+	must(h2.Unbind(c.ctx, &rpc.UnbindRequest{Port: port, Generation: moved}))
+	freed := c.ports(port)[0].GetBinding()
+	equal(t, "binding after a release", freed, &rpc.Binding{Generation: moved + 1, IdleSince: freed.GetIdleSince()})
 }
 
 func TestHostPortLimit(t *testing.T) {

@@ -18,6 +18,7 @@ import (
 
 	"golang.org/x/sync/errgroup"
 
+	"weft/internal/model"
 	"weft/internal/pki"
 	"weft/internal/watchdog"
 	"weft/repo/internal/api"
@@ -41,6 +42,8 @@ type Config struct {
 	// PeerListen is the store's IP:PORT for other servers. The default is the
 	// API's address, and the port after it.
 	PeerListen string
+	// AutoPortTTL is how long an automatic port outlasts its guest; 30 days by default.
+	AutoPortTTL time.Duration
 	// Log may be nil, for no log.
 	Log *slog.Logger
 }
@@ -93,6 +96,10 @@ func serve(ctx context.Context, c Config) error {
 	server := api.NewServer(ctx, api.Backend{Store: db, Directory: followers, CA: ca, Servers: addrs.advertised, Log: c.Log})
 	server.TLSConfig = identity.ServerTLS()
 	g.Go(func() error { return db.Run(ctx) })
+	g.Go(func() error {
+		api.Collect(ctx, db, cmp.Or(c.AutoPortTTL, model.DefaultAutoPortTTL), c.Log)
+		return nil
+	})
 	g.Go(func() error { return serveAPI(ctx, server, listener) })
 	g.Go(func() error {
 		if err := dir.writeAdmin(ca, addrs.local); err != nil {

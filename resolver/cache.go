@@ -24,6 +24,9 @@ func saveCache(path string, view *model.View) error {
 	for _, n := range view.Networks {
 		snapshot.Networks = append(snapshot.Networks, rpc.FromNetwork(n))
 	}
+	for _, n := range view.Bridged {
+		snapshot.Bridged = append(snapshot.Bridged, rpc.FromNetwork(n))
+	}
 	for _, p := range view.Ports {
 		snapshot.Ports = append(snapshot.Ports, rpc.FromPort(p))
 	}

@@ -45,7 +45,7 @@ func must[T any](v T, err error) T {
 
 func sameView(t *testing.T, got, want *model.View) {
 	t.Helper()
-	if diff := cmp.Diff(want, got, cmpopts.EquateComparable(netip.Addr{}, netip.Prefix{})); diff != "" {
+	if diff := cmp.Diff(want, got, cmpopts.EquateEmpty(), cmpopts.EquateComparable(netip.Addr{}, netip.Prefix{})); diff != "" {
 		t.Fatalf("the view (-want +got):\n%s", diff)
 	}
 }
@@ -62,6 +62,7 @@ func survivesTheCache(t *testing.T, view *model.View) {
 func TestCache(t *testing.T) {
 	sameView(t, must(loadCache("testdata/version1.cache")), sample)
 	survivesTheCache(t, sample)
+	survivesTheCache(t, &model.View{Bridged: map[model.NetworkName]model.Network{"a/n": {Name: "a/n", VNI: 1, Bridge: "br0", DeclaredOnly: true}}})
 }
 
 func TestDamagedCache(t *testing.T) {

@@ -26,6 +26,7 @@ func (d *draft) edit() *model.View {
 	if !d.edited {
 		v := *d.view
 		v.Hosts, v.Networks, v.Ports = maps.Clone(v.Hosts), maps.Clone(v.Networks), maps.Clone(v.Ports)
+		v.Bridged = maps.Clone(v.Bridged)
 		d.view, d.edited = &v, true
 	}
 	return d.view
@@ -38,6 +39,7 @@ func (d *draft) apply(change *rpc.FollowResponse) error {
 			Hosts:    map[model.HostName]model.Host{},
 			Networks: map[model.NetworkName]model.Network{},
 			Ports:    map[model.PortName]model.Port{},
+			Bridged:  map[model.NetworkName]model.Network{},
 		}
 	}
 	if d.view == nil {
@@ -60,6 +62,9 @@ func (d *draft) remove(change *rpc.FollowResponse) {
 	for _, name := range change.GetRemovedNetworks() {
 		delete(d.edit().Networks, model.NetworkName(name))
 	}
+	for _, name := range change.GetRemovedBridged() {
+		delete(d.edit().Bridged, model.NetworkName(name))
+	}
 	if len(change.GetRemovedNetworks()) > 0 {
 		maps.DeleteFunc(d.view.Ports, func(name model.PortName, _ model.Port) bool {
 			_, followed := d.view.Networks[name.Network()]
@@ -81,11 +86,12 @@ func (d *draft) add(change *rpc.FollowResponse) (all model.Faults) {
 		d.edit().Hosts[h.Name], all = h, append(all, faults...)
 	}
 	for _, m := range change.GetNetworks() {
-		n, faults := m.Model()
-		if n.VNI > encap.MaxVNI {
-			faults.Add(m.GetName(), "vni", fmt.Errorf("%d is out of range", n.VNI))
-		}
+		n, faults := readNetwork(m)
 		d.edit().Networks[n.Name], all = n, append(all, faults...)
+	}
+	for _, m := range change.GetBridged() {
+		n, faults := readNetwork(m)
+		d.edit().Bridged[n.Name], all = n, append(all, faults...)
 	}
 	for _, m := range change.GetPorts() {
 		p, faults := m.Model()
@@ -98,4 +104,12 @@ func (d *draft) add(change *rpc.FollowResponse) (all model.Faults) {
 		d.edit().Ports[p.Name], all = p, append(all, faults...)
 	}
 	return all
+}
+
+func readNetwork(m *rpc.Network) (model.Network, model.Faults) {
+	n, faults := m.Model()
+	if n.VNI > encap.MaxVNI {
+		faults.Add(m.GetName(), "vni", fmt.Errorf("%d is out of range", n.VNI))
+	}
+	return n, faults
 }

@@ -22,11 +22,16 @@ type Resolver struct {
 	// unsent wakes the stream's sender.
 	unsent chan struct{}
 
-	mu      sync.Mutex
-	state   State
-	changed chan struct{} // closed and replaced when state or answered changes
+	saving sync.Mutex // taken before mu
+	saved  News
+
+	mu        sync.Mutex
+	directory *model.View // without the news
+	state     State
+	changed   chan struct{} // closed and replaced when state or answered changes
 
 	report          model.Host
+	interest        []model.NetworkName
 	programmed      int64
 	asked, answered uint64 // numbers of sync requests
 }
@@ -36,6 +41,8 @@ type State struct {
 	// View is nil until a server or the cache has given one. It stays the
 	// same pointer until it changes.
 	View *model.View
+	// News are the bindings in View that the directory lacks.
+	News News
 	// Revision is that of the directory when it last spoke; 0 before.
 	Revision int64
 	// Offline says why there is no server, and OfflineSince from when. It is nil while there is one.
@@ -51,14 +58,21 @@ func New(c *client.Client, cache string, log *slog.Logger) *Resolver {
 	if err != nil && !errors.Is(err, fs.ErrNotExist) {
 		log.Warn("ignoring the cached directory; forwarding stays as it is until a server answers", "err", err)
 	}
-	return &Resolver{
+	news, err := loadNews(cache + newsSuffix)
+	if err != nil && !errors.Is(err, fs.ErrNotExist) {
+		log.Warn("ignoring the saved news of moves", "err", err)
+	}
+	r := &Resolver{
 		client:  c,
 		cache:   cache,
 		log:     log,
 		unsent:  make(chan struct{}, 1),
-		state:   State{View: view, Offline: errors.New("no server has answered yet"), OfflineSince: time.Now()},
+		state:   State{Offline: errors.New("no server has answered yet"), OfflineSince: time.Now()},
 		changed: make(chan struct{}),
+		saved:   news,
 	}
+	r.merge(view, news)
+	return r
 }
 
 // State returns what the resolver knows, and a channel that is closed when that may have changed.
@@ -70,6 +84,10 @@ func (r *Resolver) State() (State, <-chan struct{}) {
 
 // Report tells the servers the host's address, MTU and version. Call it before Run.
 func (r *Resolver) Report(self model.Host) { r.tell(func() { r.report = self }) }
+
+// Want lists, in order, the networks to follow even without a port bound in
+// them. After a Sync, the view has those that exist.
+func (r *Resolver) Want(networks []model.NetworkName) { r.tell(func() { r.interest = networks }) }
 
 // Programmed tells the servers which revision the host's datapath holds.
 func (r *Resolver) Programmed(revision int64) { r.tell(func() { r.programmed = revision }) }
@@ -114,6 +132,10 @@ func (r *Resolver) publish(change func()) {
 	r.mu.Lock()
 	defer r.mu.Unlock()
 	change()
+	r.announce()
+}
+
+func (r *Resolver) announce() {
 	close(r.changed)
 	r.changed = make(chan struct{})
 }

@@ -5,6 +5,7 @@ import (
 	"errors"
 	"io"
 	"math/rand/v2"
+	"slices"
 	"time"
 
 	"golang.org/x/sync/errgroup"
@@ -93,17 +94,24 @@ func (r *Resolver) send(ctx context.Context, s stream) error {
 	defer ticker.Stop()
 	var sent struct {
 		report     model.Host
+		interest   []model.NetworkName
 		programmed int64
 		asked      uint64
 	}
 	for {
 		r.mu.Lock()
-		report, programmed, asked := r.report, r.programmed, r.asked
+		report, interest, programmed, asked := r.report, r.interest, r.programmed, r.asked
 		r.mu.Unlock()
 
 		var request rpc.FollowRequest
 		if report != sent.report {
 			request.Report = &rpc.HostReport{Address: report.Address.String(), Mtu: uint32(report.MTU), Version: report.Version}
+		}
+		if !slices.Equal(interest, sent.interest) {
+			request.Interest = &rpc.Interest{}
+			for _, name := range interest {
+				request.Interest.Networks = append(request.Interest.Networks, string(name))
+			}
 		}
 		if programmed != sent.programmed {
 			request.Programmed = programmed
@@ -111,13 +119,13 @@ func (r *Resolver) send(ctx context.Context, s stream) error {
 		if asked != sent.asked {
 			request.Sync = asked
 		}
-		if request.Report != nil || request.Programmed != 0 || request.Sync != 0 {
+		if request.Report != nil || request.Interest != nil || request.Programmed != 0 || request.Sync != 0 {
 			if err := s.Send(&request); errors.Is(err, io.EOF) {
 				return nil // Receive has the reason
 			} else if err != nil {
 				return err
 			}
-			sent.report, sent.programmed, sent.asked = report, programmed, asked
+			sent.report, sent.interest, sent.programmed, sent.asked = report, interest, programmed, asked
 		}
 
 		select {
@@ -133,8 +141,10 @@ func (r *Resolver) send(ctx context.Context, s stream) error {
 // receive publishes each complete change, after saving it: an agent that
 // starts from the cache must never set the kernel's tables back.
 func (r *Resolver) receive(s stream, alive func()) error {
-	state, _ := r.State()
-	next := draft{view: state.View}
+	r.mu.Lock()
+	state, last := r.state, r.directory
+	r.mu.Unlock()
+	next := draft{view: last}
 	for {
 		change, err := s.Receive()
 		if err != nil {
@@ -149,15 +159,16 @@ func (r *Resolver) receive(s stream, alive func()) error {
 		}
 
 		view := next.finish()
-		if view != state.View || state.Unsaved != nil {
+		if view != last || state.Unsaved != nil {
 			state.Unsaved = saveCache(r.cache, view)
 		}
 		if state.Offline != nil {
 			r.log.Info("in touch with a server", "revision", change.GetRevision())
 		}
-		state = State{View: view, Revision: change.GetRevision(), Unsaved: state.Unsaved}
+		state.Offline, last = nil, view
 		r.publish(func() {
-			r.state = state
+			r.merge(view, r.state.News)
+			r.state = State{View: r.state.View, News: r.state.News, Revision: change.GetRevision(), Unsaved: state.Unsaved}
 			r.answered = max(r.answered, change.GetSync())
 		})
 	}

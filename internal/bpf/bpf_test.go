@@ -62,7 +62,7 @@ func start(t *testing.T, path string, spec *ebpf.CollectionSpec) *owner {
 	t.Helper()
 	d, err := OpenDir(path)
 	nstest.Check(t, err)
-	objects, err := d.Load(spec)
+	objects, err := d.Load(spec, nil)
 	nstest.Check(t, err)
 	nstest.Check(t, d.Pin(objects))
 	o := &owner{Dir: d, t: t, objects: objects, exit: sync.OnceFunc(func() {
@@ -285,7 +285,7 @@ func TestRefusals(t *testing.T) {
 
 	broken := counters("old", "new")
 	broken.Programs["new"].Instructions = asm.Instructions{asm.Return()}
-	_, err = o.Load(broken)
+	_, err = o.Load(broken, nil)
 	says(t, err, "the kernel refused")
 }
 

@@ -4,12 +4,12 @@ import (
 	"errors"
 	"fmt"
 	"hash/fnv"
-	"io"
 	"io/fs"
 	"os"
+	"slices"
+	"strings"
 
 	"github.com/cilium/ebpf"
-	"github.com/cilium/ebpf/btf"
 )
 
 const mapPrefix = "weft-map-"
@@ -17,13 +17,15 @@ const mapPrefix = "weft-map-"
 // Objects are loaded programs, and the maps that they use.
 type Objects struct {
 	*ebpf.Collection
-	pins map[string]*ebpf.Map // by the name of the pin
+	spec *ebpf.CollectionSpec
+	pins map[string]string // each pin's map, by name
 }
 
-// Load loads a collection. It takes over each pinned map that has the same
-// name, size and layout. The others start empty, beside the maps that running
-// programs use: fill them, attach the new programs, and then call Unpin.
-func (d *Dir) Load(spec *ebpf.CollectionSpec) (*Objects, error) {
+// Load loads a collection. It takes over each map that has the same name, size
+// and layout and is pinned, or among those of loaded, which may be nil. The
+// others start empty, beside the maps that running programs use: call Pin, fill
+// them, attach the new programs, and then call Unpin.
+func (d *Dir) Load(spec *ebpf.CollectionSpec, loaded *Objects) (*Objects, error) {
 	pinned := map[string]*ebpf.Map{}
 	defer func() {
 		for _, m := range pinned {
@@ -36,7 +38,7 @@ func (d *Dir) Load(spec *ebpf.CollectionSpec) (*Objects, error) {
 			continue // a program's own constants and variables
 		}
 		names[name] = pinName(name, m)
-		old, err := ebpf.LoadPinnedMap(d.file(names[name]), nil)
+		old, err := d.existing(names[name], loaded)
 		if err == nil {
 			pinned[name] = old
 		} else if !errors.Is(err, fs.ErrNotExist) {
@@ -48,26 +50,40 @@ func (d *Dir) Load(spec *ebpf.CollectionSpec) (*Objects, error) {
 	if err != nil {
 		return nil, explain(err)
 	}
-	objects := &Objects{Collection: coll, pins: map[string]*ebpf.Map{}}
+	objects := &Objects{Collection: coll, spec: spec, pins: map[string]string{}}
 	for name, pin := range names {
-		objects.pins[pin] = coll.Maps[name]
+		objects.pins[pin] = name
 	}
 	return objects, nil
 }
 
-// Pin pins those of the objects' maps that are not pinned.
-func (d *Dir) Pin(objects *Objects) error {
-	for name, m := range objects.pins {
-		if _, err := os.Stat(d.file(name)); err == nil {
+func (d *Dir) existing(pin string, loaded *Objects) (*ebpf.Map, error) {
+	if loaded != nil && loaded.pins[pin] != "" {
+		return loaded.Maps[loaded.pins[pin]].Clone()
+	}
+	return ebpf.LoadPinnedMap(d.file(pin), nil)
+}
+
+// Pin pins those of the objects' maps that are not pinned. The lasting ones,
+// which only the programs write, first get the entries of their predecessors.
+func (d *Dir) Pin(objects *Objects, lasting ...string) error {
+	for pin, name := range objects.pins {
+		if _, err := os.Stat(d.file(pin)); err == nil {
 			continue
 		}
 		// A handle remembers having been pinned, even if the pin is gone.
-		fresh, err := m.Clone()
+		fresh, err := objects.Maps[name].Clone()
 		if err != nil {
 			return err
 		}
-		if err := errors.Join(d.pin(fresh, name), fresh.Close()); err != nil {
-			return fmt.Errorf("pinning %s: %w", name, err)
+		if slices.Contains(lasting, name) {
+			err = d.inherit(fresh, pin, layoutOf(objects.spec.Maps[name]))
+		}
+		if err == nil {
+			err = d.pin(fresh, pin)
+		}
+		if err := errors.Join(err, fresh.Close()); err != nil {
+			return fmt.Errorf("pinning %s: %w", pin, err)
 		}
 	}
 	return nil
@@ -77,7 +93,7 @@ func (d *Dir) Pin(objects *Objects) error {
 func (d *Dir) Unpin(keep *Objects) error {
 	names, err := d.pins(mapPrefix)
 	for _, name := range names {
-		if keep == nil || keep.pins[name] == nil {
+		if keep == nil || keep.pins[strings.TrimSuffix(name, layoutSuffix)] == "" {
 			err = errors.Join(err, os.Remove(d.file(name)))
 		}
 	}
@@ -88,23 +104,6 @@ func (d *Dir) Unpin(keep *Objects) error {
 // compares only sizes, and would let a program misread an older table.
 func pinName(name string, m *ebpf.MapSpec) string {
 	h := fnv.New32a()
-	_, _ = fmt.Fprint(h, uint32(m.Type), m.KeySize, m.ValueSize, m.MaxEntries, m.Flags)
-	describe(h, m.Key)
-	describe(h, m.Value)
+	_, _ = fmt.Fprint(h, uint32(m.Type), m.KeySize, m.ValueSize, m.MaxEntries, m.Flags, layoutOf(m))
 	return fmt.Sprintf("%s%s-%08x", mapPrefix, name, h.Sum32())
-}
-
-func describe(w io.Writer, t btf.Type) {
-	switch t := btf.UnderlyingType(t).(type) {
-	case *btf.Struct:
-		for _, m := range t.Members {
-			_, _ = fmt.Fprintf(w, "{%s@%d", m.Name, m.Offset)
-			describe(w, m.Type)
-		}
-	case *btf.Array:
-		_, _ = fmt.Fprintf(w, "[%d]", t.Nelems)
-		describe(w, t.Type)
-	case *btf.Int:
-		_, _ = fmt.Fprintf(w, ":%d", t.Size)
-	}
 }

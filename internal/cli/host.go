@@ -68,15 +68,19 @@ func attachCommand() *cobra.Command {
 	cmd := &cobra.Command{
 		Use:   "attach PATH --dev DEVICE",
 		Short: "Bind a port to a device on this host",
-		Long: `Bind a port to a TAP or veth on this host, and set the device up. The command
-returns when the port forwards. The port is freed when the device is deleted.`,
+		Long: `Bind a port to a TAP, veth or vif on this host, and set the device up. The command
+returns when the port forwards. The port is freed when the device is deleted.
+
+A port that another host is using is refused, unless that host is unreachable.`,
 		Example:           "  weft port attach acme/web/web1 --dev tap0",
 		Args:              cobra.ExactArgs(1),
 		ValidArgsFunction: completePath(portDepth, false),
 	}
 	var req rpc.AttachRequest
-	cmd.Flags().StringVar(&req.Device, "dev", "", "the host's end of the guest's interface: a TAP or a veth")
+	cmd.Flags().StringVar(&req.Device, "dev", "", "the host's end of the guest's interface: a TAP, a veth or a vif")
 	cmd.Flags().BoolVar(&req.Move, "move", false, "take the port from the host or the device that has it")
+	cmd.Flags().BoolVar(&req.Incoming, "incoming", false, "prepare for a live migration: take the port at the guest's first frame, or when it leaves its old host")
+	cmd.MarkFlagsMutuallyExclusive("move", "incoming")
 	socket := socketFlag(cmd)
 	cmd.RunE = func(cmd *cobra.Command, args []string) error {
 		if req.Device == "" {

@@ -32,7 +32,7 @@ func networkCreateCommand() *cobra.Command {
 
 With subnets, weft gives the ports their addresses and holds them to those.
 Without, the network is plain Ethernet, and its guests choose their own.`,
-		Example: `  weft network create acme/web --subnet 10.0.1.0/24 --subnet fd00:1::/64
+		Example: `  weft network create acme/web --subnet 10.0.1.0/24 --subnet fd00:1::/64 --bridge br-web
   weft network create acme/db --subnet 10.0.2.0/24,gateway=10.0.2.254,pool=10.0.2.100-10.0.2.199`,
 	}
 	m := networkFlags(cmd)
@@ -56,6 +56,7 @@ func networkSetCommand() *cobra.Command {
 	return networkKind.command(cmd, func(ctx context.Context, path string) (*rpc.Network, error) {
 		fields, err := givenFields(cmd.Flags(), map[string]string{
 			"subnet": "subnets", "mtu": "mtu", "source-check": "source_check", "broadcast-limit": "broadcast_limit",
+			"bridge": "bridge", "auto-ports": "auto_ports",
 		})
 		if err != nil {
 			return nil, err
@@ -68,11 +69,13 @@ func networkSetCommand() *cobra.Command {
 
 // networkFlags returns the message that the flags fill.
 func networkFlags(cmd *cobra.Command) *rpc.Network {
-	m := &rpc.Network{}
+	m := &rpc.Network{AutoPorts: new(true)}
 	cmd.Flags().Var((*subnetList)(&m.Subnets), "subnet", "a subnet, as `CIDR`[,gateway=IP][,pool=FIRST-LAST]; may be repeated")
 	cmd.Flags().Var((*decimal)(&m.Mtu), "mtu", "the guests' MTU, fixed when the network is made (default: the most that every host carries)")
 	cmd.Flags().Var((*decimal)(&m.BroadcastLimit), "broadcast-limit",
 		fmt.Sprintf("frames a second that a port may broadcast or multicast (default %d)", model.DefaultBroadcastLimit))
+	cmd.Flags().StringVar(&m.Bridge, "bridge", "", "the `name` of a bridge for every host to have; a guest that is put on it joins the network")
+	cmd.Flags().BoolVar(m.AutoPorts, "auto-ports", true, "make a port for a guest on the bridge that has none; turn it off with --auto-ports=false")
 	sourceCheckFlag(cmd, &m.SourceCheck, "enforce (the default), log or off")
 	return m
 }

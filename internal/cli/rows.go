@@ -54,6 +54,8 @@ type networkRow struct {
 	Subnets        []subnetRow `json:"subnets"`
 	SourceCheck    string      `json:"source_check"`
 	BroadcastLimit uint32      `json:"broadcast_limit"`
+	Bridge         string      `json:"bridge"`
+	AutoPorts      bool        `json:"auto_ports"`
 }
 
 type subnetRow struct {
@@ -71,12 +73,14 @@ var networkView = view[*rpc.Network, networkRow]{
 			Subnets:        each(m.GetSubnets(), newSubnetRow),
 			SourceCheck:    cmp.Or(m.GetSourceCheck(), string(model.SourceCheckEnforce)),
 			BroadcastLimit: cmp.Or(m.GetBroadcastLimit(), model.DefaultBroadcastLimit),
+			Bridge:         m.GetBridge(),
+			AutoPorts:      m.AutoPorts == nil || m.GetAutoPorts(),
 		}
 	},
-	heads: []string{"NAME", "VNI", "MTU", "SUBNETS", "SOURCE-CHECK"},
+	heads: []string{"NAME", "VNI", "MTU", "SUBNETS", "SOURCE-CHECK", "BRIDGE"},
 	cells: func(r networkRow) []string {
 		cidrs := each(r.Subnets, func(s subnetRow) string { return s.CIDR })
-		return []string{r.Name, fmt.Sprint(r.VNI), fmt.Sprint(r.MTU), strings.Join(cidrs, ","), r.SourceCheck}
+		return []string{r.Name, fmt.Sprint(r.VNI), fmt.Sprint(r.MTU), strings.Join(cidrs, ","), r.SourceCheck, r.Bridge}
 	},
 }
 
@@ -94,6 +98,7 @@ type portRow struct {
 	IPs         []string `json:"ips"`
 	Host        string   `json:"host"`         // empty while the port runs nowhere
 	SourceCheck string   `json:"source_check"` // empty for the network's
+	Automatic   bool     `json:"automatic"`
 }
 
 var portView = view[*rpc.Port, portRow]{
@@ -104,6 +109,7 @@ var portView = view[*rpc.Port, portRow]{
 			IPs:         append([]string{}, m.GetIps()...),
 			Host:        m.GetBinding().GetHost(),
 			SourceCheck: m.GetSourceCheck(),
+			Automatic:   m.GetAutomatic(),
 		}
 	},
 	heads: []string{"NAME", "MAC", "IPS", "HOST"},

@@ -1,8 +1,11 @@
 package cli
 
 import (
+	"fmt"
+
 	"github.com/spf13/cobra"
 
+	"weft/internal/model"
 	"weft/internal/paths"
 	"weft/repo"
 )
@@ -27,10 +30,14 @@ A flag that is not given is read from WEFT_SERVER_<FLAG>, or /etc/weft/server.ya
 	flags.StringVar(&config.Listen, "listen", ":7460", "the `IP:PORT` of the API")
 	flags.StringSliceVar(&config.Advertise, "advertise", nil, "the `address` or DNS name at which hosts reach this server; may be repeated (default: those it listens on)")
 	flags.StringVar(&config.PeerListen, "peer-listen", "", "the `IP:PORT` of the store, for other servers (default: the port after the API's)")
+	flags.DurationVar(&config.AutoPortTTL, "auto-port-ttl", model.DefaultAutoPortTTL, "how long an automatic port keeps its addresses after its guest has stopped")
 	logger := daemonLogger(cmd)
 	cmd.RunE = func(cmd *cobra.Command, _ []string) (err error) {
 		if err := applySettings(cmd, "server"); err != nil {
 			return err
+		}
+		if config.AutoPortTTL <= 0 {
+			return usageError{fmt.Errorf("--auto-port-ttl %s leaves a guest no time to restart: give one such as 720h", config.AutoPortTTL)}
 		}
 		if config.Log, err = logger(); err != nil {
 			return err

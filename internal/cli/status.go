@@ -37,6 +37,7 @@ type attachedRow struct {
 	Name            string `json:"name"`
 	Device          string `json:"device"`
 	Forwarding      bool   `json:"forwarding"`
+	Incoming        bool   `json:"incoming"`
 	SentPackets     uint64 `json:"sent_packets"`
 	SentBytes       uint64 `json:"sent_bytes"`
 	ReceivedPackets uint64 `json:"received_packets"`
@@ -81,7 +82,7 @@ func statusOf(m *rpc.StatusResponse) statusResult {
 		}),
 		Ports: each(m.GetPorts(), func(p *rpc.AttachedPort) attachedRow {
 			return attachedRow{
-				Name: p.GetName(), Device: p.GetDevice(), Forwarding: p.GetForwarding(),
+				Name: p.GetName(), Device: p.GetDevice(), Forwarding: p.GetForwarding(), Incoming: p.GetIncoming(),
 				SentPackets: p.GetSentPackets(), SentBytes: p.GetSentBytes(),
 				ReceivedPackets: p.GetReceivedPackets(), ReceivedBytes: p.GetReceivedBytes(),
 			}
@@ -105,8 +106,12 @@ func printStatus(w io.Writer, s statusResult, warnings []*rpc.Warning) error {
 	}
 	heads := []string{"PORT", "DEVICE", "FORWARDING", "SENT", "SENT-BYTES", "RECEIVED", "RECEIVED-BYTES"}
 	return printList(w, formatTable, s.Ports, heads, func(p attachedRow) []string {
+		forwarding := strconv.FormatBool(p.Forwarding)
+		if p.Incoming {
+			forwarding = "incoming"
+		}
 		return []string{
-			p.Name, p.Device, strconv.FormatBool(p.Forwarding),
+			p.Name, p.Device, forwarding,
 			fmt.Sprint(p.SentPackets), fmt.Sprint(p.SentBytes), fmt.Sprint(p.ReceivedPackets), fmt.Sprint(p.ReceivedBytes),
 		}
 	})

@@ -113,10 +113,10 @@ var faultTests = []struct {
 }{
 	{
 		name:  "unknown keys",
-		files: []string{web + "subnet: 10.0.1.1/24\n        bridge: br-web\nfabrik: {}"},
+		files: []string{web + "subnet: 10.0.1.1/24\n        colour: red\nfabrik: {}"},
 		want: `a:5:9: unknown key "subnet": did you mean "subnets"?
 a:5:17: acme/web subnets[0]: "10.0.1.1/24" has host bits set: the subnet is 10.0.1.0/24
-a:6:9: unknown key "bridge": the nearest is "mtu"; the keys here are broadcast-limit, mtu, ports, source-check, subnets
+a:6:9: unknown key "colour": the nearest is "mtu"; the keys here are auto-ports, bridge, broadcast-limit, mtu, ports, source-check, subnets
 a:7:1: unknown key "fabrik": did you mean "fabric"?`,
 	},
 	{

@@ -55,6 +55,13 @@ func (in *Input) network(tenant string, e yamlfile.Entry) {
 		"source-check":    setting(in, spot{name, "source-check"}, &m.SourceCheck, textOf(model.ParseSourceCheck)),
 		"mtu":             setting(in, spot{name, "mtu"}, &m.Mtu, numberUpTo(math.MaxUint32)),
 		"broadcast-limit": setting(in, spot{name, "broadcast-limit"}, &m.BroadcastLimit, numberUpTo(math.MaxUint32)),
+		"bridge":          setting(in, spot{name, "bridge"}, &m.Bridge, textOf(model.ParseBridgeName)),
+		"auto-ports": func(n yamlfile.Node) {
+			on := m.AutoPorts == nil
+			if setting(in, spot{name, "auto-ports"}, &on, onUnlessDenied)(n); !on {
+				m.AutoPorts = &on
+			}
+		},
 		"ports": func(n yamlfile.Node) {
 			for _, e := range n.Entries() {
 				in.port(name, e)

@@ -3,6 +3,7 @@ package conffile
 import (
 	"fmt"
 	"strconv"
+	"strings"
 
 	"weft/internal/model"
 	"weft/internal/yamlfile"
@@ -105,4 +106,17 @@ func numberUpTo(most uint64) func(value) uint32 {
 		}
 		return 0
 	}
+}
+
+// onUnlessDenied reads a switch, in any of YAML's old and new words.
+func onUnlessDenied(v value) bool {
+	text, _ := v.node.Text()
+	switch strings.ToLower(text) {
+	case "false", "no", "off":
+		return false
+	case "", "true", "yes", "on":
+	default:
+		v.fault(fmt.Sprintf("%.80q is neither true nor false", text))
+	}
+	return true
 }

@@ -73,6 +73,8 @@ func (w *writer) block(depth int, key string, settings pairs, more int) {
 func (w *writer) network(n *rpc.Network, ports []*rpc.Port) {
 	w.block(3, label(n), pairs{}.
 		with("subnets", list(n.GetSubnets(), subnetText)).
+		with("bridge", text(n.GetBridge())).
+		with("auto-ports", truth(n.AutoPorts)).
 		with("source-check", text(n.GetSourceCheck())).
 		with("mtu", number(n.GetMtu())).
 		with("broadcast-limit", number(n.GetBroadcastLimit())), len(ports))
@@ -119,6 +121,13 @@ func number(n uint32) string {
 		return ""
 	}
 	return strconv.FormatUint(uint64(n), 10)
+}
+
+func truth(b *bool) string {
+	if b == nil {
+		return ""
+	}
+	return strconv.FormatBool(*b)
 }
 
 func list[T any](items []T, write func(T) string) string {

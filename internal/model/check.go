@@ -5,6 +5,8 @@ import (
 	"net/netip"
 	"slices"
 	"strings"
+
+	"weft/encap"
 )
 
 // The limits of a network and of a port.
@@ -81,6 +83,11 @@ func (n Network) CheckAddr(a netip.Addr) error {
 		cidrs = append(cidrs, s.CIDR.String())
 	}
 	return fmt.Errorf("%s is outside the subnets of network %s: use an address in %s", a, n.Name, strings.Join(cidrs, " or "))
+}
+
+// ErrUndeclared says that the network has no port for a MAC, and makes none.
+func (n Network) ErrUndeclared(mac encap.MAC) error {
+	return fmt.Errorf("network %s has no port with MAC %s, and makes none by itself: run 'weft port create %[1]s/NAME --mac %[2]s'", n.Name, mac)
 }
 
 // Check returns what is wrong with the port, taken alone.

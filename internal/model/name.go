@@ -16,6 +16,8 @@ type (
 	PortName string
 	// A HostName is one label, or several joined by dots.
 	HostName string
+	// A BridgeName names a device. Unlike the others, it keeps its letter case.
+	BridgeName string
 )
 
 const (
@@ -49,6 +51,28 @@ func ParseHostName(s string) (HostName, error) {
 		}
 	}
 	return HostName(strings.ToLower(s)), nil
+}
+
+// ParseBridgeName checks that Linux takes a name for a device, and that it is
+// none of weft's own. The empty name stands for no bridge.
+func ParseBridgeName(s string) (BridgeName, error) {
+	const maxDeviceName = 15
+	switch {
+	case s == "":
+	case len(s) > maxDeviceName:
+		return "", fmt.Errorf("bridge %.80q is longer than the %d characters that Linux allows", s, maxDeviceName)
+	case strings.ContainsFunc(strings.ReplaceAll(s, ".", ""), notInLabel) || strings.Trim(s, "-_.") != s:
+		return "", fmt.Errorf("%q is not a bridge's name: use letters a to z and digits, with -, _ or . between them", s)
+	case s == "all" || s == "default" || s == "lo" || s == "weft-slow" || strings.HasPrefix(s, "weft-vx"):
+		return "", fmt.Errorf("the name %q is reserved: choose one such as br-web", s)
+	}
+	return BridgeName(s), nil
+}
+
+// LabelLike returns the label that is nearest to any text; "" if there is none.
+func LabelLike(text string) string {
+	label := strings.Join(strings.FieldsFunc(text, notInLabel), "-")
+	return strings.ToLower(strings.Trim(label[:min(len(label), maxLabel)], "-_"))
 }
 
 // ParseLabel checks one part of a path and folds its letter case.

@@ -2,9 +2,11 @@ package model
 
 import (
 	"cmp"
+	"crypto/sha256"
 	"fmt"
 	"net/netip"
 	"strings"
+	"time"
 
 	"weft/encap"
 )
@@ -15,11 +17,15 @@ const (
 	MaxTenants   = 100_000
 	MaxPorts     = 1_000_000
 	MaxHostPorts = 1024
+	MaxBridges   = 4096
 )
 
 // DefaultBroadcastLimit is how many frames a second a port may broadcast or
 // multicast, unless its network says otherwise.
 const DefaultBroadcastLimit = 1000
+
+// DefaultAutoPortTTL is how long an automatic port outlasts its guest.
+const DefaultAutoPortTTL = 30 * 24 * time.Hour
 
 // A Network is one Ethernet segment of a tenant.
 type Network struct {
@@ -29,6 +35,9 @@ type Network struct {
 	Subnets        []Subnet
 	SourceCheck    SourceCheck
 	BroadcastLimit int // 0 for DefaultBroadcastLimit
+	Bridge         BridgeName
+	// DeclaredOnly is "auto-ports: false".
+	DeclaredOnly bool
 }
 
 // Managed reports whether weft allocates and enforces the network's addresses.
@@ -53,6 +62,7 @@ type Port struct {
 	IPs         []netip.Addr // IPv4 first
 	SourceCheck SourceCheck
 	Binding     Binding
+	Automatic   bool // a host made it, for a guest on a bridge
 }
 
 // SourceCheckIn returns the check that holds for the port in its network n.
@@ -60,16 +70,8 @@ func (p Port) SourceCheckIn(n Network) SourceCheck {
 	return cmp.Or(p.SourceCheck, n.SourceCheck, SourceCheckEnforce)
 }
 
-// A Binding says on which host a port runs.
-type Binding struct {
-	Host       HostName // empty while the port runs nowhere
-	HostID     HostID
-	Epoch      uint32
-	Generation uint64
-}
-
-// Bound reports whether the port runs on a host.
-func (b Binding) Bound() bool { return b.HostID != 0 }
+// PeerPort is the TCP port at which agents reach each other.
+const PeerPort = 7462
 
 // A HostID numbers a host, from 1 to MaxHosts.
 type HostID uint16
@@ -81,6 +83,7 @@ type Host struct {
 	Address netip.Addr // of its uplink; zero until its agent first reports
 	MTU     int        // of its uplink
 	Version string
+	Key     [sha256.Size]byte // the fingerprint of its public key
 }
 
 // Fabric holds the cluster's settings for the network between the hosts.

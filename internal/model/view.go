@@ -7,4 +7,6 @@ type View struct {
 	Hosts    map[HostName]Host
 	Networks map[NetworkName]Network
 	Ports    map[PortName]Port
+	// Bridged has every network that has a bridge, followed or not.
+	Bridged map[NetworkName]Network
 }

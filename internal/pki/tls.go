@@ -64,3 +64,22 @@ func pool(ca *x509.Certificate) *x509.CertPool {
 	p.AddCert(ca)
 	return p
 }
+
+// PeerTLS returns the settings with which hosts call and answer each other.
+// Each end passes the other's identity, once verified, to accept.
+func (c *Credentials) PeerTLS(accept func(Identity) error) *tls.Config {
+	return &tls.Config{
+		MinVersion:         tls.VersionTLS13,
+		NextProtos:         []string{"h2"},
+		Certificates:       []tls.Certificate{c.chain()},
+		ClientAuth:         tls.RequireAnyClientCert,
+		InsecureSkipVerify: true, // VerifyConnection does it: a host's certificate names no address.
+		VerifyConnection: func(s tls.ConnectionState) error {
+			id, err := (&Authority{cert: c.ca}).Verify(s.PeerCertificates[0])
+			if err != nil {
+				return err
+			}
+			return accept(id)
+		},
+	}
+}

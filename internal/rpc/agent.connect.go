@@ -36,6 +36,8 @@ const (
 	AgentServiceStatusProcedure = "/weft.v1.AgentService/Status"
 	// AgentServiceAttachProcedure is the fully-qualified name of the AgentService's Attach RPC.
 	AgentServiceAttachProcedure = "/weft.v1.AgentService/Attach"
+	// AgentServicePlugProcedure is the fully-qualified name of the AgentService's Plug RPC.
+	AgentServicePlugProcedure = "/weft.v1.AgentService/Plug"
 	// AgentServiceDetachProcedure is the fully-qualified name of the AgentService's Detach RPC.
 	AgentServiceDetachProcedure = "/weft.v1.AgentService/Detach"
 	// AgentServiceDropsProcedure is the fully-qualified name of the AgentService's Drops RPC.
@@ -49,6 +51,9 @@ type AgentServiceClient interface {
 	Status(context.Context, *StatusRequest) (*StatusResponse, error)
 	// Attach binds a port to a device of this host, and returns when it is programmed.
 	Attach(context.Context, *AttachRequest) (*AttachResponse, error)
+	// Plug is Attach for a hypervisor's hook, which knows a guest's interface by
+	// its MAC and its bridge. It answers within 25 seconds, and may be repeated.
+	Plug(context.Context, *PlugRequest) (*PlugResponse, error)
 	// Detach frees a port, and leaves its device down.
 	Detach(context.Context, *DetachRequest) (*DetachResponse, error)
 	Drops(context.Context, *DropsRequest) (*DropsResponse, error)
@@ -79,6 +84,12 @@ func NewAgentServiceClient(httpClient connect.HTTPClient, baseURL string, opts .
 			connect.WithSchema(agentServiceMethods.ByName("Attach")),
 			connect.WithClientOptions(opts...),
 		),
+		plug: connect.NewClient[PlugRequest, PlugResponse](
+			httpClient,
+			baseURL+AgentServicePlugProcedure,
+			connect.WithSchema(agentServiceMethods.ByName("Plug")),
+			connect.WithClientOptions(opts...),
+		),
 		detach: connect.NewClient[DetachRequest, DetachResponse](
 			httpClient,
 			baseURL+AgentServiceDetachProcedure,
@@ -104,6 +115,7 @@ func NewAgentServiceClient(httpClient connect.HTTPClient, baseURL string, opts .
 type agentServiceClient struct {
 	status *connect.Client[StatusRequest, StatusResponse]
 	attach *connect.Client[AttachRequest, AttachResponse]
+	plug   *connect.Client[PlugRequest, PlugResponse]
 	detach *connect.Client[DetachRequest, DetachResponse]
 	drops  *connect.Client[DropsRequest, DropsResponse]
 	reset  *connect.Client[ResetRequest, ResetResponse]
@@ -121,6 +133,15 @@ func (c *agentServiceClient) Status(ctx context.Context, req *StatusRequest) (*S
 // Attach calls weft.v1.AgentService.Attach.
 func (c *agentServiceClient) Attach(ctx context.Context, req *AttachRequest) (*AttachResponse, error) {
 	response, err := c.attach.CallUnary(ctx, connect.NewRequest(req))
+	if response != nil {
+		return response.Msg, err
+	}
+	return nil, err
+}
+
+// Plug calls weft.v1.AgentService.Plug.
+func (c *agentServiceClient) Plug(ctx context.Context, req *PlugRequest) (*PlugResponse, error) {
+	response, err := c.plug.CallUnary(ctx, connect.NewRequest(req))
 	if response != nil {
 		return response.Msg, err
 	}
@@ -159,6 +180,9 @@ type AgentServiceHandler interface {
 	Status(context.Context, *StatusRequest) (*StatusResponse, error)
 	// Attach binds a port to a device of this host, and returns when it is programmed.
 	Attach(context.Context, *AttachRequest) (*AttachResponse, error)
+	// Plug is Attach for a hypervisor's hook, which knows a guest's interface by
+	// its MAC and its bridge. It answers within 25 seconds, and may be repeated.
+	Plug(context.Context, *PlugRequest) (*PlugResponse, error)
 	// Detach frees a port, and leaves its device down.
 	Detach(context.Context, *DetachRequest) (*DetachResponse, error)
 	Drops(context.Context, *DropsRequest) (*DropsResponse, error)
@@ -185,6 +209,12 @@ func NewAgentServiceHandler(svc AgentServiceHandler, opts ...connect.HandlerOpti
 		connect.WithSchema(agentServiceMethods.ByName("Attach")),
 		connect.WithHandlerOptions(opts...),
 	)
+	agentServicePlugHandler := connect.NewUnaryHandlerSimple(
+		AgentServicePlugProcedure,
+		svc.Plug,
+		connect.WithSchema(agentServiceMethods.ByName("Plug")),
+		connect.WithHandlerOptions(opts...),
+	)
 	agentServiceDetachHandler := connect.NewUnaryHandlerSimple(
 		AgentServiceDetachProcedure,
 		svc.Detach,
@@ -209,6 +239,8 @@ func NewAgentServiceHandler(svc AgentServiceHandler, opts ...connect.HandlerOpti
 			agentServiceStatusHandler.ServeHTTP(w, r)
 		case AgentServiceAttachProcedure:
 			agentServiceAttachHandler.ServeHTTP(w, r)
+		case AgentServicePlugProcedure:
+			agentServicePlugHandler.ServeHTTP(w, r)
 		case AgentServiceDetachProcedure:
 			agentServiceDetachHandler.ServeHTTP(w, r)
 		case AgentServiceDropsProcedure:
@@ -230,6 +262,10 @@ func (UnimplementedAgentServiceHandler) Status(context.Context, *StatusRequest) 
 
 func (UnimplementedAgentServiceHandler) Attach(context.Context, *AttachRequest) (*AttachResponse, error) {
 	return nil, connect.NewError(connect.CodeUnimplemented, errors.New("weft.v1.AgentService.Attach is not implemented"))
+}
+
+func (UnimplementedAgentServiceHandler) Plug(context.Context, *PlugRequest) (*PlugResponse, error) {
+	return nil, connect.NewError(connect.CodeUnimplemented, errors.New("weft.v1.AgentService.Plug is not implemented"))
 }
 
 func (UnimplementedAgentServiceHandler) Detach(context.Context, *DetachRequest) (*DetachResponse, error) {

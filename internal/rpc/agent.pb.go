@@ -21,6 +21,62 @@ const (
 	_ = protoimpl.EnforceVersion(protoimpl.MaxVersion - 20)
 )
 
+// An Occasion is why a hook is called.
+type Occasion int32
+
+const (
+	Occasion_OCCASION_UNSPECIFIED Occasion = 0
+	// The guest starts. That is refused if its port is in use.
+	Occasion_OCCASION_START Occasion = 1
+	// The guest is migrating here.
+	Occasion_OCCASION_MIGRATION Occasion = 2
+	// The guest runs already. The call does not wait for the port.
+	Occasion_OCCASION_RUNNING Occasion = 3
+)
+
+// Enum value maps for Occasion.
+var (
+	Occasion_name = map[int32]string{
+		0: "OCCASION_UNSPECIFIED",
+		1: "OCCASION_START",
+		2: "OCCASION_MIGRATION",
+		3: "OCCASION_RUNNING",
+	}
+	Occasion_value = map[string]int32{
+		"OCCASION_UNSPECIFIED": 0,
+		"OCCASION_START":       1,
+		"OCCASION_MIGRATION":   2,
+		"OCCASION_RUNNING":     3,
+	}
+)
+
+func (x Occasion) Enum() *Occasion {
+	p := new(Occasion)
+	*p = x
+	return p
+}
+
+func (x Occasion) String() string {
+	return protoimpl.X.EnumStringOf(x.Descriptor(), protoreflect.EnumNumber(x))
+}
+
+func (Occasion) Descriptor() protoreflect.EnumDescriptor {
+	return file_weft_v1_agent_proto_enumTypes[0].Descriptor()
+}
+
+func (Occasion) Type() protoreflect.EnumType {
+	return &file_weft_v1_agent_proto_enumTypes[0]
+}
+
+func (x Occasion) Number() protoreflect.EnumNumber {
+	return protoreflect.EnumNumber(x)
+}
+
+// Deprecated: Use Occasion.Descriptor instead.
+func (Occasion) EnumDescriptor() ([]byte, []int) {
+	return file_weft_v1_agent_proto_rawDescGZIP(), []int{0}
+}
+
 type StatusRequest struct {
 	state         protoimpl.MessageState `protogen:"open.v1"`
 	unknownFields protoimpl.UnknownFields
@@ -259,8 +315,10 @@ type AttachedPort struct {
 	SentBytes       uint64 `protobuf:"varint,5,opt,name=sent_bytes,json=sentBytes,proto3" json:"sent_bytes,omitempty"`
 	ReceivedPackets uint64 `protobuf:"varint,6,opt,name=received_packets,json=receivedPackets,proto3" json:"received_packets,omitempty"`
 	ReceivedBytes   uint64 `protobuf:"varint,7,opt,name=received_bytes,json=receivedBytes,proto3" json:"received_bytes,omitempty"`
-	unknownFields   protoimpl.UnknownFields
-	sizeCache       protoimpl.SizeCache
+	// True while the guest is migrating to this host.
+	Incoming      bool `protobuf:"varint,8,opt,name=incoming,proto3" json:"incoming,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
 }
 
 func (x *AttachedPort) Reset() {
@@ -342,12 +400,21 @@ func (x *AttachedPort) GetReceivedBytes() uint64 {
 	return 0
 }
 
+func (x *AttachedPort) GetIncoming() bool {
+	if x != nil {
+		return x.Incoming
+	}
+	return false
+}
+
 type AttachRequest struct {
 	state  protoimpl.MessageState `protogen:"open.v1"`
 	Port   string                 `protobuf:"bytes,1,opt,name=port,proto3" json:"port,omitempty"`
 	Device string                 `protobuf:"bytes,2,opt,name=device,proto3" json:"device,omitempty"`
 	// Take the port from the host or the device that has it.
-	Move          bool `protobuf:"varint,3,opt,name=move,proto3" json:"move,omitempty"`
+	Move bool `protobuf:"varint,3,opt,name=move,proto3" json:"move,omitempty"`
+	// The guest is migrating here: take the port at its first frame.
+	Incoming      bool `protobuf:"varint,4,opt,name=incoming,proto3" json:"incoming,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -403,6 +470,13 @@ func (x *AttachRequest) GetMove() bool {
 	return false
 }
 
+func (x *AttachRequest) GetIncoming() bool {
+	if x != nil {
+		return x.Incoming
+	}
+	return false
+}
+
 type AttachResponse struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
 	// What will trouble this port.
@@ -448,6 +522,155 @@ func (x *AttachResponse) GetWarnings() []*Warning {
 	return nil
 }
 
+type PlugRequest struct {
+	state protoimpl.MessageState `protogen:"open.v1"`
+	// Either the port, or the bridge of the network in which to find or make it.
+	Port   string `protobuf:"bytes,1,opt,name=port,proto3" json:"port,omitempty"`
+	Bridge string `protobuf:"bytes,2,opt,name=bridge,proto3" json:"bridge,omitempty"`
+	// The guest's MAC. A port that is named must have it.
+	Mac string `protobuf:"bytes,3,opt,name=mac,proto3" json:"mac,omitempty"`
+	// The guest's name, for a port that is made.
+	Guest string `protobuf:"bytes,4,opt,name=guest,proto3" json:"guest,omitempty"`
+	// Empty to only find or make the port, before the device exists.
+	Device        string   `protobuf:"bytes,5,opt,name=device,proto3" json:"device,omitempty"`
+	Occasion      Occasion `protobuf:"varint,6,opt,name=occasion,proto3,enum=weft.v1.Occasion" json:"occasion,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *PlugRequest) Reset() {
+	*x = PlugRequest{}
+	mi := &file_weft_v1_agent_proto_msgTypes[6]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *PlugRequest) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*PlugRequest) ProtoMessage() {}
+
+func (x *PlugRequest) ProtoReflect() protoreflect.Message {
+	mi := &file_weft_v1_agent_proto_msgTypes[6]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use PlugRequest.ProtoReflect.Descriptor instead.
+func (*PlugRequest) Descriptor() ([]byte, []int) {
+	return file_weft_v1_agent_proto_rawDescGZIP(), []int{6}
+}
+
+func (x *PlugRequest) GetPort() string {
+	if x != nil {
+		return x.Port
+	}
+	return ""
+}
+
+func (x *PlugRequest) GetBridge() string {
+	if x != nil {
+		return x.Bridge
+	}
+	return ""
+}
+
+func (x *PlugRequest) GetMac() string {
+	if x != nil {
+		return x.Mac
+	}
+	return ""
+}
+
+func (x *PlugRequest) GetGuest() string {
+	if x != nil {
+		return x.Guest
+	}
+	return ""
+}
+
+func (x *PlugRequest) GetDevice() string {
+	if x != nil {
+		return x.Device
+	}
+	return ""
+}
+
+func (x *PlugRequest) GetOccasion() Occasion {
+	if x != nil {
+		return x.Occasion
+	}
+	return Occasion_OCCASION_UNSPECIFIED
+}
+
+type PlugResponse struct {
+	state protoimpl.MessageState `protogen:"open.v1"`
+	Port  string                 `protobuf:"bytes,1,opt,name=port,proto3" json:"port,omitempty"`
+	// That of the port's network.
+	Mtu           uint32     `protobuf:"varint,2,opt,name=mtu,proto3" json:"mtu,omitempty"`
+	Warnings      []*Warning `protobuf:"bytes,3,rep,name=warnings,proto3" json:"warnings,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *PlugResponse) Reset() {
+	*x = PlugResponse{}
+	mi := &file_weft_v1_agent_proto_msgTypes[7]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *PlugResponse) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*PlugResponse) ProtoMessage() {}
+
+func (x *PlugResponse) ProtoReflect() protoreflect.Message {
+	mi := &file_weft_v1_agent_proto_msgTypes[7]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use PlugResponse.ProtoReflect.Descriptor instead.
+func (*PlugResponse) Descriptor() ([]byte, []int) {
+	return file_weft_v1_agent_proto_rawDescGZIP(), []int{7}
+}
+
+func (x *PlugResponse) GetPort() string {
+	if x != nil {
+		return x.Port
+	}
+	return ""
+}
+
+func (x *PlugResponse) GetMtu() uint32 {
+	if x != nil {
+		return x.Mtu
+	}
+	return 0
+}
+
+func (x *PlugResponse) GetWarnings() []*Warning {
+	if x != nil {
+		return x.Warnings
+	}
+	return nil
+}
+
 type DetachRequest struct {
 	state         protoimpl.MessageState `protogen:"open.v1"`
 	Port          string                 `protobuf:"bytes,1,opt,name=port,proto3" json:"port,omitempty"`
@@ -457,7 +680,7 @@ type DetachRequest struct {
 
 func (x *DetachRequest) Reset() {
 	*x = DetachRequest{}
-	mi := &file_weft_v1_agent_proto_msgTypes[6]
+	mi := &file_weft_v1_agent_proto_msgTypes[8]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -469,7 +692,7 @@ func (x *DetachRequest) String() string {
 func (*DetachRequest) ProtoMessage() {}
 
 func (x *DetachRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_weft_v1_agent_proto_msgTypes[6]
+	mi := &file_weft_v1_agent_proto_msgTypes[8]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -482,7 +705,7 @@ func (x *DetachRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use DetachRequest.ProtoReflect.Descriptor instead.
 func (*DetachRequest) Descriptor() ([]byte, []int) {
-	return file_weft_v1_agent_proto_rawDescGZIP(), []int{6}
+	return file_weft_v1_agent_proto_rawDescGZIP(), []int{8}
 }
 
 func (x *DetachRequest) GetPort() string {
@@ -500,7 +723,7 @@ type DetachResponse struct {
 
 func (x *DetachResponse) Reset() {
 	*x = DetachResponse{}
-	mi := &file_weft_v1_agent_proto_msgTypes[7]
+	mi := &file_weft_v1_agent_proto_msgTypes[9]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -512,7 +735,7 @@ func (x *DetachResponse) String() string {
 func (*DetachResponse) ProtoMessage() {}
 
 func (x *DetachResponse) ProtoReflect() protoreflect.Message {
-	mi := &file_weft_v1_agent_proto_msgTypes[7]
+	mi := &file_weft_v1_agent_proto_msgTypes[9]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -525,7 +748,7 @@ func (x *DetachResponse) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use DetachResponse.ProtoReflect.Descriptor instead.
 func (*DetachResponse) Descriptor() ([]byte, []int) {
-	return file_weft_v1_agent_proto_rawDescGZIP(), []int{7}
+	return file_weft_v1_agent_proto_rawDescGZIP(), []int{9}
 }
 
 type DropsRequest struct {
@@ -536,7 +759,7 @@ type DropsRequest struct {
 
 func (x *DropsRequest) Reset() {
 	*x = DropsRequest{}
-	mi := &file_weft_v1_agent_proto_msgTypes[8]
+	mi := &file_weft_v1_agent_proto_msgTypes[10]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -548,7 +771,7 @@ func (x *DropsRequest) String() string {
 func (*DropsRequest) ProtoMessage() {}
 
 func (x *DropsRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_weft_v1_agent_proto_msgTypes[8]
+	mi := &file_weft_v1_agent_proto_msgTypes[10]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -561,7 +784,7 @@ func (x *DropsRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use DropsRequest.ProtoReflect.Descriptor instead.
 func (*DropsRequest) Descriptor() ([]byte, []int) {
-	return file_weft_v1_agent_proto_rawDescGZIP(), []int{8}
+	return file_weft_v1_agent_proto_rawDescGZIP(), []int{10}
 }
 
 type DropsResponse struct {
@@ -573,7 +796,7 @@ type DropsResponse struct {
 
 func (x *DropsResponse) Reset() {
 	*x = DropsResponse{}
-	mi := &file_weft_v1_agent_proto_msgTypes[9]
+	mi := &file_weft_v1_agent_proto_msgTypes[11]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -585,7 +808,7 @@ func (x *DropsResponse) String() string {
 func (*DropsResponse) ProtoMessage() {}
 
 func (x *DropsResponse) ProtoReflect() protoreflect.Message {
-	mi := &file_weft_v1_agent_proto_msgTypes[9]
+	mi := &file_weft_v1_agent_proto_msgTypes[11]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -598,7 +821,7 @@ func (x *DropsResponse) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use DropsResponse.ProtoReflect.Descriptor instead.
 func (*DropsResponse) Descriptor() ([]byte, []int) {
-	return file_weft_v1_agent_proto_rawDescGZIP(), []int{9}
+	return file_weft_v1_agent_proto_rawDescGZIP(), []int{11}
 }
 
 func (x *DropsResponse) GetDrops() []*Drop {
@@ -622,7 +845,7 @@ type Drop struct {
 
 func (x *Drop) Reset() {
 	*x = Drop{}
-	mi := &file_weft_v1_agent_proto_msgTypes[10]
+	mi := &file_weft_v1_agent_proto_msgTypes[12]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -634,7 +857,7 @@ func (x *Drop) String() string {
 func (*Drop) ProtoMessage() {}
 
 func (x *Drop) ProtoReflect() protoreflect.Message {
-	mi := &file_weft_v1_agent_proto_msgTypes[10]
+	mi := &file_weft_v1_agent_proto_msgTypes[12]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -647,7 +870,7 @@ func (x *Drop) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Drop.ProtoReflect.Descriptor instead.
 func (*Drop) Descriptor() ([]byte, []int) {
-	return file_weft_v1_agent_proto_rawDescGZIP(), []int{10}
+	return file_weft_v1_agent_proto_rawDescGZIP(), []int{12}
 }
 
 func (x *Drop) GetPort() string {
@@ -688,7 +911,7 @@ type ResetRequest struct {
 
 func (x *ResetRequest) Reset() {
 	*x = ResetRequest{}
-	mi := &file_weft_v1_agent_proto_msgTypes[11]
+	mi := &file_weft_v1_agent_proto_msgTypes[13]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -700,7 +923,7 @@ func (x *ResetRequest) String() string {
 func (*ResetRequest) ProtoMessage() {}
 
 func (x *ResetRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_weft_v1_agent_proto_msgTypes[11]
+	mi := &file_weft_v1_agent_proto_msgTypes[13]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -713,7 +936,7 @@ func (x *ResetRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use ResetRequest.ProtoReflect.Descriptor instead.
 func (*ResetRequest) Descriptor() ([]byte, []int) {
-	return file_weft_v1_agent_proto_rawDescGZIP(), []int{11}
+	return file_weft_v1_agent_proto_rawDescGZIP(), []int{13}
 }
 
 func (x *ResetRequest) GetForce() bool {
@@ -731,7 +954,7 @@ type ResetResponse struct {
 
 func (x *ResetResponse) Reset() {
 	*x = ResetResponse{}
-	mi := &file_weft_v1_agent_proto_msgTypes[12]
+	mi := &file_weft_v1_agent_proto_msgTypes[14]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -743,7 +966,7 @@ func (x *ResetResponse) String() string {
 func (*ResetResponse) ProtoMessage() {}
 
 func (x *ResetResponse) ProtoReflect() protoreflect.Message {
-	mi := &file_weft_v1_agent_proto_msgTypes[12]
+	mi := &file_weft_v1_agent_proto_msgTypes[14]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -756,7 +979,7 @@ func (x *ResetResponse) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use ResetResponse.ProtoReflect.Descriptor instead.
 func (*ResetResponse) Descriptor() ([]byte, []int) {
-	return file_weft_v1_agent_proto_rawDescGZIP(), []int{12}
+	return file_weft_v1_agent_proto_rawDescGZIP(), []int{14}
 }
 
 var File_weft_v1_agent_proto protoreflect.FileDescriptor
@@ -784,7 +1007,7 @@ const file_weft_v1_agent_proto_rawDesc = "" +
 	"\aWarning\x12\x12\n" +
 	"\x04code\x18\x01 \x01(\tR\x04code\x12\x18\n" +
 	"\amessage\x18\x02 \x01(\tR\amessage\x12\x16\n" +
-	"\x06remedy\x18\x03 \x01(\tR\x06remedy\"\xee\x01\n" +
+	"\x06remedy\x18\x03 \x01(\tR\x06remedy\"\x8a\x02\n" +
 	"\fAttachedPort\x12\x12\n" +
 	"\x04name\x18\x01 \x01(\tR\x04name\x12\x16\n" +
 	"\x06device\x18\x02 \x01(\tR\x06device\x12\x1e\n" +
@@ -795,13 +1018,26 @@ const file_weft_v1_agent_proto_rawDesc = "" +
 	"\n" +
 	"sent_bytes\x18\x05 \x01(\x04R\tsentBytes\x12)\n" +
 	"\x10received_packets\x18\x06 \x01(\x04R\x0freceivedPackets\x12%\n" +
-	"\x0ereceived_bytes\x18\a \x01(\x04R\rreceivedBytes\"O\n" +
+	"\x0ereceived_bytes\x18\a \x01(\x04R\rreceivedBytes\x12\x1a\n" +
+	"\bincoming\x18\b \x01(\bR\bincoming\"k\n" +
 	"\rAttachRequest\x12\x12\n" +
 	"\x04port\x18\x01 \x01(\tR\x04port\x12\x16\n" +
 	"\x06device\x18\x02 \x01(\tR\x06device\x12\x12\n" +
-	"\x04move\x18\x03 \x01(\bR\x04move\">\n" +
+	"\x04move\x18\x03 \x01(\bR\x04move\x12\x1a\n" +
+	"\bincoming\x18\x04 \x01(\bR\bincoming\">\n" +
 	"\x0eAttachResponse\x12,\n" +
-	"\bwarnings\x18\x01 \x03(\v2\x10.weft.v1.WarningR\bwarnings\"#\n" +
+	"\bwarnings\x18\x01 \x03(\v2\x10.weft.v1.WarningR\bwarnings\"\xa8\x01\n" +
+	"\vPlugRequest\x12\x12\n" +
+	"\x04port\x18\x01 \x01(\tR\x04port\x12\x16\n" +
+	"\x06bridge\x18\x02 \x01(\tR\x06bridge\x12\x10\n" +
+	"\x03mac\x18\x03 \x01(\tR\x03mac\x12\x14\n" +
+	"\x05guest\x18\x04 \x01(\tR\x05guest\x12\x16\n" +
+	"\x06device\x18\x05 \x01(\tR\x06device\x12-\n" +
+	"\boccasion\x18\x06 \x01(\x0e2\x11.weft.v1.OccasionR\boccasion\"b\n" +
+	"\fPlugResponse\x12\x12\n" +
+	"\x04port\x18\x01 \x01(\tR\x04port\x12\x10\n" +
+	"\x03mtu\x18\x02 \x01(\rR\x03mtu\x12,\n" +
+	"\bwarnings\x18\x03 \x03(\v2\x10.weft.v1.WarningR\bwarnings\"#\n" +
 	"\rDetachRequest\x12\x12\n" +
 	"\x04port\x18\x01 \x01(\tR\x04port\"\x10\n" +
 	"\x0eDetachResponse\"\x0e\n" +
@@ -815,10 +1051,16 @@ const file_weft_v1_agent_proto_rawDesc = "" +
 	"\x06logged\x18\x04 \x01(\x04R\x06logged\"$\n" +
 	"\fResetRequest\x12\x14\n" +
 	"\x05force\x18\x01 \x01(\bR\x05force\"\x0f\n" +
-	"\rResetResponse2\xaf\x02\n" +
+	"\rResetResponse*f\n" +
+	"\bOccasion\x12\x18\n" +
+	"\x14OCCASION_UNSPECIFIED\x10\x00\x12\x12\n" +
+	"\x0eOCCASION_START\x10\x01\x12\x16\n" +
+	"\x12OCCASION_MIGRATION\x10\x02\x12\x14\n" +
+	"\x10OCCASION_RUNNING\x10\x032\xe4\x02\n" +
 	"\fAgentService\x129\n" +
 	"\x06Status\x12\x16.weft.v1.StatusRequest\x1a\x17.weft.v1.StatusResponse\x129\n" +
-	"\x06Attach\x12\x16.weft.v1.AttachRequest\x1a\x17.weft.v1.AttachResponse\x129\n" +
+	"\x06Attach\x12\x16.weft.v1.AttachRequest\x1a\x17.weft.v1.AttachResponse\x123\n" +
+	"\x04Plug\x12\x14.weft.v1.PlugRequest\x1a\x15.weft.v1.PlugResponse\x129\n" +
 	"\x06Detach\x12\x16.weft.v1.DetachRequest\x1a\x17.weft.v1.DetachResponse\x126\n" +
 	"\x05Drops\x12\x15.weft.v1.DropsRequest\x1a\x16.weft.v1.DropsResponse\x126\n" +
 	"\x05Reset\x12\x15.weft.v1.ResetRequest\x1a\x16.weft.v1.ResetResponseB\x13Z\x11weft/internal/rpcb\x06proto3"
@@ -835,42 +1077,50 @@ func file_weft_v1_agent_proto_rawDescGZIP() []byte {
 	return file_weft_v1_agent_proto_rawDescData
 }
 
-var file_weft_v1_agent_proto_msgTypes = make([]protoimpl.MessageInfo, 13)
+var file_weft_v1_agent_proto_enumTypes = make([]protoimpl.EnumInfo, 1)
+var file_weft_v1_agent_proto_msgTypes = make([]protoimpl.MessageInfo, 15)
 var file_weft_v1_agent_proto_goTypes = []any{
-	(*StatusRequest)(nil),  // 0: weft.v1.StatusRequest
-	(*StatusResponse)(nil), // 1: weft.v1.StatusResponse
-	(*Warning)(nil),        // 2: weft.v1.Warning
-	(*AttachedPort)(nil),   // 3: weft.v1.AttachedPort
-	(*AttachRequest)(nil),  // 4: weft.v1.AttachRequest
-	(*AttachResponse)(nil), // 5: weft.v1.AttachResponse
-	(*DetachRequest)(nil),  // 6: weft.v1.DetachRequest
-	(*DetachResponse)(nil), // 7: weft.v1.DetachResponse
-	(*DropsRequest)(nil),   // 8: weft.v1.DropsRequest
-	(*DropsResponse)(nil),  // 9: weft.v1.DropsResponse
-	(*Drop)(nil),           // 10: weft.v1.Drop
-	(*ResetRequest)(nil),   // 11: weft.v1.ResetRequest
-	(*ResetResponse)(nil),  // 12: weft.v1.ResetResponse
+	(Occasion)(0),          // 0: weft.v1.Occasion
+	(*StatusRequest)(nil),  // 1: weft.v1.StatusRequest
+	(*StatusResponse)(nil), // 2: weft.v1.StatusResponse
+	(*Warning)(nil),        // 3: weft.v1.Warning
+	(*AttachedPort)(nil),   // 4: weft.v1.AttachedPort
+	(*AttachRequest)(nil),  // 5: weft.v1.AttachRequest
+	(*AttachResponse)(nil), // 6: weft.v1.AttachResponse
+	(*PlugRequest)(nil),    // 7: weft.v1.PlugRequest
+	(*PlugResponse)(nil),   // 8: weft.v1.PlugResponse
+	(*DetachRequest)(nil),  // 9: weft.v1.DetachRequest
+	(*DetachResponse)(nil), // 10: weft.v1.DetachResponse
+	(*DropsRequest)(nil),   // 11: weft.v1.DropsRequest
+	(*DropsResponse)(nil),  // 12: weft.v1.DropsResponse
+	(*Drop)(nil),           // 13: weft.v1.Drop
+	(*ResetRequest)(nil),   // 14: weft.v1.ResetRequest
+	(*ResetResponse)(nil),  // 15: weft.v1.ResetResponse
 }
 var file_weft_v1_agent_proto_depIdxs = []int32{
-	2,  // 0: weft.v1.StatusResponse.warnings:type_name -> weft.v1.Warning
-	3,  // 1: weft.v1.StatusResponse.ports:type_name -> weft.v1.AttachedPort
-	2,  // 2: weft.v1.AttachResponse.warnings:type_name -> weft.v1.Warning
-	10, // 3: weft.v1.DropsResponse.drops:type_name -> weft.v1.Drop
-	0,  // 4: weft.v1.AgentService.Status:input_type -> weft.v1.StatusRequest
-	4,  // 5: weft.v1.AgentService.Attach:input_type -> weft.v1.AttachRequest
-	6,  // 6: weft.v1.AgentService.Detach:input_type -> weft.v1.DetachRequest
-	8,  // 7: weft.v1.AgentService.Drops:input_type -> weft.v1.DropsRequest
-	11, // 8: weft.v1.AgentService.Reset:input_type -> weft.v1.ResetRequest
-	1,  // 9: weft.v1.AgentService.Status:output_type -> weft.v1.StatusResponse
-	5,  // 10: weft.v1.AgentService.Attach:output_type -> weft.v1.AttachResponse
-	7,  // 11: weft.v1.AgentService.Detach:output_type -> weft.v1.DetachResponse
-	9,  // 12: weft.v1.AgentService.Drops:output_type -> weft.v1.DropsResponse
-	12, // 13: weft.v1.AgentService.Reset:output_type -> weft.v1.ResetResponse
-	9,  // [9:14] is the sub-list for method output_type
-	4,  // [4:9] is the sub-list for method input_type
-	4,  // [4:4] is the sub-list for extension type_name
-	4,  // [4:4] is the sub-list for extension extendee
-	0,  // [0:4] is the sub-list for field type_name
+	3,  // 0: weft.v1.StatusResponse.warnings:type_name -> weft.v1.Warning
+	4,  // 1: weft.v1.StatusResponse.ports:type_name -> weft.v1.AttachedPort
+	3,  // 2: weft.v1.AttachResponse.warnings:type_name -> weft.v1.Warning
+	0,  // 3: weft.v1.PlugRequest.occasion:type_name -> weft.v1.Occasion
+	3,  // 4: weft.v1.PlugResponse.warnings:type_name -> weft.v1.Warning
+	13, // 5: weft.v1.DropsResponse.drops:type_name -> weft.v1.Drop
+	1,  // 6: weft.v1.AgentService.Status:input_type -> weft.v1.StatusRequest
+	5,  // 7: weft.v1.AgentService.Attach:input_type -> weft.v1.AttachRequest
+	7,  // 8: weft.v1.AgentService.Plug:input_type -> weft.v1.PlugRequest
+	9,  // 9: weft.v1.AgentService.Detach:input_type -> weft.v1.DetachRequest
+	11, // 10: weft.v1.AgentService.Drops:input_type -> weft.v1.DropsRequest
+	14, // 11: weft.v1.AgentService.Reset:input_type -> weft.v1.ResetRequest
+	2,  // 12: weft.v1.AgentService.Status:output_type -> weft.v1.StatusResponse
+	6,  // 13: weft.v1.AgentService.Attach:output_type -> weft.v1.AttachResponse
+	8,  // 14: weft.v1.AgentService.Plug:output_type -> weft.v1.PlugResponse
+	10, // 15: weft.v1.AgentService.Detach:output_type -> weft.v1.DetachResponse
+	12, // 16: weft.v1.AgentService.Drops:output_type -> weft.v1.DropsResponse
+	15, // 17: weft.v1.AgentService.Reset:output_type -> weft.v1.ResetResponse
+	12, // [12:18] is the sub-list for method output_type
+	6,  // [6:12] is the sub-list for method input_type
+	6,  // [6:6] is the sub-list for extension type_name
+	6,  // [6:6] is the sub-list for extension extendee
+	0,  // [0:6] is the sub-list for field type_name
 }
 
 func init() { file_weft_v1_agent_proto_init() }
@@ -883,13 +1133,14 @@ func file_weft_v1_agent_proto_init() {
 		File: protoimpl.DescBuilder{
 			GoPackagePath: reflect.TypeOf(x{}).PkgPath(),
 			RawDescriptor: unsafe.Slice(unsafe.StringData(file_weft_v1_agent_proto_rawDesc), len(file_weft_v1_agent_proto_rawDesc)),
-			NumEnums:      0,
-			NumMessages:   13,
+			NumEnums:      1,
+			NumMessages:   15,
 			NumExtensions: 0,
 			NumServices:   1,
 		},
 		GoTypes:           file_weft_v1_agent_proto_goTypes,
 		DependencyIndexes: file_weft_v1_agent_proto_depIdxs,
+		EnumInfos:         file_weft_v1_agent_proto_enumTypes,
 		MessageInfos:      file_weft_v1_agent_proto_msgTypes,
 	}.Build()
 	File_weft_v1_agent_proto = out.File

@@ -19,6 +19,10 @@ func FromNetwork(n model.Network) *Network {
 		Mtu:            uint32(n.MTU),
 		BroadcastLimit: uint32(n.BroadcastLimit),
 		Vni:            uint32(n.VNI),
+		Bridge:         string(n.Bridge),
+	}
+	if n.DeclaredOnly {
+		m.AutoPorts = new(false)
 	}
 	for _, s := range n.Subnets {
 		m.Subnets = append(m.Subnets, &Subnet{Cidr: s.CIDR.String(), Gateway: addrText(s.Gateway), Pool: s.Pool.String()})
@@ -36,6 +40,8 @@ func (m *Network) Model() (model.Network, model.Faults) {
 		MTU:            int(m.GetMtu()),
 		SourceCheck:    optional(&f, "source-check", m.GetSourceCheck(), model.ParseSourceCheck),
 		BroadcastLimit: int(m.GetBroadcastLimit()),
+		Bridge:         optional(&f, "bridge", m.GetBridge(), model.ParseBridgeName),
+		DeclaredOnly:   m != nil && m.AutoPorts != nil && !m.GetAutoPorts(),
 	}
 	for i, s := range m.GetSubnets() {
 		at := fmt.Sprintf("subnets[%d].", i)
@@ -50,15 +56,12 @@ func (m *Network) Model() (model.Network, model.Faults) {
 
 // FromPort returns a port's message.
 func FromPort(p model.Port) *Port {
-	m := &Port{Name: string(p.Name), SourceCheck: string(p.SourceCheck)}
+	m := &Port{Name: string(p.Name), SourceCheck: string(p.SourceCheck), Binding: FromBinding(p.Binding), Automatic: p.Automatic}
 	if !p.MAC.IsZero() {
 		m.Mac = p.MAC.String()
 	}
 	for _, ip := range p.IPs {
 		m.Ips = append(m.Ips, ip.String())
-	}
-	if b := p.Binding; b != (model.Binding{}) {
-		m.Binding = &Binding{Host: string(b.Host), HostId: uint32(b.HostID), Epoch: b.Epoch, Generation: b.Generation}
 	}
 	return m
 }
@@ -66,17 +69,12 @@ func FromPort(p model.Port) *Port {
 // Model reads the message, as [Network.Model] does. The addresses keep their order.
 func (m *Port) Model() (model.Port, model.Faults) {
 	f := fields{object: m.GetName()}
-	b := m.GetBinding()
 	p := model.Port{
 		Name:        required(&f, "", m.GetName(), model.ParsePortName),
 		MAC:         optional(&f, "mac", m.GetMac(), model.ParsePortMAC),
 		SourceCheck: optional(&f, "source-check", m.GetSourceCheck(), model.ParseSourceCheck),
-		Binding: model.Binding{
-			Host:       model.HostName(b.GetHost()),
-			HostID:     model.HostID(b.GetHostId()),
-			Epoch:      b.GetEpoch(),
-			Generation: b.GetGeneration(),
-		},
+		Binding:     m.GetBinding().Model(),
+		Automatic:   m.GetAutomatic(),
 	}
 	for i, ip := range m.GetIps() {
 		p.IPs = append(p.IPs, required(&f, fmt.Sprintf("ips[%d]", i), ip, model.ParseAddr))
@@ -84,21 +82,43 @@ func (m *Port) Model() (model.Port, model.Faults) {
 	return p, f.faults
 }
 
+// FromBinding returns a binding's message; nil for the zero Binding.
+func FromBinding(b model.Binding) *Binding {
+	if b == (model.Binding{}) {
+		return nil
+	}
+	return &Binding{Host: string(b.Host), HostId: uint32(b.HostID), Epoch: b.Epoch, Generation: b.Generation, IdleSince: b.IdleSince}
+}
+
+// Model reads the message.
+func (m *Binding) Model() model.Binding {
+	return model.Binding{
+		Host: model.HostName(m.GetHost()), HostID: model.HostID(m.GetHostId()),
+		Epoch: m.GetEpoch(), Generation: m.GetGeneration(), IdleSince: m.GetIdleSince(),
+	}
+}
+
 // FromHost returns a host's message.
 func FromHost(h model.Host) *Host {
-	return &Host{Name: string(h.Name), Id: uint32(h.ID), Address: addrText(h.Address), Mtu: uint32(h.MTU), Version: h.Version}
+	m := &Host{Name: string(h.Name), Id: uint32(h.ID), Address: addrText(h.Address), Mtu: uint32(h.MTU), Version: h.Version}
+	if h.Key != [len(h.Key)]byte{} {
+		m.Key = h.Key[:]
+	}
+	return m
 }
 
 // Model reads the message, as [Network.Model] does.
 func (m *Host) Model() (model.Host, model.Faults) {
 	f := fields{object: m.GetName()}
-	return model.Host{
+	h := model.Host{
 		Name:    required(&f, "", m.GetName(), model.ParseHostName),
 		ID:      model.HostID(m.GetId()),
 		Address: optional(&f, "address", m.GetAddress(), model.ParseAddr),
 		MTU:     int(m.GetMtu()),
 		Version: m.GetVersion(),
-	}, f.faults
+	}
+	copy(h.Key[:], m.GetKey())
+	return h, f.faults
 }
 
 // FromFabric returns the fabric's message.

@@ -39,8 +39,13 @@ const (
 	DirectoryServiceFollowProcedure = "/weft.v1.DirectoryService/Follow"
 	// DirectoryServiceBindProcedure is the fully-qualified name of the DirectoryService's Bind RPC.
 	DirectoryServiceBindProcedure = "/weft.v1.DirectoryService/Bind"
+	// DirectoryServiceClaimProcedure is the fully-qualified name of the DirectoryService's Claim RPC.
+	DirectoryServiceClaimProcedure = "/weft.v1.DirectoryService/Claim"
 	// DirectoryServiceUnbindProcedure is the fully-qualified name of the DirectoryService's Unbind RPC.
 	DirectoryServiceUnbindProcedure = "/weft.v1.DirectoryService/Unbind"
+	// DirectoryServiceEnsurePortProcedure is the fully-qualified name of the DirectoryService's
+	// EnsurePort RPC.
+	DirectoryServiceEnsurePortProcedure = "/weft.v1.DirectoryService/EnsurePort"
 )
 
 // DirectoryServiceClient is a client for the weft.v1.DirectoryService service.
@@ -48,17 +53,25 @@ type DirectoryServiceClient interface {
 	// CheckMember does nothing. Like every method here, it fails with
 	// UNAUTHENTICATED once the calling host has been deleted or replaced.
 	CheckMember(context.Context, *CheckMemberRequest) (*CheckMemberResponse, error)
-	// Follow keeps a host's view current: the fabric, every host, and each
-	// network that has a port bound to this host, with all its ports. The first
-	// request must carry a report, and the first response is a snapshot. A host
-	// that sends nothing for 10 seconds is taken to be offline.
+	// Follow keeps a host's view current: the fabric, every host, every
+	// network's bridge, and each network that the host asks for or has a port
+	// bound in, with all its ports. The first request must carry a report, and
+	// the first response is a snapshot. A host that sends nothing for 10 seconds
+	// is taken to be offline.
 	Follow(context.Context) (*connect.BidiStreamForClientSimple[FollowRequest, FollowResponse], error)
-	// Bind gives a port to the calling host. It changes nothing if the host has
-	// it already, and fails with FAILED_PRECONDITION if another does and move is not set.
+	// Bind gives a port to the calling host. It fails with FAILED_PRECONDITION
+	// if another has it and the request says nothing of that, and with ABORTED
+	// if what the request says does not hold.
 	Bind(context.Context, *BindRequest) (*BindResponse, error)
+	// Claim stores a binding that the calling host has made for itself, unless a
+	// newer one is stored.
+	Claim(context.Context, *ClaimRequest) (*ClaimResponse, error)
 	// Unbind frees a port. It changes nothing unless the calling host holds the
 	// port at that generation.
 	Unbind(context.Context, *UnbindRequest) (*UnbindResponse, error)
+	// EnsurePort returns the port that has a MAC. If there is none and the
+	// network allows it, it makes an automatic one.
+	EnsurePort(context.Context, *EnsurePortRequest) (*EnsurePortResponse, error)
 }
 
 // NewDirectoryServiceClient constructs a client for the weft.v1.DirectoryService service. By
@@ -90,10 +103,22 @@ func NewDirectoryServiceClient(httpClient connect.HTTPClient, baseURL string, op
 			connect.WithSchema(directoryServiceMethods.ByName("Bind")),
 			connect.WithClientOptions(opts...),
 		),
+		claim: connect.NewClient[ClaimRequest, ClaimResponse](
+			httpClient,
+			baseURL+DirectoryServiceClaimProcedure,
+			connect.WithSchema(directoryServiceMethods.ByName("Claim")),
+			connect.WithClientOptions(opts...),
+		),
 		unbind: connect.NewClient[UnbindRequest, UnbindResponse](
 			httpClient,
 			baseURL+DirectoryServiceUnbindProcedure,
 			connect.WithSchema(directoryServiceMethods.ByName("Unbind")),
+			connect.WithClientOptions(opts...),
+		),
+		ensurePort: connect.NewClient[EnsurePortRequest, EnsurePortResponse](
+			httpClient,
+			baseURL+DirectoryServiceEnsurePortProcedure,
+			connect.WithSchema(directoryServiceMethods.ByName("EnsurePort")),
 			connect.WithClientOptions(opts...),
 		),
 	}
@@ -104,7 +129,9 @@ type directoryServiceClient struct {
 	checkMember *connect.Client[CheckMemberRequest, CheckMemberResponse]
 	follow      *connect.Client[FollowRequest, FollowResponse]
 	bind        *connect.Client[BindRequest, BindResponse]
+	claim       *connect.Client[ClaimRequest, ClaimResponse]
 	unbind      *connect.Client[UnbindRequest, UnbindResponse]
+	ensurePort  *connect.Client[EnsurePortRequest, EnsurePortResponse]
 }
 
 // CheckMember calls weft.v1.DirectoryService.CheckMember.
@@ -130,9 +157,27 @@ func (c *directoryServiceClient) Bind(ctx context.Context, req *BindRequest) (*B
 	return nil, err
 }
 
+// Claim calls weft.v1.DirectoryService.Claim.
+func (c *directoryServiceClient) Claim(ctx context.Context, req *ClaimRequest) (*ClaimResponse, error) {
+	response, err := c.claim.CallUnary(ctx, connect.NewRequest(req))
+	if response != nil {
+		return response.Msg, err
+	}
+	return nil, err
+}
+
 // Unbind calls weft.v1.DirectoryService.Unbind.
 func (c *directoryServiceClient) Unbind(ctx context.Context, req *UnbindRequest) (*UnbindResponse, error) {
 	response, err := c.unbind.CallUnary(ctx, connect.NewRequest(req))
+	if response != nil {
+		return response.Msg, err
+	}
+	return nil, err
+}
+
+// EnsurePort calls weft.v1.DirectoryService.EnsurePort.
+func (c *directoryServiceClient) EnsurePort(ctx context.Context, req *EnsurePortRequest) (*EnsurePortResponse, error) {
+	response, err := c.ensurePort.CallUnary(ctx, connect.NewRequest(req))
 	if response != nil {
 		return response.Msg, err
 	}
@@ -144,17 +189,25 @@ type DirectoryServiceHandler interface {
 	// CheckMember does nothing. Like every method here, it fails with
 	// UNAUTHENTICATED once the calling host has been deleted or replaced.
 	CheckMember(context.Context, *CheckMemberRequest) (*CheckMemberResponse, error)
-	// Follow keeps a host's view current: the fabric, every host, and each
-	// network that has a port bound to this host, with all its ports. The first
-	// request must carry a report, and the first response is a snapshot. A host
-	// that sends nothing for 10 seconds is taken to be offline.
+	// Follow keeps a host's view current: the fabric, every host, every
+	// network's bridge, and each network that the host asks for or has a port
+	// bound in, with all its ports. The first request must carry a report, and
+	// the first response is a snapshot. A host that sends nothing for 10 seconds
+	// is taken to be offline.
 	Follow(context.Context, *connect.BidiStream[FollowRequest, FollowResponse]) error
-	// Bind gives a port to the calling host. It changes nothing if the host has
-	// it already, and fails with FAILED_PRECONDITION if another does and move is not set.
+	// Bind gives a port to the calling host. It fails with FAILED_PRECONDITION
+	// if another has it and the request says nothing of that, and with ABORTED
+	// if what the request says does not hold.
 	Bind(context.Context, *BindRequest) (*BindResponse, error)
+	// Claim stores a binding that the calling host has made for itself, unless a
+	// newer one is stored.
+	Claim(context.Context, *ClaimRequest) (*ClaimResponse, error)
 	// Unbind frees a port. It changes nothing unless the calling host holds the
 	// port at that generation.
 	Unbind(context.Context, *UnbindRequest) (*UnbindResponse, error)
+	// EnsurePort returns the port that has a MAC. If there is none and the
+	// network allows it, it makes an automatic one.
+	EnsurePort(context.Context, *EnsurePortRequest) (*EnsurePortResponse, error)
 }
 
 // NewDirectoryServiceHandler builds an HTTP handler from the service implementation. It returns the
@@ -182,10 +235,22 @@ func NewDirectoryServiceHandler(svc DirectoryServiceHandler, opts ...connect.Han
 		connect.WithSchema(directoryServiceMethods.ByName("Bind")),
 		connect.WithHandlerOptions(opts...),
 	)
+	directoryServiceClaimHandler := connect.NewUnaryHandlerSimple(
+		DirectoryServiceClaimProcedure,
+		svc.Claim,
+		connect.WithSchema(directoryServiceMethods.ByName("Claim")),
+		connect.WithHandlerOptions(opts...),
+	)
 	directoryServiceUnbindHandler := connect.NewUnaryHandlerSimple(
 		DirectoryServiceUnbindProcedure,
 		svc.Unbind,
 		connect.WithSchema(directoryServiceMethods.ByName("Unbind")),
+		connect.WithHandlerOptions(opts...),
+	)
+	directoryServiceEnsurePortHandler := connect.NewUnaryHandlerSimple(
+		DirectoryServiceEnsurePortProcedure,
+		svc.EnsurePort,
+		connect.WithSchema(directoryServiceMethods.ByName("EnsurePort")),
 		connect.WithHandlerOptions(opts...),
 	)
 	return "/weft.v1.DirectoryService/", http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
@@ -196,8 +261,12 @@ func NewDirectoryServiceHandler(svc DirectoryServiceHandler, opts ...connect.Han
 			directoryServiceFollowHandler.ServeHTTP(w, r)
 		case DirectoryServiceBindProcedure:
 			directoryServiceBindHandler.ServeHTTP(w, r)
+		case DirectoryServiceClaimProcedure:
+			directoryServiceClaimHandler.ServeHTTP(w, r)
 		case DirectoryServiceUnbindProcedure:
 			directoryServiceUnbindHandler.ServeHTTP(w, r)
+		case DirectoryServiceEnsurePortProcedure:
+			directoryServiceEnsurePortHandler.ServeHTTP(w, r)
 		default:
 			http.NotFound(w, r)
 		}
@@ -219,6 +288,14 @@ func (UnimplementedDirectoryServiceHandler) Bind(context.Context, *BindRequest) 
 	return nil, connect.NewError(connect.CodeUnimplemented, errors.New("weft.v1.DirectoryService.Bind is not implemented"))
 }
 
+func (UnimplementedDirectoryServiceHandler) Claim(context.Context, *ClaimRequest) (*ClaimResponse, error) {
+	return nil, connect.NewError(connect.CodeUnimplemented, errors.New("weft.v1.DirectoryService.Claim is not implemented"))
+}
+
 func (UnimplementedDirectoryServiceHandler) Unbind(context.Context, *UnbindRequest) (*UnbindResponse, error) {
 	return nil, connect.NewError(connect.CodeUnimplemented, errors.New("weft.v1.DirectoryService.Unbind is not implemented"))
+}
+
+func (UnimplementedDirectoryServiceHandler) EnsurePort(context.Context, *EnsurePortRequest) (*EnsurePortResponse, error) {
+	return nil, connect.NewError(connect.CodeUnimplemented, errors.New("weft.v1.DirectoryService.EnsurePort is not implemented"))
 }

@@ -102,7 +102,9 @@ type FollowRequest struct {
 	Programmed int64 `protobuf:"varint,2,opt,name=programmed,proto3" json:"programmed,omitempty"`
 	// Asks for a response that includes every change acknowledged so far, even
 	// if there is none. It rises with each such request of a stream.
-	Sync          uint64 `protobuf:"varint,3,opt,name=sync,proto3" json:"sync,omitempty"`
+	Sync uint64 `protobuf:"varint,3,opt,name=sync,proto3" json:"sync,omitempty"`
+	// Replaces the last. It takes effect before sync.
+	Interest      *Interest `protobuf:"bytes,4,opt,name=interest,proto3" json:"interest,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -158,6 +160,59 @@ func (x *FollowRequest) GetSync() uint64 {
 	return 0
 }
 
+func (x *FollowRequest) GetInterest() *Interest {
+	if x != nil {
+		return x.Interest
+	}
+	return nil
+}
+
+// An Interest lists the networks, at most 4,096, that a host follows even
+// without a port bound in them. They need not exist.
+type Interest struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	Networks      []string               `protobuf:"bytes,1,rep,name=networks,proto3" json:"networks,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *Interest) Reset() {
+	*x = Interest{}
+	mi := &file_weft_v1_directory_proto_msgTypes[3]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *Interest) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*Interest) ProtoMessage() {}
+
+func (x *Interest) ProtoReflect() protoreflect.Message {
+	mi := &file_weft_v1_directory_proto_msgTypes[3]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use Interest.ProtoReflect.Descriptor instead.
+func (*Interest) Descriptor() ([]byte, []int) {
+	return file_weft_v1_directory_proto_rawDescGZIP(), []int{3}
+}
+
+func (x *Interest) GetNetworks() []string {
+	if x != nil {
+		return x.Networks
+	}
+	return nil
+}
+
 // A HostReport is what a host knows about itself.
 type HostReport struct {
 	state         protoimpl.MessageState `protogen:"open.v1"`
@@ -170,7 +225,7 @@ type HostReport struct {
 
 func (x *HostReport) Reset() {
 	*x = HostReport{}
-	mi := &file_weft_v1_directory_proto_msgTypes[3]
+	mi := &file_weft_v1_directory_proto_msgTypes[4]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -182,7 +237,7 @@ func (x *HostReport) String() string {
 func (*HostReport) ProtoMessage() {}
 
 func (x *HostReport) ProtoReflect() protoreflect.Message {
-	mi := &file_weft_v1_directory_proto_msgTypes[3]
+	mi := &file_weft_v1_directory_proto_msgTypes[4]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -195,7 +250,7 @@ func (x *HostReport) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use HostReport.ProtoReflect.Descriptor instead.
 func (*HostReport) Descriptor() ([]byte, []int) {
-	return file_weft_v1_directory_proto_rawDescGZIP(), []int{3}
+	return file_weft_v1_directory_proto_rawDescGZIP(), []int{4}
 }
 
 func (x *HostReport) GetAddress() string {
@@ -239,13 +294,16 @@ type FollowResponse struct {
 	// Deleted or no longer followed. Their ports go with them.
 	RemovedNetworks []string `protobuf:"bytes,10,rep,name=removed_networks,json=removedNetworks,proto3" json:"removed_networks,omitempty"`
 	RemovedPorts    []string `protobuf:"bytes,11,rep,name=removed_ports,json=removedPorts,proto3" json:"removed_ports,omitempty"`
-	unknownFields   protoimpl.UnknownFields
-	sizeCache       protoimpl.SizeCache
+	// The networks that have a bridge, followed or not.
+	Bridged        []*Network `protobuf:"bytes,12,rep,name=bridged,proto3" json:"bridged,omitempty"`
+	RemovedBridged []string   `protobuf:"bytes,13,rep,name=removed_bridged,json=removedBridged,proto3" json:"removed_bridged,omitempty"`
+	unknownFields  protoimpl.UnknownFields
+	sizeCache      protoimpl.SizeCache
 }
 
 func (x *FollowResponse) Reset() {
 	*x = FollowResponse{}
-	mi := &file_weft_v1_directory_proto_msgTypes[4]
+	mi := &file_weft_v1_directory_proto_msgTypes[5]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -257,7 +315,7 @@ func (x *FollowResponse) String() string {
 func (*FollowResponse) ProtoMessage() {}
 
 func (x *FollowResponse) ProtoReflect() protoreflect.Message {
-	mi := &file_weft_v1_directory_proto_msgTypes[4]
+	mi := &file_weft_v1_directory_proto_msgTypes[5]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -270,7 +328,7 @@ func (x *FollowResponse) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use FollowResponse.ProtoReflect.Descriptor instead.
 func (*FollowResponse) Descriptor() ([]byte, []int) {
-	return file_weft_v1_directory_proto_rawDescGZIP(), []int{4}
+	return file_weft_v1_directory_proto_rawDescGZIP(), []int{5}
 }
 
 func (x *FollowResponse) GetSnapshot() bool {
@@ -350,17 +408,37 @@ func (x *FollowResponse) GetRemovedPorts() []string {
 	return nil
 }
 
+func (x *FollowResponse) GetBridged() []*Network {
+	if x != nil {
+		return x.Bridged
+	}
+	return nil
+}
+
+func (x *FollowResponse) GetRemovedBridged() []string {
+	if x != nil {
+		return x.RemovedBridged
+	}
+	return nil
+}
+
 type BindRequest struct {
-	state         protoimpl.MessageState `protogen:"open.v1"`
-	Port          string                 `protobuf:"bytes,1,opt,name=port,proto3" json:"port,omitempty"`
-	Move          bool                   `protobuf:"varint,2,opt,name=move,proto3" json:"move,omitempty"`
+	state protoimpl.MessageState `protogen:"open.v1"`
+	Port  string                 `protobuf:"bytes,1,opt,name=port,proto3" json:"port,omitempty"`
+	// Take the port from whichever host has it.
+	Move bool `protobuf:"varint,2,opt,name=move,proto3" json:"move,omitempty"`
+	// Take the port if its generation is no higher than this. Without it, a port
+	// that the calling host has already keeps its binding.
+	Replaces uint64 `protobuf:"varint,3,opt,name=replaces,proto3" json:"replaces,omitempty"`
+	// But not while this host is in touch with the server.
+	UnlessOnline  string `protobuf:"bytes,4,opt,name=unless_online,json=unlessOnline,proto3" json:"unless_online,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
 
 func (x *BindRequest) Reset() {
 	*x = BindRequest{}
-	mi := &file_weft_v1_directory_proto_msgTypes[5]
+	mi := &file_weft_v1_directory_proto_msgTypes[6]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -372,7 +450,7 @@ func (x *BindRequest) String() string {
 func (*BindRequest) ProtoMessage() {}
 
 func (x *BindRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_weft_v1_directory_proto_msgTypes[5]
+	mi := &file_weft_v1_directory_proto_msgTypes[6]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -385,7 +463,7 @@ func (x *BindRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use BindRequest.ProtoReflect.Descriptor instead.
 func (*BindRequest) Descriptor() ([]byte, []int) {
-	return file_weft_v1_directory_proto_rawDescGZIP(), []int{5}
+	return file_weft_v1_directory_proto_rawDescGZIP(), []int{6}
 }
 
 func (x *BindRequest) GetPort() string {
@@ -402,6 +480,20 @@ func (x *BindRequest) GetMove() bool {
 	return false
 }
 
+func (x *BindRequest) GetReplaces() uint64 {
+	if x != nil {
+		return x.Replaces
+	}
+	return 0
+}
+
+func (x *BindRequest) GetUnlessOnline() string {
+	if x != nil {
+		return x.UnlessOnline
+	}
+	return ""
+}
+
 type BindResponse struct {
 	state         protoimpl.MessageState `protogen:"open.v1"`
 	Port          *Port                  `protobuf:"bytes,1,opt,name=port,proto3" json:"port,omitempty"`
@@ -411,7 +503,7 @@ type BindResponse struct {
 
 func (x *BindResponse) Reset() {
 	*x = BindResponse{}
-	mi := &file_weft_v1_directory_proto_msgTypes[6]
+	mi := &file_weft_v1_directory_proto_msgTypes[7]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -423,7 +515,7 @@ func (x *BindResponse) String() string {
 func (*BindResponse) ProtoMessage() {}
 
 func (x *BindResponse) ProtoReflect() protoreflect.Message {
-	mi := &file_weft_v1_directory_proto_msgTypes[6]
+	mi := &file_weft_v1_directory_proto_msgTypes[7]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -436,7 +528,7 @@ func (x *BindResponse) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use BindResponse.ProtoReflect.Descriptor instead.
 func (*BindResponse) Descriptor() ([]byte, []int) {
-	return file_weft_v1_directory_proto_rawDescGZIP(), []int{6}
+	return file_weft_v1_directory_proto_rawDescGZIP(), []int{7}
 }
 
 func (x *BindResponse) GetPort() *Port {
@@ -456,7 +548,7 @@ type UnbindRequest struct {
 
 func (x *UnbindRequest) Reset() {
 	*x = UnbindRequest{}
-	mi := &file_weft_v1_directory_proto_msgTypes[7]
+	mi := &file_weft_v1_directory_proto_msgTypes[8]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -468,7 +560,7 @@ func (x *UnbindRequest) String() string {
 func (*UnbindRequest) ProtoMessage() {}
 
 func (x *UnbindRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_weft_v1_directory_proto_msgTypes[7]
+	mi := &file_weft_v1_directory_proto_msgTypes[8]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -481,7 +573,7 @@ func (x *UnbindRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use UnbindRequest.ProtoReflect.Descriptor instead.
 func (*UnbindRequest) Descriptor() ([]byte, []int) {
-	return file_weft_v1_directory_proto_rawDescGZIP(), []int{7}
+	return file_weft_v1_directory_proto_rawDescGZIP(), []int{8}
 }
 
 func (x *UnbindRequest) GetPort() string {
@@ -506,7 +598,7 @@ type UnbindResponse struct {
 
 func (x *UnbindResponse) Reset() {
 	*x = UnbindResponse{}
-	mi := &file_weft_v1_directory_proto_msgTypes[8]
+	mi := &file_weft_v1_directory_proto_msgTypes[9]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -518,7 +610,7 @@ func (x *UnbindResponse) String() string {
 func (*UnbindResponse) ProtoMessage() {}
 
 func (x *UnbindResponse) ProtoReflect() protoreflect.Message {
-	mi := &file_weft_v1_directory_proto_msgTypes[8]
+	mi := &file_weft_v1_directory_proto_msgTypes[9]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -531,7 +623,209 @@ func (x *UnbindResponse) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use UnbindResponse.ProtoReflect.Descriptor instead.
 func (*UnbindResponse) Descriptor() ([]byte, []int) {
-	return file_weft_v1_directory_proto_rawDescGZIP(), []int{8}
+	return file_weft_v1_directory_proto_rawDescGZIP(), []int{9}
+}
+
+type ClaimRequest struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	Port          string                 `protobuf:"bytes,1,opt,name=port,proto3" json:"port,omitempty"`
+	Binding       *Binding               `protobuf:"bytes,2,opt,name=binding,proto3" json:"binding,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *ClaimRequest) Reset() {
+	*x = ClaimRequest{}
+	mi := &file_weft_v1_directory_proto_msgTypes[10]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *ClaimRequest) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*ClaimRequest) ProtoMessage() {}
+
+func (x *ClaimRequest) ProtoReflect() protoreflect.Message {
+	mi := &file_weft_v1_directory_proto_msgTypes[10]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use ClaimRequest.ProtoReflect.Descriptor instead.
+func (*ClaimRequest) Descriptor() ([]byte, []int) {
+	return file_weft_v1_directory_proto_rawDescGZIP(), []int{10}
+}
+
+func (x *ClaimRequest) GetPort() string {
+	if x != nil {
+		return x.Port
+	}
+	return ""
+}
+
+func (x *ClaimRequest) GetBinding() *Binding {
+	if x != nil {
+		return x.Binding
+	}
+	return nil
+}
+
+type ClaimResponse struct {
+	state protoimpl.MessageState `protogen:"open.v1"`
+	// The binding that holds now.
+	Binding       *Binding `protobuf:"bytes,1,opt,name=binding,proto3" json:"binding,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *ClaimResponse) Reset() {
+	*x = ClaimResponse{}
+	mi := &file_weft_v1_directory_proto_msgTypes[11]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *ClaimResponse) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*ClaimResponse) ProtoMessage() {}
+
+func (x *ClaimResponse) ProtoReflect() protoreflect.Message {
+	mi := &file_weft_v1_directory_proto_msgTypes[11]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use ClaimResponse.ProtoReflect.Descriptor instead.
+func (*ClaimResponse) Descriptor() ([]byte, []int) {
+	return file_weft_v1_directory_proto_rawDescGZIP(), []int{11}
+}
+
+func (x *ClaimResponse) GetBinding() *Binding {
+	if x != nil {
+		return x.Binding
+	}
+	return nil
+}
+
+type EnsurePortRequest struct {
+	state   protoimpl.MessageState `protogen:"open.v1"`
+	Network string                 `protobuf:"bytes,1,opt,name=network,proto3" json:"network,omitempty"`
+	Mac     string                 `protobuf:"bytes,2,opt,name=mac,proto3" json:"mac,omitempty"`
+	// The guest's name, which may be any text. A new port is named after it.
+	Guest         string `protobuf:"bytes,3,opt,name=guest,proto3" json:"guest,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *EnsurePortRequest) Reset() {
+	*x = EnsurePortRequest{}
+	mi := &file_weft_v1_directory_proto_msgTypes[12]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *EnsurePortRequest) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*EnsurePortRequest) ProtoMessage() {}
+
+func (x *EnsurePortRequest) ProtoReflect() protoreflect.Message {
+	mi := &file_weft_v1_directory_proto_msgTypes[12]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use EnsurePortRequest.ProtoReflect.Descriptor instead.
+func (*EnsurePortRequest) Descriptor() ([]byte, []int) {
+	return file_weft_v1_directory_proto_rawDescGZIP(), []int{12}
+}
+
+func (x *EnsurePortRequest) GetNetwork() string {
+	if x != nil {
+		return x.Network
+	}
+	return ""
+}
+
+func (x *EnsurePortRequest) GetMac() string {
+	if x != nil {
+		return x.Mac
+	}
+	return ""
+}
+
+func (x *EnsurePortRequest) GetGuest() string {
+	if x != nil {
+		return x.Guest
+	}
+	return ""
+}
+
+type EnsurePortResponse struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	Port          *Port                  `protobuf:"bytes,1,opt,name=port,proto3" json:"port,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *EnsurePortResponse) Reset() {
+	*x = EnsurePortResponse{}
+	mi := &file_weft_v1_directory_proto_msgTypes[13]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *EnsurePortResponse) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*EnsurePortResponse) ProtoMessage() {}
+
+func (x *EnsurePortResponse) ProtoReflect() protoreflect.Message {
+	mi := &file_weft_v1_directory_proto_msgTypes[13]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use EnsurePortResponse.ProtoReflect.Descriptor instead.
+func (*EnsurePortResponse) Descriptor() ([]byte, []int) {
+	return file_weft_v1_directory_proto_rawDescGZIP(), []int{13}
+}
+
+func (x *EnsurePortResponse) GetPort() *Port {
+	if x != nil {
+		return x.Port
+	}
+	return nil
 }
 
 var File_weft_v1_directory_proto protoreflect.FileDescriptor
@@ -540,18 +834,21 @@ const file_weft_v1_directory_proto_rawDesc = "" +
 	"\n" +
 	"\x17weft/v1/directory.proto\x12\aweft.v1\x1a\x15weft/v1/objects.proto\"\x14\n" +
 	"\x12CheckMemberRequest\"\x15\n" +
-	"\x13CheckMemberResponse\"p\n" +
+	"\x13CheckMemberResponse\"\x9f\x01\n" +
 	"\rFollowRequest\x12+\n" +
 	"\x06report\x18\x01 \x01(\v2\x13.weft.v1.HostReportR\x06report\x12\x1e\n" +
 	"\n" +
 	"programmed\x18\x02 \x01(\x03R\n" +
 	"programmed\x12\x12\n" +
-	"\x04sync\x18\x03 \x01(\x04R\x04sync\"R\n" +
+	"\x04sync\x18\x03 \x01(\x04R\x04sync\x12-\n" +
+	"\binterest\x18\x04 \x01(\v2\x11.weft.v1.InterestR\binterest\"&\n" +
+	"\bInterest\x12\x1a\n" +
+	"\bnetworks\x18\x01 \x03(\tR\bnetworks\"R\n" +
 	"\n" +
 	"HostReport\x12\x18\n" +
 	"\aaddress\x18\x01 \x01(\tR\aaddress\x12\x10\n" +
 	"\x03mtu\x18\x02 \x01(\rR\x03mtu\x12\x18\n" +
-	"\aversion\x18\x03 \x01(\tR\aversion\"\x86\x03\n" +
+	"\aversion\x18\x03 \x01(\tR\aversion\"\xdb\x03\n" +
 	"\x0eFollowResponse\x12\x1a\n" +
 	"\bsnapshot\x18\x01 \x01(\bR\bsnapshot\x12\x12\n" +
 	"\x04more\x18\x02 \x01(\bR\x04more\x12\x1a\n" +
@@ -564,10 +861,14 @@ const file_weft_v1_directory_proto_rawDesc = "" +
 	"\rremoved_hosts\x18\t \x03(\tR\fremovedHosts\x12)\n" +
 	"\x10removed_networks\x18\n" +
 	" \x03(\tR\x0fremovedNetworks\x12#\n" +
-	"\rremoved_ports\x18\v \x03(\tR\fremovedPorts\"5\n" +
+	"\rremoved_ports\x18\v \x03(\tR\fremovedPorts\x12*\n" +
+	"\abridged\x18\f \x03(\v2\x10.weft.v1.NetworkR\abridged\x12'\n" +
+	"\x0fremoved_bridged\x18\r \x03(\tR\x0eremovedBridged\"v\n" +
 	"\vBindRequest\x12\x12\n" +
 	"\x04port\x18\x01 \x01(\tR\x04port\x12\x12\n" +
-	"\x04move\x18\x02 \x01(\bR\x04move\"1\n" +
+	"\x04move\x18\x02 \x01(\bR\x04move\x12\x1a\n" +
+	"\breplaces\x18\x03 \x01(\x04R\breplaces\x12#\n" +
+	"\runless_online\x18\x04 \x01(\tR\funlessOnline\"1\n" +
 	"\fBindResponse\x12!\n" +
 	"\x04port\x18\x01 \x01(\v2\r.weft.v1.PortR\x04port\"C\n" +
 	"\rUnbindRequest\x12\x12\n" +
@@ -575,12 +876,26 @@ const file_weft_v1_directory_proto_rawDesc = "" +
 	"\n" +
 	"generation\x18\x02 \x01(\x04R\n" +
 	"generation\"\x10\n" +
-	"\x0eUnbindResponse2\x8b\x02\n" +
+	"\x0eUnbindResponse\"N\n" +
+	"\fClaimRequest\x12\x12\n" +
+	"\x04port\x18\x01 \x01(\tR\x04port\x12*\n" +
+	"\abinding\x18\x02 \x01(\v2\x10.weft.v1.BindingR\abinding\";\n" +
+	"\rClaimResponse\x12*\n" +
+	"\abinding\x18\x01 \x01(\v2\x10.weft.v1.BindingR\abinding\"U\n" +
+	"\x11EnsurePortRequest\x12\x18\n" +
+	"\anetwork\x18\x01 \x01(\tR\anetwork\x12\x10\n" +
+	"\x03mac\x18\x02 \x01(\tR\x03mac\x12\x14\n" +
+	"\x05guest\x18\x03 \x01(\tR\x05guest\"7\n" +
+	"\x12EnsurePortResponse\x12!\n" +
+	"\x04port\x18\x01 \x01(\v2\r.weft.v1.PortR\x04port2\x8a\x03\n" +
 	"\x10DirectoryService\x12H\n" +
 	"\vCheckMember\x12\x1b.weft.v1.CheckMemberRequest\x1a\x1c.weft.v1.CheckMemberResponse\x12=\n" +
 	"\x06Follow\x12\x16.weft.v1.FollowRequest\x1a\x17.weft.v1.FollowResponse(\x010\x01\x123\n" +
-	"\x04Bind\x12\x14.weft.v1.BindRequest\x1a\x15.weft.v1.BindResponse\x129\n" +
-	"\x06Unbind\x12\x16.weft.v1.UnbindRequest\x1a\x17.weft.v1.UnbindResponseB\x13Z\x11weft/internal/rpcb\x06proto3"
+	"\x04Bind\x12\x14.weft.v1.BindRequest\x1a\x15.weft.v1.BindResponse\x126\n" +
+	"\x05Claim\x12\x15.weft.v1.ClaimRequest\x1a\x16.weft.v1.ClaimResponse\x129\n" +
+	"\x06Unbind\x12\x16.weft.v1.UnbindRequest\x1a\x17.weft.v1.UnbindResponse\x12E\n" +
+	"\n" +
+	"EnsurePort\x12\x1a.weft.v1.EnsurePortRequest\x1a\x1b.weft.v1.EnsurePortResponseB\x13Z\x11weft/internal/rpcb\x06proto3"
 
 var (
 	file_weft_v1_directory_proto_rawDescOnce sync.Once
@@ -594,42 +909,57 @@ func file_weft_v1_directory_proto_rawDescGZIP() []byte {
 	return file_weft_v1_directory_proto_rawDescData
 }
 
-var file_weft_v1_directory_proto_msgTypes = make([]protoimpl.MessageInfo, 9)
+var file_weft_v1_directory_proto_msgTypes = make([]protoimpl.MessageInfo, 14)
 var file_weft_v1_directory_proto_goTypes = []any{
 	(*CheckMemberRequest)(nil),  // 0: weft.v1.CheckMemberRequest
 	(*CheckMemberResponse)(nil), // 1: weft.v1.CheckMemberResponse
 	(*FollowRequest)(nil),       // 2: weft.v1.FollowRequest
-	(*HostReport)(nil),          // 3: weft.v1.HostReport
-	(*FollowResponse)(nil),      // 4: weft.v1.FollowResponse
-	(*BindRequest)(nil),         // 5: weft.v1.BindRequest
-	(*BindResponse)(nil),        // 6: weft.v1.BindResponse
-	(*UnbindRequest)(nil),       // 7: weft.v1.UnbindRequest
-	(*UnbindResponse)(nil),      // 8: weft.v1.UnbindResponse
-	(*Fabric)(nil),              // 9: weft.v1.Fabric
-	(*Host)(nil),                // 10: weft.v1.Host
-	(*Network)(nil),             // 11: weft.v1.Network
-	(*Port)(nil),                // 12: weft.v1.Port
+	(*Interest)(nil),            // 3: weft.v1.Interest
+	(*HostReport)(nil),          // 4: weft.v1.HostReport
+	(*FollowResponse)(nil),      // 5: weft.v1.FollowResponse
+	(*BindRequest)(nil),         // 6: weft.v1.BindRequest
+	(*BindResponse)(nil),        // 7: weft.v1.BindResponse
+	(*UnbindRequest)(nil),       // 8: weft.v1.UnbindRequest
+	(*UnbindResponse)(nil),      // 9: weft.v1.UnbindResponse
+	(*ClaimRequest)(nil),        // 10: weft.v1.ClaimRequest
+	(*ClaimResponse)(nil),       // 11: weft.v1.ClaimResponse
+	(*EnsurePortRequest)(nil),   // 12: weft.v1.EnsurePortRequest
+	(*EnsurePortResponse)(nil),  // 13: weft.v1.EnsurePortResponse
+	(*Fabric)(nil),              // 14: weft.v1.Fabric
+	(*Host)(nil),                // 15: weft.v1.Host
+	(*Network)(nil),             // 16: weft.v1.Network
+	(*Port)(nil),                // 17: weft.v1.Port
+	(*Binding)(nil),             // 18: weft.v1.Binding
 }
 var file_weft_v1_directory_proto_depIdxs = []int32{
-	3,  // 0: weft.v1.FollowRequest.report:type_name -> weft.v1.HostReport
-	9,  // 1: weft.v1.FollowResponse.fabric:type_name -> weft.v1.Fabric
-	10, // 2: weft.v1.FollowResponse.hosts:type_name -> weft.v1.Host
-	11, // 3: weft.v1.FollowResponse.networks:type_name -> weft.v1.Network
-	12, // 4: weft.v1.FollowResponse.ports:type_name -> weft.v1.Port
-	12, // 5: weft.v1.BindResponse.port:type_name -> weft.v1.Port
-	0,  // 6: weft.v1.DirectoryService.CheckMember:input_type -> weft.v1.CheckMemberRequest
-	2,  // 7: weft.v1.DirectoryService.Follow:input_type -> weft.v1.FollowRequest
-	5,  // 8: weft.v1.DirectoryService.Bind:input_type -> weft.v1.BindRequest
-	7,  // 9: weft.v1.DirectoryService.Unbind:input_type -> weft.v1.UnbindRequest
-	1,  // 10: weft.v1.DirectoryService.CheckMember:output_type -> weft.v1.CheckMemberResponse
-	4,  // 11: weft.v1.DirectoryService.Follow:output_type -> weft.v1.FollowResponse
-	6,  // 12: weft.v1.DirectoryService.Bind:output_type -> weft.v1.BindResponse
-	8,  // 13: weft.v1.DirectoryService.Unbind:output_type -> weft.v1.UnbindResponse
-	10, // [10:14] is the sub-list for method output_type
-	6,  // [6:10] is the sub-list for method input_type
-	6,  // [6:6] is the sub-list for extension type_name
-	6,  // [6:6] is the sub-list for extension extendee
-	0,  // [0:6] is the sub-list for field type_name
+	4,  // 0: weft.v1.FollowRequest.report:type_name -> weft.v1.HostReport
+	3,  // 1: weft.v1.FollowRequest.interest:type_name -> weft.v1.Interest
+	14, // 2: weft.v1.FollowResponse.fabric:type_name -> weft.v1.Fabric
+	15, // 3: weft.v1.FollowResponse.hosts:type_name -> weft.v1.Host
+	16, // 4: weft.v1.FollowResponse.networks:type_name -> weft.v1.Network
+	17, // 5: weft.v1.FollowResponse.ports:type_name -> weft.v1.Port
+	16, // 6: weft.v1.FollowResponse.bridged:type_name -> weft.v1.Network
+	17, // 7: weft.v1.BindResponse.port:type_name -> weft.v1.Port
+	18, // 8: weft.v1.ClaimRequest.binding:type_name -> weft.v1.Binding
+	18, // 9: weft.v1.ClaimResponse.binding:type_name -> weft.v1.Binding
+	17, // 10: weft.v1.EnsurePortResponse.port:type_name -> weft.v1.Port
+	0,  // 11: weft.v1.DirectoryService.CheckMember:input_type -> weft.v1.CheckMemberRequest
+	2,  // 12: weft.v1.DirectoryService.Follow:input_type -> weft.v1.FollowRequest
+	6,  // 13: weft.v1.DirectoryService.Bind:input_type -> weft.v1.BindRequest
+	10, // 14: weft.v1.DirectoryService.Claim:input_type -> weft.v1.ClaimRequest
+	8,  // 15: weft.v1.DirectoryService.Unbind:input_type -> weft.v1.UnbindRequest
+	12, // 16: weft.v1.DirectoryService.EnsurePort:input_type -> weft.v1.EnsurePortRequest
+	1,  // 17: weft.v1.DirectoryService.CheckMember:output_type -> weft.v1.CheckMemberResponse
+	5,  // 18: weft.v1.DirectoryService.Follow:output_type -> weft.v1.FollowResponse
+	7,  // 19: weft.v1.DirectoryService.Bind:output_type -> weft.v1.BindResponse
+	11, // 20: weft.v1.DirectoryService.Claim:output_type -> weft.v1.ClaimResponse
+	9,  // 21: weft.v1.DirectoryService.Unbind:output_type -> weft.v1.UnbindResponse
+	13, // 22: weft.v1.DirectoryService.EnsurePort:output_type -> weft.v1.EnsurePortResponse
+	17, // [17:23] is the sub-list for method output_type
+	11, // [11:17] is the sub-list for method input_type
+	11, // [11:11] is the sub-list for extension type_name
+	11, // [11:11] is the sub-list for extension extendee
+	0,  // [0:11] is the sub-list for field type_name
 }
 
 func init() { file_weft_v1_directory_proto_init() }
@@ -644,7 +974,7 @@ func file_weft_v1_directory_proto_init() {
 			GoPackagePath: reflect.TypeOf(x{}).PkgPath(),
 			RawDescriptor: unsafe.Slice(unsafe.StringData(file_weft_v1_directory_proto_rawDesc), len(file_weft_v1_directory_proto_rawDesc)),
 			NumEnums:      0,
-			NumMessages:   9,
+			NumMessages:   14,
 			NumExtensions: 0,
 			NumServices:   1,
 		},

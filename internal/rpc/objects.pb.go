@@ -81,7 +81,11 @@ type Network struct {
 	// Frames a second that one port may broadcast or multicast; 0 for the default.
 	BroadcastLimit uint32 `protobuf:"varint,5,opt,name=broadcast_limit,json=broadcastLimit,proto3" json:"broadcast_limit,omitempty"`
 	// Set by the server.
-	Vni           uint32 `protobuf:"varint,6,opt,name=vni,proto3" json:"vni,omitempty"`
+	Vni uint32 `protobuf:"varint,6,opt,name=vni,proto3" json:"vni,omitempty"`
+	// The name of a bridge that every host has. A TAP that joins it becomes a port.
+	Bridge string `protobuf:"bytes,7,opt,name=bridge,proto3" json:"bridge,omitempty"`
+	// Whether a guest on the bridge that has no port is given one. It is by default.
+	AutoPorts     *bool `protobuf:"varint,8,opt,name=auto_ports,json=autoPorts,proto3,oneof" json:"auto_ports,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -156,6 +160,20 @@ func (x *Network) GetVni() uint32 {
 		return x.Vni
 	}
 	return 0
+}
+
+func (x *Network) GetBridge() string {
+	if x != nil {
+		return x.Bridge
+	}
+	return ""
+}
+
+func (x *Network) GetAutoPorts() bool {
+	if x != nil && x.AutoPorts != nil {
+		return *x.AutoPorts
+	}
+	return false
 }
 
 // A Subnet is a range of a managed network's addresses.
@@ -234,7 +252,10 @@ type Port struct {
 	// "enforce", "log" or "off". By default, the network's.
 	SourceCheck string `protobuf:"bytes,4,opt,name=source_check,json=sourceCheck,proto3" json:"source_check,omitempty"`
 	// Set by the server.
-	Binding       *Binding `protobuf:"bytes,5,opt,name=binding,proto3" json:"binding,omitempty"`
+	Binding *Binding `protobuf:"bytes,5,opt,name=binding,proto3" json:"binding,omitempty"`
+	// Set by the server, for a port that a host made for a guest on a bridge.
+	// Applying or setting the port makes it a declared one.
+	Automatic     bool `protobuf:"varint,6,opt,name=automatic,proto3" json:"automatic,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -304,6 +325,13 @@ func (x *Port) GetBinding() *Binding {
 	return nil
 }
 
+func (x *Port) GetAutomatic() bool {
+	if x != nil {
+		return x.Automatic
+	}
+	return false
+}
+
 // A Binding says on which host a port runs. Of two bindings of a port, the one
 // with the higher (epoch, generation, host_id) holds.
 type Binding struct {
@@ -313,8 +341,11 @@ type Binding struct {
 	HostId uint32 `protobuf:"varint,2,opt,name=host_id,json=hostId,proto3" json:"host_id,omitempty"`
 	// Counts the cluster's restores.
 	Epoch uint32 `protobuf:"varint,3,opt,name=epoch,proto3" json:"epoch,omitempty"`
-	// Counts the port's bindings and releases.
-	Generation    uint64 `protobuf:"varint,4,opt,name=generation,proto3" json:"generation,omitempty"`
+	// Rises with each binding and release: by one where a host decides, and by
+	// far more where the server does.
+	Generation uint64 `protobuf:"varint,4,opt,name=generation,proto3" json:"generation,omitempty"`
+	// Since when the port has run nowhere, in seconds of Unix time; 0 if that is not known.
+	IdleSince     int64 `protobuf:"varint,5,opt,name=idle_since,json=idleSince,proto3" json:"idle_since,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -377,6 +408,13 @@ func (x *Binding) GetGeneration() uint64 {
 	return 0
 }
 
+func (x *Binding) GetIdleSince() int64 {
+	if x != nil {
+		return x.IdleSince
+	}
+	return 0
+}
+
 // A Host is a hypervisor that has joined the cluster.
 type Host struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
@@ -390,7 +428,9 @@ type Host struct {
 	// The version of its agent.
 	Version string `protobuf:"bytes,5,opt,name=version,proto3" json:"version,omitempty"`
 	// Whether its agent is in touch with a server. Set only in listings.
-	Online        bool `protobuf:"varint,6,opt,name=online,proto3" json:"online,omitempty"`
+	Online bool `protobuf:"varint,6,opt,name=online,proto3" json:"online,omitempty"`
+	// The SHA-256 hash of its public key, by which other hosts know it. Not set in listings.
+	Key           []byte `protobuf:"bytes,7,opt,name=key,proto3" json:"key,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -465,6 +505,13 @@ func (x *Host) GetOnline() bool {
 		return x.Online
 	}
 	return false
+}
+
+func (x *Host) GetKey() []byte {
+	if x != nil {
+		return x.Key
+	}
+	return nil
 }
 
 // Fabric holds the cluster's settings for the network between the hosts.
@@ -628,38 +675,46 @@ const file_weft_v1_objects_proto_rawDesc = "" +
 	"\n" +
 	"\x15weft/v1/objects.proto\x12\aweft.v1\"\x1c\n" +
 	"\x06Tenant\x12\x12\n" +
-	"\x04name\x18\x01 \x01(\tR\x04name\"\xb8\x01\n" +
+	"\x04name\x18\x01 \x01(\tR\x04name\"\x83\x02\n" +
 	"\aNetwork\x12\x12\n" +
 	"\x04name\x18\x01 \x01(\tR\x04name\x12)\n" +
 	"\asubnets\x18\x02 \x03(\v2\x0f.weft.v1.SubnetR\asubnets\x12!\n" +
 	"\fsource_check\x18\x03 \x01(\tR\vsourceCheck\x12\x10\n" +
 	"\x03mtu\x18\x04 \x01(\rR\x03mtu\x12'\n" +
 	"\x0fbroadcast_limit\x18\x05 \x01(\rR\x0ebroadcastLimit\x12\x10\n" +
-	"\x03vni\x18\x06 \x01(\rR\x03vni\"J\n" +
+	"\x03vni\x18\x06 \x01(\rR\x03vni\x12\x16\n" +
+	"\x06bridge\x18\a \x01(\tR\x06bridge\x12\"\n" +
+	"\n" +
+	"auto_ports\x18\b \x01(\bH\x00R\tautoPorts\x88\x01\x01B\r\n" +
+	"\v_auto_ports\"J\n" +
 	"\x06Subnet\x12\x12\n" +
 	"\x04cidr\x18\x01 \x01(\tR\x04cidr\x12\x18\n" +
 	"\agateway\x18\x02 \x01(\tR\agateway\x12\x12\n" +
-	"\x04pool\x18\x03 \x01(\tR\x04pool\"\x8d\x01\n" +
+	"\x04pool\x18\x03 \x01(\tR\x04pool\"\xab\x01\n" +
 	"\x04Port\x12\x12\n" +
 	"\x04name\x18\x01 \x01(\tR\x04name\x12\x10\n" +
 	"\x03mac\x18\x02 \x01(\tR\x03mac\x12\x10\n" +
 	"\x03ips\x18\x03 \x03(\tR\x03ips\x12!\n" +
 	"\fsource_check\x18\x04 \x01(\tR\vsourceCheck\x12*\n" +
-	"\abinding\x18\x05 \x01(\v2\x10.weft.v1.BindingR\abinding\"l\n" +
+	"\abinding\x18\x05 \x01(\v2\x10.weft.v1.BindingR\abinding\x12\x1c\n" +
+	"\tautomatic\x18\x06 \x01(\bR\tautomatic\"\x8b\x01\n" +
 	"\aBinding\x12\x12\n" +
 	"\x04host\x18\x01 \x01(\tR\x04host\x12\x17\n" +
 	"\ahost_id\x18\x02 \x01(\rR\x06hostId\x12\x14\n" +
 	"\x05epoch\x18\x03 \x01(\rR\x05epoch\x12\x1e\n" +
 	"\n" +
 	"generation\x18\x04 \x01(\x04R\n" +
-	"generation\"\x88\x01\n" +
+	"generation\x12\x1d\n" +
+	"\n" +
+	"idle_since\x18\x05 \x01(\x03R\tidleSince\"\x9a\x01\n" +
 	"\x04Host\x12\x12\n" +
 	"\x04name\x18\x01 \x01(\tR\x04name\x12\x0e\n" +
 	"\x02id\x18\x02 \x01(\rR\x02id\x12\x18\n" +
 	"\aaddress\x18\x03 \x01(\tR\aaddress\x12\x10\n" +
 	"\x03mtu\x18\x04 \x01(\rR\x03mtu\x12\x18\n" +
 	"\aversion\x18\x05 \x01(\tR\aversion\x12\x16\n" +
-	"\x06online\x18\x06 \x01(\bR\x06online\"'\n" +
+	"\x06online\x18\x06 \x01(\bR\x06online\x12\x10\n" +
+	"\x03key\x18\a \x01(\fR\x03key\"'\n" +
 	"\x06Fabric\x12\x1d\n" +
 	"\n" +
 	"vxlan_port\x18\x01 \x01(\rR\tvxlanPort\"O\n" +
@@ -710,6 +765,7 @@ func file_weft_v1_objects_proto_init() {
 	if File_weft_v1_objects_proto != nil {
 		return
 	}
+	file_weft_v1_objects_proto_msgTypes[1].OneofWrappers = []any{}
 	type x struct{}
 	out := protoimpl.TypeBuilder{
 		File: protoimpl.DescBuilder{

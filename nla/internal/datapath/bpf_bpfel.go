@@ -86,6 +86,7 @@ const (
 	bpfLimitSLOT_WORDS       bpfLimit = 32
 	bpfLimitHOST_WORDS       bpfLimit = 65
 	bpfLimitLEARNED_PER_PORT bpfLimit = 256
+	bpfLimitDEPARTED         bpfLimit = 2048
 )
 
 type bpfMac struct {
@@ -105,6 +106,12 @@ type bpfMembers struct {
 	Slots [32]uint64
 	Hosts [65]uint64
 	Open  uint64
+}
+
+type bpfNotice struct {
+	_    structs.HostLayout
+	From bpfPlace
+	To   bpfMacKey
 }
 
 type bpfOwner struct {
@@ -149,6 +156,7 @@ const (
 	bpfPortFlagPORT_OPEN     bpfPortFlag = 2
 	bpfPortFlagPORT_CHECKED  bpfPortFlag = 4
 	bpfPortFlagPORT_ENFORCED bpfPortFlag = 8
+	bpfPortFlagPORT_AWAITED  bpfPortFlag = 16
 )
 
 type bpfReply uint32
@@ -188,28 +196,31 @@ type bpfTraffic struct {
 //
 // Used for safe lookups in a Collection or CollectionSpec.
 const (
-	bpfMapBudgets        = "budgets"
-	bpfMapDevices        = "devices"
-	bpfMapDrops          = "drops"
-	bpfMapLearned        = "learned"
-	bpfMapLearnedCounts  = "learned_counts"
-	bpfMapNetworks       = "networks"
-	bpfMapOwners         = "owners"
-	bpfMapPaths          = "paths"
-	bpfMapPlaces         = "places"
-	bpfMapPorts          = "ports"
-	bpfMapSenders        = "senders"
-	bpfMapSettings       = "settings"
-	bpfMapTraffic        = "traffic"
-	bpfProgFromAgent     = "from_agent"
-	bpfProgFromGuest     = "from_guest"
-	bpfProgFromTunnel    = "from_tunnel"
-	bpfProgFromUplink    = "from_uplink"
-	bpfProgToGuest       = "to_guest"
-	bpfVarUnusedErrand   = "unused_errand"
-	bpfVarUnusedLimit    = "unused_limit"
-	bpfVarUnusedPortFlag = "unused_port_flag"
-	bpfVarUnusedReply    = "unused_reply"
+	bpfMapBudgets          = "budgets"
+	bpfMapDevices          = "devices"
+	bpfMapDrops            = "drops"
+	bpfMapLearned          = "learned"
+	bpfMapLearnedCounts    = "learned_counts"
+	bpfMapNetworks         = "networks"
+	bpfMapNotices          = "notices"
+	bpfMapOwners           = "owners"
+	bpfMapPaths            = "paths"
+	bpfMapPlaces           = "places"
+	bpfMapPorts            = "ports"
+	bpfMapSenders          = "senders"
+	bpfMapSettings         = "settings"
+	bpfMapStragglerBudgets = "straggler_budgets"
+	bpfMapTraffic          = "traffic"
+	bpfProgFromAgent       = "from_agent"
+	bpfProgFromGuest       = "from_guest"
+	bpfProgFromTunnel      = "from_tunnel"
+	bpfProgFromUplink      = "from_uplink"
+	bpfProgToGuest         = "to_guest"
+	bpfVarUnusedErrand     = "unused_errand"
+	bpfVarUnusedLimit      = "unused_limit"
+	bpfVarUnusedNotice     = "unused_notice"
+	bpfVarUnusedPortFlag   = "unused_port_flag"
+	bpfVarUnusedReply      = "unused_reply"
 )
 
 // loadBpf returns the embedded CollectionSpec for bpf.
@@ -265,19 +276,21 @@ type bpfProgramSpecs struct {
 //
 // It can be passed ebpf.CollectionSpec.Assign.
 type bpfMapSpecs struct {
-	Budgets       *ebpf.MapSpec `ebpf:"budgets"`
-	Devices       *ebpf.MapSpec `ebpf:"devices"`
-	Drops         *ebpf.MapSpec `ebpf:"drops"`
-	Learned       *ebpf.MapSpec `ebpf:"learned"`
-	LearnedCounts *ebpf.MapSpec `ebpf:"learned_counts"`
-	Networks      *ebpf.MapSpec `ebpf:"networks"`
-	Owners        *ebpf.MapSpec `ebpf:"owners"`
-	Paths         *ebpf.MapSpec `ebpf:"paths"`
-	Places        *ebpf.MapSpec `ebpf:"places"`
-	Ports         *ebpf.MapSpec `ebpf:"ports"`
-	Senders       *ebpf.MapSpec `ebpf:"senders"`
-	Settings      *ebpf.MapSpec `ebpf:"settings"`
-	Traffic       *ebpf.MapSpec `ebpf:"traffic"`
+	Budgets          *ebpf.MapSpec `ebpf:"budgets"`
+	Devices          *ebpf.MapSpec `ebpf:"devices"`
+	Drops            *ebpf.MapSpec `ebpf:"drops"`
+	Learned          *ebpf.MapSpec `ebpf:"learned"`
+	LearnedCounts    *ebpf.MapSpec `ebpf:"learned_counts"`
+	Networks         *ebpf.MapSpec `ebpf:"networks"`
+	Notices          *ebpf.MapSpec `ebpf:"notices"`
+	Owners           *ebpf.MapSpec `ebpf:"owners"`
+	Paths            *ebpf.MapSpec `ebpf:"paths"`
+	Places           *ebpf.MapSpec `ebpf:"places"`
+	Ports            *ebpf.MapSpec `ebpf:"ports"`
+	Senders          *ebpf.MapSpec `ebpf:"senders"`
+	Settings         *ebpf.MapSpec `ebpf:"settings"`
+	StragglerBudgets *ebpf.MapSpec `ebpf:"straggler_budgets"`
+	Traffic          *ebpf.MapSpec `ebpf:"traffic"`
 }
 
 // bpfVariableSpecs contains global variables before they are loaded into the kernel.
@@ -286,6 +299,7 @@ type bpfMapSpecs struct {
 type bpfVariableSpecs struct {
 	UnusedErrand   *ebpf.VariableSpec `ebpf:"unused_errand"`
 	UnusedLimit    *ebpf.VariableSpec `ebpf:"unused_limit"`
+	UnusedNotice   *ebpf.VariableSpec `ebpf:"unused_notice"`
 	UnusedPortFlag *ebpf.VariableSpec `ebpf:"unused_port_flag"`
 	UnusedReply    *ebpf.VariableSpec `ebpf:"unused_reply"`
 }
@@ -310,19 +324,21 @@ func (o *bpfObjects) Close() error {
 //
 // It can be passed to loadBpfObjects or ebpf.CollectionSpec.LoadAndAssign.
 type bpfMaps struct {
-	Budgets       *ebpf.Map `ebpf:"budgets"`
-	Devices       *ebpf.Map `ebpf:"devices"`
-	Drops         *ebpf.Map `ebpf:"drops"`
-	Learned       *ebpf.Map `ebpf:"learned"`
-	LearnedCounts *ebpf.Map `ebpf:"learned_counts"`
-	Networks      *ebpf.Map `ebpf:"networks"`
-	Owners        *ebpf.Map `ebpf:"owners"`
-	Paths         *ebpf.Map `ebpf:"paths"`
-	Places        *ebpf.Map `ebpf:"places"`
-	Ports         *ebpf.Map `ebpf:"ports"`
-	Senders       *ebpf.Map `ebpf:"senders"`
-	Settings      *ebpf.Map `ebpf:"settings"`
-	Traffic       *ebpf.Map `ebpf:"traffic"`
+	Budgets          *ebpf.Map `ebpf:"budgets"`
+	Devices          *ebpf.Map `ebpf:"devices"`
+	Drops            *ebpf.Map `ebpf:"drops"`
+	Learned          *ebpf.Map `ebpf:"learned"`
+	LearnedCounts    *ebpf.Map `ebpf:"learned_counts"`
+	Networks         *ebpf.Map `ebpf:"networks"`
+	Notices          *ebpf.Map `ebpf:"notices"`
+	Owners           *ebpf.Map `ebpf:"owners"`
+	Paths            *ebpf.Map `ebpf:"paths"`
+	Places           *ebpf.Map `ebpf:"places"`
+	Ports            *ebpf.Map `ebpf:"ports"`
+	Senders          *ebpf.Map `ebpf:"senders"`
+	Settings         *ebpf.Map `ebpf:"settings"`
+	StragglerBudgets *ebpf.Map `ebpf:"straggler_budgets"`
+	Traffic          *ebpf.Map `ebpf:"traffic"`
 }
 
 func (m *bpfMaps) Close() error {
@@ -333,12 +349,14 @@ func (m *bpfMaps) Close() error {
 		m.Learned,
 		m.LearnedCounts,
 		m.Networks,
+		m.Notices,
 		m.Owners,
 		m.Paths,
 		m.Places,
 		m.Ports,
 		m.Senders,
 		m.Settings,
+		m.StragglerBudgets,
 		m.Traffic,
 	)
 }
@@ -349,6 +367,7 @@ func (m *bpfMaps) Close() error {
 type bpfVariables struct {
 	UnusedErrand   *ebpf.Variable `ebpf:"unused_errand"`
 	UnusedLimit    *ebpf.Variable `ebpf:"unused_limit"`
+	UnusedNotice   *ebpf.Variable `ebpf:"unused_notice"`
 	UnusedPortFlag *ebpf.Variable `ebpf:"unused_port_flag"`
 	UnusedReply    *ebpf.Variable `ebpf:"unused_reply"`
 }

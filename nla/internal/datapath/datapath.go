@@ -15,6 +15,9 @@ import (
 // minCapacity is the size of the address tables of a small host.
 const minCapacity = 4096
 
+// lasting are the tables that an upgrade carries over. The agent can fill the others afresh.
+var lasting = []string{bpfMapLearned, bpfMapLearnedCounts, bpfMapTraffic, bpfMapDrops}
+
 // Options say where and how a datapath runs.
 type Options struct {
 	PinDir string
@@ -31,6 +34,7 @@ type Datapath struct {
 	dataDir    string
 	stripFlags uint64
 	slow       *SlowPath
+	notices    ring
 
 	objects *bpf.Objects
 	tables  tables
@@ -48,7 +52,10 @@ func Open(opts Options) (*Datapath, error) {
 		return nil, err
 	}
 	d := &Datapath{dir: dir, dataDir: opts.DataDir, slow: newSlowPath()}
-	if err = d.load(minCapacity); err == nil && !opts.KernelReceive {
+	if err = d.load(minCapacity); err == nil {
+		err = d.notices.open(d.objects.Maps[bpfMapNotices])
+	}
+	if err == nil && !opts.KernelReceive {
 		d.stripFlags, err = probeStripFlags()
 	}
 	if err != nil {
@@ -62,7 +69,7 @@ func (d *Datapath) Close() error {
 	if d.objects != nil {
 		d.objects.Close()
 	}
-	return errors.Join(d.slow.close(), d.dir.Close())
+	return errors.Join(d.notices.close(), d.slow.close(), d.dir.Close())
 }
 
 // SlowPath returns the way to and from the programs for single frames.
@@ -82,7 +89,7 @@ func (d *Datapath) load(capacity uint32) error {
 	}
 	spec.Maps[bpfMapPlaces].MaxEntries = capacity
 	spec.Maps[bpfMapOwners].MaxEntries = capacity
-	objects, err := d.dir.Load(spec)
+	objects, err := d.dir.Load(spec, d.objects)
 	if err != nil {
 		return err
 	}
@@ -116,7 +123,7 @@ func (d *Datapath) Sync(s State) error {
 		return err
 	}
 	if d.roles == nil {
-		if err := d.dir.Pin(d.objects); err != nil {
+		if err := d.dir.Pin(d.objects, lasting...); err != nil {
 			return err
 		}
 	}
@@ -144,7 +151,7 @@ func (d *Datapath) Sync(s State) error {
 		roles[g.Ifindex] = guestRole
 	}
 	delete(roles, 0)
-	errRoles := d.assign(roles)
+	errRoles := d.assign(roles, s.Ceded)
 
 	err := errors.Join(errDevices, errRoles, d.tables.prune(want), d.clear(departed))
 	if membersChanged {

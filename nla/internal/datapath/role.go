@@ -27,7 +27,7 @@ var (
 )
 
 // assign gives devices their roles, and releases all others.
-func (d *Datapath) assign(want map[int]role) error {
+func (d *Datapath) assign(want map[int]role, ceded []int) error {
 	had := slices.Collect(maps.Keys(d.roles))
 	if d.roles == nil {
 		var err error
@@ -55,7 +55,11 @@ func (d *Datapath) assign(want map[int]role) error {
 			continue
 		}
 		d.roles[ifindex] = role{}
-		if err := release(d.dir, ifindex); err != nil {
+		letGo := release
+		if slices.Contains(ceded, ifindex) {
+			letGo = (*bpf.Dir).Detach
+		}
+		if err := letGo(d.dir, ifindex); err != nil {
 			errs = errors.Join(errs, &DeviceError{Ifindex: ifindex, Err: err})
 			continue
 		}

@@ -29,6 +29,10 @@ type State struct {
 	// Paths has the header for each host whose next hop is known.
 	Paths  map[model.HostID]encap.Template
 	Guests []Guest
+	// Departed has the ports whose guests were here. Frames for them are relayed.
+	Departed []model.PortName
+	// Ceded has the indexes of former guests' devices that now have another use, and so stay up.
+	Ceded []int
 }
 
 // An Uplink is the device that has the host's underlay address.
@@ -42,11 +46,13 @@ type Uplink struct {
 func (u Uplink) Carries(n model.Network) int { return min(n.MTU, u.MTU-encap.Overhead) }
 
 // A Guest is a device that was attached to a port. Unless the port is bound to
-// this host, all its frames are dropped.
+// this host, or the guest is incoming, all its frames are dropped.
 type Guest struct {
 	Slot    Slot
 	Ifindex int
 	Port    model.PortName
+	// Incoming says that the guest is migrating here.
+	Incoming bool
 }
 
 // contents is what the agent's tables should hold; bpf/tables.h describes each.
@@ -78,9 +84,12 @@ func compile(s State) contents {
 		}
 	}
 
-	slots := map[model.PortName]Slot{}
+	guests, departed := map[model.PortName]Guest{}, map[model.PortName]bool{}
 	for _, g := range s.Guests {
-		slots[g.Port] = g.Slot
+		guests[g.Port] = g
+	}
+	for _, port := range s.Departed {
+		departed[port] = true
 	}
 	members := map[model.NetworkName]*bpfMembers{}
 	for name := range s.View.Networks {
@@ -90,7 +99,7 @@ func compile(s State) contents {
 		n, m := s.View.Networks[p.Name.Network()], members[p.Name.Network()]
 		var place bpfPlace
 		if p.Binding.HostID == s.Self {
-			place.Slot = uint16(slots[p.Name])
+			place.Slot = uint16(guests[p.Name].Slot)
 		} else {
 			place.Host = uint16(p.Binding.HostID)
 		}
@@ -98,6 +107,11 @@ func compile(s State) contents {
 		setBit(m.Hosts[:], place.Host)
 		if !n.Managed() || p.SourceCheckIn(n) != model.SourceCheckEnforce {
 			m.Open = 1
+		}
+		if g := guests[p.Name]; g.Incoming {
+			place.Slot = uint16(g.Slot)
+		} else if place.Host != 0 && departed[p.Name] {
+			place.Slot = uint16(bpfLimitDEPARTED)
 		}
 		c.places[bpfMacKey{Vni: uint32(n.VNI), Mac: bpfMac{Bytes: p.MAC}}] = place
 		if n.Managed() {
@@ -110,10 +124,13 @@ func compile(s State) contents {
 
 	for _, g := range s.Guests {
 		var entry bpfPort
-		if p, ok := s.View.Ports[g.Port]; ok && p.Binding.HostID == s.Self {
+		if p, ok := s.View.Ports[g.Port]; ok && (p.Binding.HostID == s.Self || g.Incoming) {
 			n := s.View.Networks[g.Port.Network()]
 			entry = portEntry(n, p, members[n.Name].Open != 0)
 			entry.Mtu = uint16(s.Uplink.Carries(n))
+			if g.Incoming {
+				entry.Flags |= uint16(bpfPortFlagPORT_AWAITED)
+			}
 		}
 		entry.Ifindex, entry.Slot = uint32(g.Ifindex), uint16(g.Slot)
 		c.ports[uint32(g.Slot)] = entry

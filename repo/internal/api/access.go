@@ -42,9 +42,11 @@ var access = map[string]pki.Role{
 	rpc.ConfigServiceSetFabricProcedure:     pki.RoleAdmin,
 	rpc.ConfigServiceCreateTokenProcedure:   pki.RoleAdmin,
 
-	rpc.DirectoryServiceFollowProcedure: pki.RoleHost,
-	rpc.DirectoryServiceBindProcedure:   pki.RoleHost,
-	rpc.DirectoryServiceUnbindProcedure: pki.RoleHost,
+	rpc.DirectoryServiceFollowProcedure:     pki.RoleHost,
+	rpc.DirectoryServiceBindProcedure:       pki.RoleHost,
+	rpc.DirectoryServiceClaimProcedure:      pki.RoleHost,
+	rpc.DirectoryServiceEnsurePortProcedure: pki.RoleHost,
+	rpc.DirectoryServiceUnbindProcedure:     pki.RoleHost,
 
 	rpc.DirectoryServiceCheckMemberProcedure: pki.RoleHost,
 
@@ -141,10 +143,10 @@ func (s *service) checkMember(ctx context.Context, id pki.Identity) error {
 
 // member returns the calling host. A write on a host's behalf asks again as it
 // decides, since the host may have been deleted after the guard let it in.
-func member(current *state.State, id pki.Identity) (state.Host, error) {
+func member(current *state.State, id pki.Identity) (model.Host, error) {
 	host, known := current.Host(model.HostName(id.Name))
 	if !known || host.Key != id.Key {
-		return state.Host{}, revoked(id)
+		return model.Host{}, revoked(id)
 	}
 	return host, nil
 }

@@ -23,7 +23,9 @@ import (
 
 const (
 	// Enough for the cluster's limit of ports, as export writes them.
-	maxConfigBytes  = 256 << 20
+	maxConfigBytes = 256 << 20
+	// Enough for the longest interest.
+	maxFollowBytes  = 1 << 20
 	maxRequestBytes = 64 << 10
 
 	// silence is how long a peer may neither send nor read.
@@ -85,8 +87,11 @@ func NewServer(ctx context.Context, b Backend) *http.Server {
 
 // requestLimit is small, but for the methods whose requests grow with a configuration.
 func requestLimit(procedure string) int {
-	if procedure == rpc.ConfigServiceApplyProcedure || procedure == rpc.ConfigServiceWaitProcedure {
+	switch procedure {
+	case rpc.ConfigServiceApplyProcedure, rpc.ConfigServiceWaitProcedure:
 		return maxConfigBytes
+	case rpc.DirectoryServiceFollowProcedure:
+		return maxFollowBytes
 	}
 	return maxRequestBytes
 }

@@ -24,8 +24,8 @@ func TestEveryMethodHasAccess(t *testing.T) {
 	protoregistry.GlobalFiles.RangeFilesByPackage("weft.v1", func(file protoreflect.FileDescriptor) bool {
 		for i := range file.Services().Len() {
 			service := file.Services().Get(i)
-			if service.Name() == "AgentService" {
-				continue // agents serve it, on their sockets
+			if service.Name() == "AgentService" || service.Name() == "PeerService" {
+				continue // agents serve these
 			}
 			for j := range service.Methods().Len() {
 				rows++
@@ -89,8 +89,8 @@ func TestPortBoundDuringAPruneStays(t *testing.T) {
 		t.Fatal(err)
 	}
 	_, _, err := s.configure(t.Context(), func(current *state.State) (plan.Plan, error) {
-		_, err := s.rebind(t.Context(), "acme/web/p0", func(*state.State, model.Port) (state.Host, error) {
-			return state.Host{Host: model.Host{Name: "h1", ID: 1}}, nil
+		_, err := s.rebind(t.Context(), "acme/web/p0", func(*state.State, model.Port) (model.Binding, error) {
+			return model.Binding{Host: "h1", HostID: 1}, nil
 		})
 		if err != nil {
 			t.Fatal(err)

@@ -103,7 +103,7 @@ func withBindings(current *state.State, batch []state.Edit) ([]state.Edit, error
 	return edits, nil
 }
 
-// Export leaves out VNIs and bindings, which are no part of a configuration.
+// Export leaves out VNIs, bindings and automatic ports, which are no part of a configuration.
 func (s *service) Export(ctx context.Context, _ *rpc.ExportRequest) (*rpc.ExportResponse, error) {
 	current, err := s.Store.Sync(ctx)
 	if err != nil {
@@ -115,8 +115,9 @@ func (s *service) Export(ctx context.Context, _ *rpc.ExportRequest) (*rpc.Export
 		config.Networks = append(config.Networks, rpc.FromNetwork(n))
 	}
 	for p := range current.Ports("") {
-		p.Binding = model.Binding{}
-		config.Ports = append(config.Ports, rpc.FromPort(p))
+		if p.Binding = (model.Binding{}); !p.Automatic {
+			config.Ports = append(config.Ports, rpc.FromPort(p))
+		}
 	}
 	return &rpc.ExportResponse{Config: config}, nil
 }

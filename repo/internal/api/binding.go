@@ -3,6 +3,7 @@ package api
 import (
 	"context"
 	"slices"
+	"time"
 
 	"connectrpc.com/connect"
 
@@ -11,51 +12,91 @@ import (
 	"weft/repo/internal/state"
 )
 
-// rebind gives a port to the host that choose returns, or frees it for the zero
-// Host. It writes nothing if that is how things stand.
-func (s *service) rebind(ctx context.Context, name string, choose func(*state.State, model.Port) (state.Host, error)) (*rpc.Port, error) {
+// rebind gives a port the binding that choose returns, if that is newer than its own.
+func (s *service) rebind(ctx context.Context, name string, choose func(*state.State, model.Port) (model.Binding, error)) (*rpc.Port, error) {
 	var port model.Port
 	_, err := s.Store.Update(ctx, func(current *state.State) (_ []state.Edit, err error) {
 		if port, err = findPort(current, name); err != nil {
 			return nil, err
 		}
-		host, err := choose(current, port)
-		if err != nil || host.ID == port.Binding.HostID {
+		next, err := choose(current, port)
+		if err != nil || !next.Newer(port.Binding) {
 			return nil, err
 		}
-		port.Binding.Host, port.Binding.HostID = host.Name, host.ID
-		port.Binding.Generation++
-		return []state.Edit{state.PutBinding(port.Name, port.Binding)}, nil
+		port.Binding = next
+		return []state.Edit{state.PutBinding(port.Name, next)}, nil
 	})
 	return rpc.FromPort(port), err
 }
 
+func idle(b model.Binding) model.Binding {
+	b.IdleSince = time.Now().Unix()
+	return b
+}
+
+// released returns a port's binding once an operator has freed it.
+func released(current *state.State, port model.Port) model.Binding {
+	return idle(port.Binding.Decided(model.Host{}, current.Revision))
+}
+
 func (s *service) Bind(ctx context.Context, req *rpc.BindRequest) (*rpc.BindResponse, error) {
-	caller := callOf(ctx).host()
-	port, err := s.rebind(ctx, req.GetPort(), func(current *state.State, port model.Port) (state.Host, error) {
+	port, err := s.rebind(ctx, req.GetPort(), func(current *state.State, port model.Port) (model.Binding, error) {
 		host, err := member(current, callOf(ctx).caller)
-		switch b := port.Binding; {
+		switch b, silent := port.Binding, model.HostName(req.GetUnlessOnline()); {
 		case err != nil:
-			return host, err
-		case b.HostID == host.ID:
-		case b.Bound() && !req.GetMove():
-			return host, refuse(connect.CodeFailedPrecondition, port.Name, "is attached on host %s: detach it there, or take it over with --move", b.Host)
-		case len(slices.Collect(current.BoundTo(caller))) >= model.MaxHostPorts:
-			return host, refuse(connect.CodeResourceExhausted, port.Name, "host %s has %d ports, the most that it can: detach one first", caller, model.MaxHostPorts)
+			return b, err
+		case b.HostID == host.ID && req.GetReplaces() == 0:
+			return b, nil
+		case req.GetMove(), !b.Bound():
+		case req.GetReplaces() == 0:
+			return b, refuse(connect.CodeFailedPrecondition, port.Name, "is attached on host %s: detach it there, or take it over with --move", b.Host)
+		case b.Generation > req.GetReplaces():
+			return b, refuse(connect.CodeAborted, port.Name, "has just been attached on host %s", b.Host)
+		case s.Directory.Online(silent):
+			return b, refuse(connect.CodeAborted, port.Name, "is attached on host %s, which is in touch with the server but does not answer host %s: "+
+				"check that it lets in TCP port %d", silent, host.Name, model.PeerPort)
 		}
-		return host, nil
+		return port.Binding.Decided(host, current.Revision), checkRoom(current, host, port)
 	})
 	return &rpc.BindResponse{Port: port}, err
 }
 
+func checkRoom(current *state.State, host model.Host, port model.Port) error {
+	if port.Binding.HostID == host.ID || len(slices.Collect(current.BoundTo(host.Name))) < model.MaxHostPorts {
+		return nil
+	}
+	return refuse(connect.CodeResourceExhausted, port.Name, "host %s has %d ports, the most that it can: detach one first", host.Name, model.MaxHostPorts)
+}
+
+func (s *service) Claim(ctx context.Context, req *rpc.ClaimRequest) (*rpc.ClaimResponse, error) {
+	claim := req.GetBinding().Model()
+	claim.IdleSince = 0
+	port, err := s.rebind(ctx, req.GetPort(), func(current *state.State, port model.Port) (model.Binding, error) {
+		host, err := member(current, callOf(ctx).caller)
+		switch {
+		case err != nil:
+			return claim, err
+		case claim.Host != host.Name || claim.HostID != host.ID:
+			return claim, refuse(connect.CodePermissionDenied, port.Name, "host %s can claim it only for itself", host.Name)
+		case !claim.Newer(port.Binding):
+			return claim, nil
+		case !port.Binding.Decided(model.Host{}, current.Revision).Newer(claim): // nothing could take it back
+			return claim, refuse(connect.CodeInvalidArgument, port.Name, "generation %d follows none that this cluster has made", claim.Generation)
+		}
+		return claim, checkRoom(current, host, port)
+	})
+	return &rpc.ClaimResponse{Binding: port.GetBinding()}, err
+}
+
+// Unbind adds only one to the generation, so that it loses to the claim of a
+// host that the guest has moved to.
 func (s *service) Unbind(ctx context.Context, req *rpc.UnbindRequest) (*rpc.UnbindResponse, error) {
 	caller := callOf(ctx).host()
-	_, err := s.rebind(ctx, req.GetPort(), func(current *state.State, port model.Port) (state.Host, error) {
-		if b := port.Binding; b.Host != caller || b.Generation != req.GetGeneration() {
-			holder, _ := current.Host(b.Host)
-			return holder, nil
+	_, err := s.rebind(ctx, req.GetPort(), func(_ *state.State, port model.Port) (model.Binding, error) {
+		if b := port.Binding; b.Host == caller && b.Generation == req.GetGeneration() {
+			return idle(b.Next(model.Host{})), nil
 		}
-		return state.Host{}, nil
+		return port.Binding, nil
 	})
 	if connect.CodeOf(err) == connect.CodeNotFound {
 		err = nil // the host does not hold it, then
@@ -64,6 +105,11 @@ func (s *service) Unbind(ctx context.Context, req *rpc.UnbindRequest) (*rpc.Unbi
 }
 
 func (s *service) ReleasePort(ctx context.Context, req *rpc.ReleasePortRequest) (*rpc.ReleasePortResponse, error) {
-	port, err := s.rebind(ctx, req.GetName(), func(*state.State, model.Port) (state.Host, error) { return state.Host{}, nil })
+	port, err := s.rebind(ctx, req.GetName(), func(current *state.State, port model.Port) (model.Binding, error) {
+		if !port.Binding.Bound() {
+			return port.Binding, nil
+		}
+		return released(current, port), nil
+	})
 	return &rpc.ReleasePortResponse{Port: port}, err
 }

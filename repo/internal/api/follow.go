@@ -7,6 +7,7 @@ import (
 	"fmt"
 	"io"
 	"os"
+	"slices"
 	"strconv"
 	"strings"
 	"sync"
@@ -22,6 +23,7 @@ import (
 
 const (
 	maxVersionLen = 128
+	maxInterest   = 4096
 	// farewell is how long a stream that ends is given to say why.
 	farewell = time.Second
 )
@@ -131,6 +133,12 @@ func (f *session) receive(ctx context.Context) (*rpc.FollowRequest, error) {
 // acknowledge takes in all of a request but its report.
 func (f *session) acknowledge(ctx context.Context, req *rpc.FollowRequest) error {
 	f.view.Programmed(req.GetProgrammed())
+	if interest := req.GetInterest(); interest != nil {
+		if n := len(interest.GetNetworks()); n > maxInterest {
+			return fail(connect.CodeResourceExhausted, "host %s asks for %d networks, but may follow at most %d", f.host(), n, maxInterest)
+		}
+		f.view.Want(collect(slices.Values(interest.GetNetworks()), func(name string) model.NetworkName { return model.NetworkName(name) }))
+	}
 	if req.GetSync() == 0 {
 		return nil
 	}

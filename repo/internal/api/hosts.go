@@ -41,7 +41,7 @@ func admit(current *state.State, seen presence, name model.HostName, key pki.Fin
 		return nil, err
 	}
 	// With no address until it reports one, no host accepts its predecessor's packets.
-	return append(edits, state.PutHost(state.Host{Host: model.Host{Name: name, ID: id}, Key: key})), nil
+	return append(edits, state.PutHost(model.Host{Name: name, ID: id, Key: key})), nil
 }
 
 // allocateHostID uses a deleted host's ID only when there are no new ones, and
@@ -73,7 +73,7 @@ func allocateHostID(current *state.State, seen presence) (model.HostID, []state.
 func releaseAll(current *state.State, host model.HostName) (edits []state.Edit) {
 	for name := range current.BoundTo(host) {
 		port, _ := current.Port(name)
-		edits = append(edits, state.PutBinding(name, model.Binding{Epoch: port.Binding.Epoch, Generation: port.Binding.Generation + 1}))
+		edits = append(edits, state.PutBinding(name, released(current, port)))
 	}
 	return edits
 }

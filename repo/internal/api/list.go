@@ -81,9 +81,9 @@ func (s *service) ListHosts(ctx context.Context, req *rpc.ListHostsRequest) (*rp
 			return nil, notFound(state.KindHost, name)
 		}
 	}
-	return &rpc.ListHostsResponse{Hosts: collect(current.Hosts(string(name)), func(h state.Host) *rpc.Host {
-		m := rpc.FromHost(h.Host)
-		m.Online = s.Directory.Online(h.Name)
+	return &rpc.ListHostsResponse{Hosts: collect(current.Hosts(string(name)), func(h model.Host) *rpc.Host {
+		m := rpc.FromHost(h)
+		m.Online, m.Key = s.Directory.Online(h.Name), nil
 		return m
 	})}, nil
 }

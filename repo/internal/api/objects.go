@@ -111,7 +111,7 @@ func (s *service) SetNetwork(ctx context.Context, req *rpc.SetNetworkRequest) (*
 			return nil, err
 		}
 		m := rpc.FromNetwork(old)
-		err = setFields(m, req.GetNetwork(), req.GetFields(), "subnets", "mtu", "source_check", "broadcast_limit")
+		err = setFields(m, req.GetNetwork(), req.GetFields(), "subnets", "mtu", "source_check", "broadcast_limit", "bridge", "auto_ports")
 		return &rpc.Config{Networks: []*rpc.Network{m}}, err
 	})
 	return &rpc.SetNetworkResponse{Network: n}, err

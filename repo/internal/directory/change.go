@@ -27,6 +27,9 @@ func (c change) responses(yield func(*rpc.FollowResponse) bool) {
 		for h := range c.state.Hosts("") {
 			w.host(h)
 		}
+		for n := range c.state.Bridged("") {
+			w.bridged(n)
+		}
 	}
 	c.writeRemovals(w)
 	for name := range c.after {
@@ -64,6 +67,11 @@ func (c change) writeRemovals(w *partWriter) {
 				part := w.next()
 				part.RemovedHosts = append(part.RemovedHosts, key.Name)
 			}
+		case kindBridged:
+			if n, _ := c.state.Network(model.NetworkName(key.Name)); n.Bridge == "" {
+				part := w.next()
+				part.RemovedBridged = append(part.RemovedBridged, key.Name)
+			}
 		case state.KindPort:
 			name := model.PortName(key.Name)
 			if _, ok := c.state.Port(name); !ok && c.stays(name.Network()) {
@@ -82,6 +90,10 @@ func (c change) writeUpdates(w *partWriter) {
 		case state.KindHost:
 			if h, ok := c.state.Host(model.HostName(key.Name)); ok {
 				w.host(h)
+			}
+		case kindBridged:
+			if n, _ := c.state.Network(model.NetworkName(key.Name)); n.Bridge != "" {
+				w.bridged(n)
 			}
 		case state.KindNetwork:
 			if n, ok := c.state.Network(model.NetworkName(key.Name)); ok && c.stays(n.Name) {
@@ -118,14 +130,19 @@ func (w *partWriter) flush() {
 	w.part, w.size = &rpc.FollowResponse{}, 0
 }
 
-func (w *partWriter) host(h state.Host) {
+func (w *partWriter) host(h model.Host) {
 	part := w.next()
-	part.Hosts = append(part.Hosts, rpc.FromHost(h.Host))
+	part.Hosts = append(part.Hosts, rpc.FromHost(h))
 }
 
 func (w *partWriter) network(n model.Network) {
 	part := w.next()
 	part.Networks = append(part.Networks, rpc.FromNetwork(n))
+}
+
+func (w *partWriter) bridged(n model.Network) {
+	part := w.next()
+	part.Bridged = append(part.Bridged, rpc.FromNetwork(n))
 }
 
 func (w *partWriter) port(p model.Port) {

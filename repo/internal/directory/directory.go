@@ -43,6 +43,7 @@ func New() *Directory {
 func (d *Directory) Observe(s *state.State, changed []state.Key) {
 	d.mu.Lock()
 	defer d.mu.Unlock()
+	old := d.state
 	d.state = s
 	if changed == nil {
 		for _, f := range d.followers {
@@ -60,9 +61,7 @@ func (d *Directory) Observe(s *state.State, changed []state.Key) {
 				f.mark(key, s.Revision)
 			}
 		case state.KindNetwork:
-			for f := range d.audience[model.NetworkName(key.Name)] {
-				f.mark(key, s.Revision)
-			}
+			d.markNetwork(model.NetworkName(key.Name), old)
 		case state.KindPort, state.KindBinding:
 			d.markPort(model.PortName(key.Name))
 		}
@@ -75,6 +74,21 @@ func (d *Directory) checkHost(name model.HostName) {
 	}
 	if _, ok := d.state.Host(name); !ok {
 		delete(d.confirmed, name)
+	}
+}
+
+// kindBridged stands for a network as all hosts see it, for its bridge's sake.
+const kindBridged state.Kind = "bridged"
+
+func (d *Directory) markNetwork(name model.NetworkName, old *state.State) {
+	for f := range d.audience[name] {
+		f.mark(state.Key{Kind: state.KindNetwork, Name: string(name)}, d.state.Revision)
+	}
+	was, _ := old.Network(name)
+	if is, _ := d.state.Network(name); was.Bridge != "" || is.Bridge != "" {
+		for _, f := range d.followers {
+			f.mark(state.Key{Kind: kindBridged, Name: string(name)}, d.state.Revision)
+		}
 	}
 }
 

@@ -34,6 +34,12 @@ func (v view) apply(r *rpc.FollowResponse) {
 	for _, name := range r.GetRemovedPorts() {
 		delete(v, "port "+name)
 	}
+	for _, name := range r.GetRemovedBridged() {
+		delete(v, "bridged "+name)
+	}
+	for _, m := range r.GetBridged() {
+		v["bridged "+m.GetName()] = m.String()
+	}
 	if r.GetFabric() != nil {
 		v["fabric"] = r.GetFabric().String()
 	}
@@ -60,13 +66,17 @@ func (v view) drain(f *Follower) (parts []*rpc.FollowResponse) {
 }
 
 // viewOf works a host's view out in the slow, obvious way.
-func viewOf(s *state.State, host model.HostName) view {
+func viewOf(s *state.State, host model.HostName, interest ...model.NetworkName) view {
 	r := &rpc.FollowResponse{Fabric: rpc.FromFabric(s.Fabric)}
 	for h := range s.Hosts("") {
-		r.Hosts = append(r.Hosts, rpc.FromHost(h.Host))
+		r.Hosts = append(r.Hosts, rpc.FromHost(h))
 	}
 	for n := range s.Networks("") {
-		if ports := slices.Collect(s.Ports(string(n.Name))); slices.ContainsFunc(ports, func(p model.Port) bool { return p.Binding.Host == host }) {
+		if n.Bridge != "" {
+			r.Bridged = append(r.Bridged, rpc.FromNetwork(n))
+		}
+		ports := slices.Collect(s.Ports(string(n.Name)))
+		if slices.Contains(interest, n.Name) || slices.ContainsFunc(ports, func(p model.Port) bool { return p.Binding.Host == host }) {
 			r.Networks = append(r.Networks, rpc.FromNetwork(n))
 			for _, p := range ports {
 				r.Ports = append(r.Ports, rpc.FromPort(p))
@@ -100,13 +110,16 @@ func bind(port model.PortName, host model.HostName) state.Edit {
 	return state.PutBinding(port, model.Binding{Host: host, HostID: model.HostID(len(host))})
 }
 
+var networkNames = rapid.SampledFrom([]model.NetworkName{"t/a", "t/ab", "u/a"})
+
 // randomWrite returns edits that keep a state consistent.
 func randomWrite(t *rapid.T, s *state.State) []state.Edit {
-	n := rapid.SampledFrom([]model.NetworkName{"t/a", "t/ab", "u/a"}).Draw(t, "network")
+	n := networkNames.Draw(t, "network")
 	port := model.PortName(fmt.Sprint(n, "/p", rapid.IntRange(0, 2).Draw(t, "port")))
 	host := rapid.SampledFrom([]model.HostName{"me", "me", "me2", ""}).Draw(t, "host")
 	serial := int(s.Revision + 1)
-	edits := []state.Edit{state.PutNetwork(model.Network{Name: n, MTU: serial})}
+	bridge := rapid.SampledFrom([]model.BridgeName{"", "br0"}).Draw(t, "bridge")
+	edits := []state.Edit{state.PutNetwork(model.Network{Name: n, MTU: serial, Bridge: bridge})}
 	if _, exists := s.Network(n); exists && rapid.Bool().Draw(t, "same network") {
 		edits = nil
 	}
@@ -114,7 +127,7 @@ func randomWrite(t *rapid.T, s *state.State) []state.Edit {
 	case 0:
 		return []state.Edit{state.PutFabric(model.Fabric{VXLANPort: uint16(serial)})}
 	case 1:
-		return []state.Edit{state.PutHost(state.Host{Host: model.Host{Name: "h" + host, MTU: serial}})}
+		return []state.Edit{state.PutHost(model.Host{Name: "h" + host, MTU: serial})}
 	case 2:
 		return []state.Edit{state.Delete(state.KindHost, "h"+host)}
 	case 3:
@@ -134,23 +147,30 @@ func TestChangesAddUpToASnapshot(t *testing.T) {
 		d := New()
 		d.write(state.PutTenant("t"))
 		f, v := d.Follow("me", pki.Fingerprint{}, func(Dismissal) {}), view{}
+		var interest []model.NetworkName
 		write := func(t *rapid.T) {
-			before := viewOf(d.state, "me")
+			before := viewOf(d.state, "me", interest...)
 			d.write(randomWrite(t, d.state)...)
-			if !maps.Equal(before, viewOf(d.state, "me")) && !d.pending(d.state.Revision) {
+			if !maps.Equal(before, viewOf(d.state, "me", interest...)) && !d.pending(d.state.Revision) {
 				t.Fatal("Wait would not wait for this change")
 			}
 		}
 		t.Repeat(map[string]func(*rapid.T){
 			"write": write, "write more": write, "write still more": write,
+			"want": func(t *rapid.T) {
+				interest = rapid.SliceOfN(networkNames, 0, 2).Draw(t, "interest")
+				f.Want(interest)
+			},
 			"read": func(t *rapid.T) {
 				for _, part := range v.drain(f) {
 					f.Programmed(part.GetRevision())
 				}
 				fresh, restarted := view{}, New()
 				restarted.Observe(d.state, nil)
-				fresh.drain(restarted.Follow("me", pki.Fingerprint{}, nil))
-				if diff := cmp.Diff(fresh, v) + cmp.Diff(viewOf(d.state, "me"), v); diff != "" {
+				anew := restarted.Follow("me", pki.Fingerprint{}, nil)
+				anew.Want(interest)
+				fresh.drain(anew)
+				if diff := cmp.Diff(fresh, v) + cmp.Diff(viewOf(d.state, "me", interest...), v); diff != "" {
 					t.Fatal(diff)
 				}
 				if d.pending(d.state.Revision) {
@@ -164,6 +184,7 @@ func TestChangesAddUpToASnapshot(t *testing.T) {
 				case 9:
 					old := f
 					f = d.Follow("me", pki.Fingerprint{}, func(Dismissal) {})
+					f.Want(interest)
 					old.Close()
 				}
 			},

@@ -3,6 +3,7 @@ package directory
 import (
 	"context"
 	"iter"
+	"maps"
 	"slices"
 
 	"weft/internal/model"
@@ -28,7 +29,9 @@ type Follower struct {
 	wake      chan struct{}
 	progress  chan struct{} // closed and replaced when the host owes less
 
-	networks set[model.NetworkName] // those in the view as it was last sent
+	interest   []model.NetworkName
+	subscribed set[model.NetworkName] // those whose changes it is told of, which need not exist
+	networks   set[model.NetworkName] // those in the view as it was last sent
 
 	// What is yet to be sent, and the first revision of it.
 	snapshot   bool
@@ -71,6 +74,14 @@ func (f *Follower) signal() {
 	}
 }
 
+// Want replaces the networks that the host follows even without a port in them.
+func (f *Follower) Want(networks []model.NetworkName) {
+	f.dir.mu.Lock()
+	defer f.dir.mu.Unlock()
+	f.interest = networks
+	f.mark(state.Key{}, f.dir.state.Revision) // no record, but the view may differ
+}
+
 // Sync asks for a response that carries n, and all that the directory has observed.
 func (f *Follower) Sync(n uint64) {
 	f.dir.mu.Lock()
@@ -102,20 +113,33 @@ func (f *Follower) take() (c change, ok bool) {
 	}
 	c = change{state: d.state, sync: f.sync, snapshot: f.snapshot, stale: f.stale, before: f.networks, after: f.networks}
 	if f.dirty() {
-		c.after = set[model.NetworkName]{}
-		for port := range d.state.BoundTo(f.host) {
-			c.after[port.Network()] = true
-		}
-		f.subscribe(c.after)
+		f.subscribe(f.wanted())
+		f.networks = maps.Clone(f.subscribed)
+		maps.DeleteFunc(f.networks, func(name model.NetworkName, _ bool) bool {
+			_, exists := d.state.Network(name)
+			return !exists
+		})
+		c.after = f.networks
 		f.expect(span{f.staleSince, d.state.Revision})
 	}
 	f.snapshot, f.stale, f.syncDue = false, nil, false
 	return c, true
 }
 
+func (f *Follower) wanted() set[model.NetworkName] {
+	networks := set[model.NetworkName]{}
+	for port := range f.dir.state.BoundTo(f.host) {
+		networks[port.Network()] = true
+	}
+	for _, name := range f.interest {
+		networks[name] = true
+	}
+	return networks
+}
+
 func (f *Follower) subscribe(networks set[model.NetworkName]) {
 	audience := f.dir.audience
-	for n := range f.networks {
+	for n := range f.subscribed {
 		if !networks[n] {
 			if delete(audience[n], f); len(audience[n]) == 0 {
 				delete(audience, n)
@@ -128,7 +152,7 @@ func (f *Follower) subscribe(networks set[model.NetworkName]) {
 		}
 		audience[n][f] = true
 	}
-	f.networks = networks
+	f.subscribed = networks
 }
 
 func (f *Follower) expect(s span) {

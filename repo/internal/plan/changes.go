@@ -40,6 +40,8 @@ func (p *planner) changes() (changes []*rpc.Change) {
 			{Field: "mtu", Old: numberText(old.MTU), New: numberText(n.MTU)},
 			{Field: "source-check", Old: string(old.SourceCheck), New: string(n.SourceCheck)},
 			{Field: "broadcast-limit", Old: numberText(old.BroadcastLimit), New: numberText(n.BroadcastLimit)},
+			{Field: "bridge", Old: string(old.Bridge), New: string(n.Bridge)},
+			{Field: "auto-ports", Old: textIf(old.DeclaredOnly, "false"), New: textIf(n.DeclaredOnly, "false")},
 		})
 	}
 	for _, port := range p.wantPorts {
@@ -55,6 +57,7 @@ func (p *planner) changes() (changes []*rpc.Change) {
 			{Field: "mac", Old: from.GetMac(), New: to.GetMac()},
 			{Field: "ips", Old: strings.Join(from.GetIps(), ", "), New: strings.Join(to.GetIps(), ", ")},
 			{Field: "source-check", Old: from.GetSourceCheck(), New: to.GetSourceCheck()},
+			{Field: "automatic", Old: textIf(old.Automatic, "true"), New: textIf(port.Automatic, "true")},
 		})
 	}
 	add(actionUpdate, state.KindFabric, "", []*rpc.FieldChange{
@@ -68,6 +71,13 @@ func actionFor(exists bool) string {
 		return actionUpdate
 	}
 	return actionCreate
+}
+
+func textIf(set bool, text string) string {
+	if set {
+		return text
+	}
+	return ""
 }
 
 func numberText(n int) string {

@@ -64,10 +64,10 @@ func (p *planner) stepAside(port model.Port) model.Port {
 }
 
 func samePort(a, b model.Port) bool {
-	return a.MAC == b.MAC && slices.Equal(a.IPs, b.IPs) && a.SourceCheck == b.SourceCheck
+	return a.MAC == b.MAC && slices.Equal(a.IPs, b.IPs) && a.SourceCheck == b.SourceCheck && a.Automatic == b.Automatic
 }
 
 func sameNetwork(a, b model.Network) bool {
 	return a.VNI == b.VNI && a.MTU == b.MTU && slices.Equal(a.Subnets, b.Subnets) &&
-		a.SourceCheck == b.SourceCheck && a.BroadcastLimit == b.BroadcastLimit
+		a.SourceCheck == b.SourceCheck && a.BroadcastLimit == b.BroadcastLimit && a.Bridge == b.Bridge && a.DeclaredOnly == b.DeclaredOnly
 }

@@ -23,9 +23,10 @@ type Plan struct {
 
 // A planner gathers the objects that a request changes, or its faults.
 type planner struct {
-	old    *state.State
-	dryRun bool
-	faults model.Faults
+	old       *state.State
+	dryRun    bool
+	automatic bool // the request is a host's
+	faults    model.Faults
 
 	// What the request names.
 	tenants  map[model.TenantName]bool
@@ -54,8 +55,11 @@ type planner struct {
 
 // Make returns the plan for a request, or all its faults as [model.Faults].
 // Its cost follows the size of the request and of the networks that it names.
-func Make(s *state.State, req *rpc.ApplyRequest) (Plan, error) {
+func Make(s *state.State, req *rpc.ApplyRequest) (Plan, error) { return decide(s, req, false) }
+
+func decide(s *state.State, req *rpc.ApplyRequest, automatic bool) (Plan, error) {
 	p := &planner{
+		automatic:  automatic,
 		old:        s,
 		dryRun:     req.GetDryRun(),
 		tenants:    map[model.TenantName]bool{},
@@ -84,6 +88,7 @@ func Make(s *state.State, req *rpc.ApplyRequest) (Plan, error) {
 		p.prune(tenants)
 	}
 	p.assignAddresses()
+	p.checkBridges()
 	p.checkLimits()
 	if err := p.faults.Err(); err != nil {
 		return Plan{}, err
@@ -103,7 +108,11 @@ func (p *planner) network(name model.NetworkName) (model.Network, bool) {
 func (p *planner) prune(tenants []model.TenantName) {
 	for _, tenant := range tenants {
 		for port := range p.old.Ports(string(tenant)) {
-			if !p.ports[port.Name] {
+			switch _, stays := p.networks[port.Name.Network()]; {
+			case p.ports[port.Name]:
+			case port.Automatic && !stays:
+				p.faults.Add(string(port.Name), "", fmt.Errorf("is automatic, so neither it nor its network can be pruned: name the network, or run 'weft port delete %s'", port.Name))
+			case !port.Automatic:
 				p.faults.Add(string(port.Name), "", CheckUnbound(port))
 				p.claims.Release(port)
 				p.gonePorts = append(p.gonePorts, port.Name)

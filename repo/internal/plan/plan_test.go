@@ -195,7 +195,7 @@ func TestDefaultMTU(t *testing.T) {
 	for want, uplinks := range map[int][]int{1450: {0}, 1550: {9000, 0, 1600}, model.MaxMTU: {65536}} {
 		s := &state.State{}
 		for i, mtu := range uplinks {
-			s = edited(t, s, state.PutHost(state.Host{Host: model.Host{Name: model.HostName(fmt.Sprint("h", i)), MTU: mtu}}))
+			s = edited(t, s, state.PutHost(model.Host{Name: model.HostName(fmt.Sprint("h", i)), MTU: mtu}))
 		}
 		if n, _ := applied(t, s, web(v4)).Network("t/web"); n.MTU != want {
 			t.Errorf("uplinks %v: got %d, want %d", uplinks, n.MTU, want)

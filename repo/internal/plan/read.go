@@ -109,6 +109,7 @@ func hideMisspelledGateways(n model.Network, m *rpc.Network) {
 func (p *planner) readPorts(messages []*rpc.Port, prune bool) {
 	for _, m := range messages {
 		port, faults := m.Model()
+		port.Automatic = p.automatic
 		if port.Name == "" {
 			port.Name = model.PortName(m.GetName())
 			p.rejectName(m.GetName(), append(faults, port.Check()...))

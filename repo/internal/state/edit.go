@@ -71,13 +71,11 @@ func PutPort(p model.Port) Edit {
 
 // PutBinding writes a port's binding.
 func PutBinding(port model.PortName, b model.Binding) Edit {
-	return put(KindBinding, port, marshal(rpc.FromPort(model.Port{Binding: b}).GetBinding()))
+	return put(KindBinding, port, marshal(rpc.FromBinding(b)))
 }
 
-// PutHost writes a host: the fingerprint of its key, then its message.
-func PutHost(h Host) Edit {
-	return put(KindHost, h.Name, append(h.Key[:], marshal(rpc.FromHost(h.Host))...))
-}
+// PutHost writes a host.
+func PutHost(h model.Host) Edit { return put(KindHost, h.Name, marshal(rpc.FromHost(h))) }
 
 // PutFabric writes the fabric's settings.
 func PutFabric(f model.Fabric) Edit { return put(KindFabric, "", marshal(rpc.FromFabric(f))) }
@@ -137,6 +135,7 @@ func (s *State) remove(k Key) {
 		s.tenants.Delete(model.TenantName(k.Name))
 	case KindNetwork:
 		s.networks.Delete(model.NetworkName(k.Name))
+		s.bridged.Delete(model.NetworkName(k.Name))
 	case KindPort:
 		if p, ok := s.ports.Delete(model.PortName(k.Name)); ok {
 			s.claims.Release(*p)
@@ -162,6 +161,9 @@ func (s *State) insert(k Key, value []byte) (err error) {
 	case KindNetwork:
 		n, err := decode(value, &rpc.Network{})
 		s.networks.Set(n.Name, &n)
+		if n.Bridge != "" {
+			s.bridged.Set(n.Name, &n)
+		}
 		return err
 	case KindPort:
 		p, err := decode(value, &rpc.Port{})
@@ -173,9 +175,9 @@ func (s *State) insert(k Key, value []byte) (err error) {
 	case KindBinding:
 		return s.insertBinding(k.Name, value)
 	case KindHost:
-		var h Host
-		h.Host, err = decode(value[copy(h.Key[:], value):], &rpc.Host{})
+		h, err := decode(value, &rpc.Host{})
 		s.hosts.Set(h.Name, &h)
+		return err
 	case KindFabric:
 		s.Fabric, err = decode(value, &rpc.Fabric{})
 	case KindToken:

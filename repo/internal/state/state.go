@@ -12,14 +12,7 @@ import (
 
 	"weft/encap"
 	"weft/internal/model"
-	"weft/internal/pki"
 )
-
-// A Host is a member of the cluster, known by its key.
-type Host struct {
-	model.Host
-	Key pki.Fingerprint
-}
 
 // A FreeHostID is the ID of a deleted host.
 type FreeHostID struct {
@@ -45,12 +38,13 @@ type State struct {
 	networks btree.Map[model.NetworkName, *model.Network]
 	ports    btree.Map[model.PortName, *model.Port]
 	bindings btree.Map[model.PortName, model.Binding]
-	hosts    btree.Map[model.HostName, *Host]
+	hosts    btree.Map[model.HostName, *model.Host]
 	freeIDs  btree.Map[string, *FreeHostID]
 	tokens   btree.Map[string, time.Time]
 
-	claims Claims
-	bound  btree.Map[string, model.PortName] // by host/port
+	claims  Claims
+	bridged btree.Map[model.NetworkName, *model.Network]
+	bound   btree.Map[string, model.PortName] // by host/port
 }
 
 // Clone returns, in constant time, a copy that its caller may change.
@@ -64,6 +58,7 @@ func (s *State) Clone() *State {
 	detach(&c.freeIDs)
 	detach(&c.tokens)
 	detach(&c.claims.owners)
+	detach(&c.bridged)
 	detach(&c.bound)
 	return &c
 }
@@ -125,6 +120,9 @@ func (s *State) Networks(path string) iter.Seq[model.Network] {
 	return values(&s.networks, path, deref)
 }
 
+// Bridged yields the networks at or below a path that have a bridge.
+func (s *State) Bridged(path string) iter.Seq[model.Network] { return values(&s.bridged, path, deref) }
+
 // Port looks a port up.
 func (s *State) Port(name model.PortName) (model.Port, bool) {
 	if p, ok := s.ports.Get(name); ok {
@@ -151,10 +149,10 @@ func (s *State) BoundTo(host model.HostName) iter.Seq[model.PortName] {
 }
 
 // Host looks a host up.
-func (s *State) Host(name model.HostName) (Host, bool) { return get(&s.hosts, name) }
+func (s *State) Host(name model.HostName) (model.Host, bool) { return get(&s.hosts, name) }
 
 // Hosts yields the host of that name, or all if the path is empty.
-func (s *State) Hosts(path string) iter.Seq[Host] { return values(&s.hosts, path, deref) }
+func (s *State) Hosts(path string) iter.Seq[model.Host] { return values(&s.hosts, path, deref) }
 
 // FreeHostIDs yields the IDs that deleted hosts have left.
 func (s *State) FreeHostIDs() iter.Seq[FreeHostID] { return values(&s.freeIDs, "", deref) }

@@ -2,6 +2,7 @@
 // it calls has a header of its own.
 
 #include "destination.h"
+#include "migration.h"
 #include "mtu.h"
 #include "source.h"
 
@@ -21,6 +22,8 @@ int from_guest(struct __sk_buff *skb)
 
 	if (likely(!f.replayed))
 		count_sent(skb, port->slot);
+	if (unlikely(port->flags & PORT_AWAITED))
+		announce_arrival(skb, port);
 	skb->mark = 0;
 	if (!parse(skb, &f))
 		return drop(port->slot, DROP_MALFORMED);
@@ -57,7 +60,11 @@ int from_uplink(struct __sk_buff *skb)
 	if (!w)
 		return TC_ACT_UNSPEC;
 
-	struct arrival a = {.vni = bpf_ntohl(WRAPPED(__be32, w, vni)) >> 8, .sender = OUTER_IP(w)->saddr};
+	struct arrival a = {
+		.vni = bpf_ntohl(WRAPPED(__be32, w, vni)) >> 8,
+		.sender = OUTER_IP(w)->saddr,
+		.ttl = OUTER_IP(w)->ttl,
+	};
 	bool replayed = skb->mark == MARK_REPLAYED;
 
 	copy(&a.eth, &w->inner, sizeof(a.eth));
@@ -66,9 +73,9 @@ int from_uplink(struct __sk_buff *skb)
 
 	enum drop_reason reason = locate(&a);
 
+	// What can't be relayed or stripped here goes up to the VXLAN device, and from_tunnel.
 	if (unlikely(reason))
-		return miss(skb, UPLINK_SLOT, replayed, false, reason);
-	// What can't be stripped here goes up to the VXLAN device, and from_tunnel.
+		return a.moved_to ? TC_ACT_UNSPEC : miss(skb, UPLINK_SLOT, replayed, false, reason);
 	return strip(skb, host, &a.eth) ? receive(skb, &a) : TC_ACT_UNSPEC;
 }
 
@@ -81,14 +88,16 @@ int from_tunnel(struct __sk_buff *skb)
 	if (bpf_skb_get_tunnel_key(skb, &key, sizeof(key), 0))
 		return drop(UPLINK_SLOT, DROP_UNKNOWN_HOST);
 
-	struct arrival a = {.vni = key.tunnel_id, .sender = bpf_htonl(key.remote_ipv4)};
+	struct arrival a = {.vni = key.tunnel_id, .sender = bpf_htonl(key.remote_ipv4), .ttl = key.tunnel_ttl};
 
 	if (bpf_skb_load_bytes(skb, 0, &a.eth, sizeof(a.eth)))
 		return drop(UPLINK_SLOT, DROP_MALFORMED);
 
 	enum drop_reason reason = locate(&a);
 
-	return reason ? drop(UPLINK_SLOT, reason) : receive(skb, &a);
+	if (unlikely(reason))
+		return a.moved_to ? relay(skb, &a) : drop(UPLINK_SLOT, reason);
+	return receive(skb, &a);
 }
 
 // The ingress of the agent's TAP. A replayed frame enters again where it first
@@ -114,3 +123,4 @@ const enum limit *unused_limit __attribute__((unused));
 const enum port_flag *unused_port_flag __attribute__((unused));
 const enum reply *unused_reply __attribute__((unused));
 const enum errand *unused_errand __attribute__((unused));
+const struct notice *unused_notice __attribute__((unused));

@@ -41,10 +41,20 @@ struct arrival {
 	struct ethernet eth aligned(8);
 	__u32 vni;
 	__be32 sender;
-	// What locate finds: one port, or else all of the network's.
+	__u8 ttl; // of the outer header
+	// What locate finds: the sender's id; and one port, the host that the port
+	// has moved to, or else all of the network's ports.
+	__u16 from, moved_to;
 	struct port *port;
 	struct members *members;
 };
+
+// Each host that relays a packet halves its TTL. So it shows that it has been
+// relayed, and can't be for ever.
+static __always_inline bool was_relayed(const struct arrival *a)
+{
+	return a->ttl <= TTL / 2;
+}
 
 // Checks that an arrival comes from a cluster host, and finds its ports.
 static __always_inline enum drop_reason locate(struct arrival *a)
@@ -55,6 +65,7 @@ static __always_inline enum drop_reason locate(struct arrival *a)
 		return DROP_UNKNOWN_HOST;
 	if (!a->vni) // that of every empty slot
 		return DROP_NOT_HERE;
+	a->from = *sender;
 
 	struct mac_key key = {.vni = a->vni, .mac = a->eth.dst};
 	struct place *known = bpf_map_lookup_elem(&places, &key);
@@ -62,8 +73,10 @@ static __always_inline enum drop_reason locate(struct arrival *a)
 
 	if (likely(known)) {
 		a->port = port_in(known->slot, a->vni);
-		if (!a->port)
+		if (unlikely(!a->port)) {
+			a->moved_to = known->slot == DEPARTED ? known->host : 0;
 			return DROP_NOT_HERE;
+		}
 		open = a->port->flags & PORT_OPEN;
 	} else {
 		a->members = bpf_map_lookup_elem(&networks, &a->vni);
@@ -76,8 +89,8 @@ static __always_inline enum drop_reason locate(struct arrival *a)
 			a->port = port_in(last_seen(&key).slot, a->vni);
 		}
 	}
-	if (open && !mac_is_group(&a->eth.src))
-		learn(a->vni, &a->eth.src, UPLINK_SLOT, *sender);
+	if (open && !was_relayed(a) && !mac_is_group(&a->eth.src))
+		learn(a->vni, &a->eth.src, UPLINK_SLOT, a->from);
 	return DROP_NONE;
 }
 

@@ -54,7 +54,7 @@ static long copy_to_host(__u32 step, struct walk *w)
 
 	if (path && path->address && !!path->ifindex == w->known_hop) {
 		if (!w->has_room)
-			bpf_clone_redirect(w->skb, address_by_kernel(w->skb, path, w->vni), 0);
+			bpf_clone_redirect(w->skb, address_by_kernel(w->skb, path, w->vni, TTL), 0);
 		else if (stamp(w->skb, path, w->vni, w->frame))
 			bpf_clone_redirect(w->skb, path->ifindex, 0);
 	}

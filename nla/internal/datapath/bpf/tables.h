@@ -15,6 +15,8 @@ enum limit {
 	SLOT_WORDS = (SLOTS + 63) / 64,
 	HOST_WORDS = (HOST_IDS + 63) / 64,
 	LEARNED_PER_PORT = 256,
+	// In place of a slot, for a port whose guest was here.
+	DEPARTED = SLOTS,
 };
 
 #define UPLINK_SLOT 0
@@ -49,6 +51,7 @@ enum port_flag {
 	PORT_OPEN = 2, // its network may hold addresses that the directory doesn't know
 	PORT_CHECKED = 4, // its sources are checked
 	PORT_ENFORCED = 8, // and what fails the check is dropped
+	PORT_AWAITED = 16, // its guest is migrating here, and takes it over by speaking
 };
 
 struct port {
@@ -70,6 +73,8 @@ struct mac_key {
 };
 
 // Where a MAC lives: in a slot here, on another host, or, with neither, nowhere yet.
+// While a guest migrates it has both: the host for what guests here send, and
+// the slot, or DEPARTED, for what other hosts do.
 struct place {
 	__u16 slot;
 	__u16 host;
@@ -129,6 +134,20 @@ struct budget {
 	__u64 slow_path;
 };
 TABLE(budgets, ARRAY, __u32, struct budget, SLOTS, 0);
+// The same, by a host's id, for notices of its stragglers.
+TABLE(straggler_budgets, ARRAY, __u32, __u64, HOST_IDS, 0);
+
+// Tells the agent that an awaited guest has spoken, or that a host has sent a
+// frame for a MAC that has left.
+struct notice {
+	struct place from;
+	struct mac_key to;
+};
+
+struct {
+	__uint(type, BPF_MAP_TYPE_RINGBUF);
+	__uint(max_entries, 1 << 16);
+} notices SEC(".maps");
 
 // Sent is what the guest sent.
 struct traffic {

@@ -6,6 +6,7 @@
 #include "verdict.h"
 
 #define VXLAN_HAS_VNI 0x08000000
+#define TTL 64 // as in encap.Template
 
 // Debian 12's headers lack this one; the agent probes for it.
 #define ADJ_ROOM_DECAP_L3_IPV6 (1ULL << 8)
@@ -64,7 +65,7 @@ static __always_inline bool stamp(struct __sk_buff *skb, const struct path *path
 }
 
 // Addresses a frame for the kernel's VXLAN device, and returns that device, or 0.
-static __noinline __u32 address_by_kernel(struct __sk_buff *skb, const struct path *path, __u32 vni)
+static __noinline __u32 address_by_kernel(struct __sk_buff *skb, const struct path *path, __u32 vni, __u8 ttl)
 {
 	struct settings *host = host_settings();
 
@@ -75,7 +76,7 @@ static __noinline __u32 address_by_kernel(struct __sk_buff *skb, const struct pa
 		.tunnel_id = vni,
 		.remote_ipv4 = bpf_ntohl(path->address),
 		.local_ipv4 = bpf_ntohl(host->address),
-		.tunnel_ttl = 64,
+		.tunnel_ttl = ttl,
 	};
 
 	return bpf_skb_set_tunnel_key(skb, &key, sizeof(key), BPF_F_ZERO_CSUM_TX) ? 0 : host->tunnel_device;
@@ -93,7 +94,7 @@ static __always_inline int send_to_host(struct __sk_buff *skb, const struct port
 
 	// With the next hop unknown, the kernel holds the frame while it asks.
 	if (unlikely(!device || !make_room(skb, f)))
-		device = address_by_kernel(skb, path, port->vni);
+		device = address_by_kernel(skb, path, port->vni, TTL);
 	else if (!stamp(skb, path, port->vni, f))
 		device = 0;
 	return device ? bpf_redirect(device, 0) : drop(port->slot, DROP_KERNEL_REFUSED);

@@ -64,17 +64,23 @@ static __always_inline int deliver(struct __sk_buff *skb, const struct port *por
 	return bpf_redirect(port->ifindex, 0);
 }
 
-// Takes a frame from a budget that allows one in each interval, with bursts.
-// A frame that will be segmented pays for each segment.
-static __always_inline bool spend(const struct __sk_buff *skb, __u64 *spent, __u64 interval, __u64 burst)
+// Takes time from a budget, which may be overdrawn by a burst.
+static __always_inline bool spend_time(__u64 *spent, __u64 time, __u64 burst)
 {
 	__u64 now = bpf_ktime_get_coarse_ns();
-	__u64 until = *spent > now ? *spent : now;
-	__u32 segment = skb->gso_size;
+	__u64 until = (*spent > now ? *spent : now) + time;
 
-	until += interval * (segment ? skb->len / segment + 1 : 1);
 	if (until > now + burst)
 		return false;
 	*spent = until;
 	return true;
+}
+
+// Takes a frame from a budget that allows one in each interval. A frame that
+// will be segmented pays for each segment.
+static __always_inline bool spend(const struct __sk_buff *skb, __u64 *spent, __u64 interval, __u64 burst)
+{
+	__u32 segment = skb->gso_size;
+
+	return spend_time(spent, interval * (segment ? skb->len / segment + 1 : 1), burst);
 }

@@ -1,0 +1,66 @@
+package datapath
+
+import (
+	"context"
+	"encoding/binary"
+	"errors"
+	"fmt"
+
+	"github.com/cilium/ebpf"
+	"github.com/cilium/ebpf/ringbuf"
+
+	"weft/encap"
+	"weft/internal/model"
+)
+
+// A Listener hears what the programs notice of migrations. Its methods are
+// called again for as long as their cause lasts, at a limited rate.
+type Listener interface {
+	// Arrived says that an incoming guest has sent a frame.
+	Arrived(slot Slot)
+	// Straggled says that a host has sent a frame for a port that has departed.
+	Straggled(sender model.HostID, vni encap.VNI, mac encap.MAC)
+}
+
+// A ring has a handle of its own, and so outlasts a reload of the programs.
+type ring struct {
+	*ringbuf.Reader
+	m *ebpf.Map
+}
+
+func (r *ring) open(m *ebpf.Map) (err error) {
+	if r.m, err = m.Clone(); err == nil {
+		r.Reader, err = ringbuf.NewReader(r.m)
+	}
+	return err
+}
+
+func (r *ring) close() (err error) {
+	if r.Reader != nil {
+		err = r.Close()
+	}
+	return errors.Join(err, r.m.Close())
+}
+
+// Listen passes notices on until ctx ends. It may run beside the other methods.
+func (d *Datapath) Listen(ctx context.Context, l Listener) error {
+	defer context.AfterFunc(ctx, func() { _ = d.notices.Flush() })()
+	for record := new(ringbuf.Record); ; {
+		err := d.notices.ReadInto(record)
+		if ctx.Err() != nil {
+			return nil
+		}
+		var n bpfNotice
+		if err == nil {
+			_, err = binary.Decode(record.RawSample, binary.NativeEndian, &n)
+		}
+		switch {
+		case err != nil:
+			return fmt.Errorf("reading the datapath's notices: %w", err)
+		case n.From.Host != 0:
+			l.Straggled(model.HostID(n.From.Host), encap.VNI(n.To.Vni), n.To.Mac.Bytes)
+		default:
+			l.Arrived(Slot(n.From.Slot))
+		}
+	}
+}

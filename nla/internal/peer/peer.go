@@ -1,0 +1,169 @@
+// Package peer lets agents talk to each other, so that a guest can change hosts
+// without a server, and faster than through one.
+package peer
+
+import (
+	"context"
+	"crypto/tls"
+	"errors"
+	"fmt"
+	"log/slog"
+	"net"
+	"net/http"
+	"net/netip"
+	"syscall"
+	"time"
+
+	"connectrpc.com/connect"
+
+	"weft/internal/model"
+	"weft/internal/pki"
+	"weft/internal/rpc"
+)
+
+const (
+	// patience outlasts one lost SYN.
+	patience   = 1500 * time.Millisecond
+	idle       = time.Minute
+	maxMessage = 4 << 10
+)
+
+// An Account is what one host knows of a port.
+type Account struct {
+	Port     model.PortName
+	Binding  model.Binding
+	Presence rpc.Presence
+}
+
+func (a Account) message() *rpc.Account {
+	return &rpc.Account{Port: string(a.Port), Binding: rpc.FromBinding(a.Binding), Presence: a.Presence}
+}
+
+func accountOf(m *rpc.Account) Account {
+	return Account{model.PortName(m.GetPort()), m.GetBinding().Model(), m.GetPresence()}
+}
+
+// An Agent is this host's end of each conversation.
+type Agent interface {
+	// Host looks a member of the cluster up.
+	Host(model.HostName) (model.Host, bool)
+	// Account returns what this host knows of a port.
+	Account(model.PortName) Account
+	// Hear takes in what another host knows.
+	Hear(from model.HostName, a Account)
+}
+
+// Peers calls the other hosts' agents, and answers them.
+type Peers struct {
+	agent       Agent
+	credentials *pki.Credentials
+	http        *http.Client
+}
+
+// New returns the peers of the host that has these credentials.
+func New(credentials *pki.Credentials, agent Agent) *Peers {
+	p := &Peers{agent: agent, credentials: credentials}
+	var protocols http.Protocols
+	protocols.SetHTTP2(true)
+	p.http = &http.Client{Transport: &http.Transport{
+		Protocols: &protocols, DialTLSContext: p.dial, IdleConnTimeout: idle / 2,
+		HTTP2: &http.HTTP2Config{SendPingTimeout: 2 * patience, PingTimeout: patience},
+	}}
+	return p
+}
+
+// Close closes the connections that no call is using.
+func (p *Peers) Close() { p.http.CloseIdleConnections() }
+
+// member refuses all but the hosts that the cluster has now, each with its present key.
+func (p *Peers) member(id pki.Identity) error {
+	if h, ok := p.agent.Host(model.HostName(id.Name)); !ok || id.Role != pki.RoleHost || id.Key != h.Key {
+		return fmt.Errorf("the cluster has no host %q with this key", id.Name)
+	}
+	return nil
+}
+
+func (p *Peers) connect(ctx context.Context, name model.HostName) (net.Conn, error) {
+	h, _ := p.agent.Host(name)
+	if !h.Address.IsValid() {
+		return nil, fmt.Errorf("host %s has no address", name)
+	}
+	return new(net.Dialer).DialContext(ctx, "tcp", netip.AddrPortFrom(h.Address, model.PeerPort).String())
+}
+
+// dial takes a host's name and any port.
+func (p *Peers) dial(ctx context.Context, _, target string) (net.Conn, error) {
+	ctx, cancel := context.WithTimeout(ctx, patience)
+	defer cancel()
+	name, _, _ := net.SplitHostPort(target)
+	conn, err := p.connect(ctx, model.HostName(name))
+	if err != nil {
+		return nil, err
+	}
+	secure := tls.Client(conn, p.credentials.PeerTLS(func(id pki.Identity) error {
+		if id.Name != name {
+			return fmt.Errorf("%q answers at the address of host %s", id.Name, name)
+		}
+		return p.member(id)
+	}))
+	if err := secure.HandshakeContext(ctx); err != nil {
+		return nil, errors.Join(err, conn.Close())
+	}
+	return secure, nil
+}
+
+// Compare tells a host what this one knows of a port. It has the agent hear the answer, and returns it.
+func (p *Peers) Compare(ctx context.Context, host model.HostName, port model.PortName) (Account, error) {
+	ctx, cancel := context.WithTimeout(ctx, patience)
+	defer cancel()
+	client := rpc.NewPeerServiceClient(p.http, "https://"+string(host), connect.WithReadMaxBytes(maxMessage))
+	res, err := client.Compare(ctx, &rpc.CompareRequest{Account: p.agent.Account(port).message()})
+	if err != nil {
+		return Account{}, err
+	}
+	answer := accountOf(res.GetAccount())
+	answer.Port = port
+	p.agent.Hear(host, answer)
+	return answer, nil
+}
+
+// Alive reports whether a host's kernel answers. Its guests may then be
+// running, even if its agent is not.
+func (p *Peers) Alive(ctx context.Context, host model.HostName) bool {
+	ctx, cancel := context.WithTimeout(ctx, patience)
+	defer cancel()
+	conn, err := p.connect(ctx, host)
+	if err == nil {
+		conn.Close()
+	}
+	return err == nil || errors.Is(err, syscall.ECONNREFUSED)
+}
+
+// Server returns the server that answers the other hosts.
+func (p *Peers) Server(log *slog.Logger) *http.Server {
+	_, handler := rpc.NewPeerServiceHandler(service{p.agent}, connect.WithReadMaxBytes(maxMessage))
+	return &http.Server{
+		TLSConfig: p.credentials.PeerTLS(p.member),
+		Handler: http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
+			id := pki.IdentityOf(r.TLS.PeerCertificates[0])
+			if err := p.member(id); err != nil { // it may have been revoked since it connected
+				http.Error(w, err.Error(), http.StatusUnauthorized)
+				return
+			}
+			handler.ServeHTTP(w, r.WithContext(context.WithValue(r.Context(), callerKey{}, model.HostName(id.Name))))
+		}),
+		ReadTimeout: 2 * patience,
+		IdleTimeout: idle,
+		ErrorLog:    slog.NewLogLogger(log.Handler(), slog.LevelDebug), // failed handshakes, as of Alive
+	}
+}
+
+type callerKey struct{}
+
+type service struct{ agent Agent }
+
+func (s service) Compare(ctx context.Context, req *rpc.CompareRequest) (*rpc.CompareResponse, error) {
+	theirs := accountOf(req.GetAccount())
+	s.agent.Hear(ctx.Value(callerKey{}).(model.HostName), theirs)
+	return &rpc.CompareResponse{Account: s.agent.Account(theirs.Port).message()}, nil
+}

@@ -1,0 +1,80 @@
+package nla
+
+import (
+	"maps"
+	"slices"
+	"sync"
+
+	"weft/internal/model"
+)
+
+// A ledger has what the agent is in the middle of. None of it outlives the process.
+type ledger struct {
+	mu sync.Mutex
+	// changed has a value after the ledger or the roster has.
+	changed chan struct{}
+
+	holds []*hold
+	// strangers are the devices on bridges that have no port yet, by index.
+	strangers map[int]stranger
+	// refusals say why devices have no port, by index.
+	refusals map[int]error
+	// heirs are the hosts that guests here are migrating to.
+	heirs map[model.PortName]model.HostName
+	// displaced are the hosts that this one has taken ports from, without the server.
+	displaced map[model.PortName]model.HostName
+}
+
+func (l *ledger) init() {
+	l.changed = make(chan struct{}, 1)
+	l.refusals = map[int]error{}
+	l.heirs, l.displaced = map[model.PortName]model.HostName{}, map[model.PortName]model.HostName{}
+}
+
+// A hold has the host follow a network, and keep a port in it, for a guest that
+// is not on the roster yet.
+type hold struct {
+	network model.NetworkName
+	port    model.PortName // may be empty
+}
+
+func (a *agent) hold(network model.NetworkName, port model.PortName) (release func()) {
+	h := &hold{network, port}
+	a.edit(func(l *ledger) { l.holds = append(l.holds, h) })
+	return func() {
+		a.edit(func(l *ledger) { l.holds = slices.DeleteFunc(l.holds, func(other *hold) bool { return other == h }) })
+	}
+}
+
+// held needs the ledger's lock.
+func (l *ledger) held(port model.PortName) bool {
+	return slices.ContainsFunc(l.holds, func(h *hold) bool { return h.port == port })
+}
+
+// edit changes the ledger, and then follows the networks that it and the roster name.
+func (a *agent) edit(change func(*ledger)) {
+	l := &a.ledger
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	change(l)
+
+	networks, guests := map[model.NetworkName]bool{}, a.roster.Load()
+	for _, g := range guests.Guests {
+		networks[g.Port.Network()] = true
+	}
+	for _, f := range guests.Former {
+		networks[f.Port.Network()] = true
+	}
+	for _, h := range l.holds {
+		networks[h.network] = true
+	}
+	for _, s := range l.strangers {
+		networks[s.network] = true
+	}
+	delete(networks, "")
+	a.resolver.Want(slices.Sorted(maps.Keys(networks)))
+	select {
+	case l.changed <- struct{}{}:
+	default:
+	}
+}
