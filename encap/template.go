@@ -1,6 +1,7 @@
 package encap
 
 import (
+	"cmp"
 	"encoding/binary"
 	"net/netip"
 )
@@ -23,30 +24,44 @@ const (
 	envelopeLen = 20 + 8 + 8 // IPv4, UDP, VXLAN
 )
 
-// A Template is the header that sends a frame along one path. It has two
-// parts, because fabrics vary them separately: the link header steers the
+// A Template is the header that sends a frame along one path. It has parts,
+// because fabrics vary them separately: the link header and a bounce steer the
 // frame through the switches, and the envelope names the hosts and the network.
 type Template struct {
 	Link     Link
+	Bounce   Bounce
 	Envelope Envelope
 }
 
 // A Link is the part of a template that switches forward on.
 type Link struct {
 	Dst, Src MAC
+	VLAN     uint16 // 0 for no tag
 }
+
+// A Bounce is a further IPv4 header, which a switch on the way takes off
+// (RFC 2003). The zero Bounce stands for none.
+type Bounce struct {
+	Src, Dst netip.Addr
+}
+
+// BounceLen is how much a Bounce adds to [Overhead].
+const BounceLen = 20
 
 // An Envelope is the IPv4, UDP and VXLAN part of a template.
 type Envelope struct {
-	Src, Dst netip.Addr // both IPv4
-	DstPort  uint16
-	// Each flow takes one of the SrcPorts source ports that start at SrcPort.
-	SrcPort, SrcPorts uint16
+	Src, Dst         netip.Addr // both IPv4
+	SrcPort, DstPort uint16
+	// TenantBits is how many of Dst's last bits are those of each frame's VNI.
+	TenantBits uint8
 }
 
-// Bytes returns the header as it stands on the wire, with zeros in the slots
-// that the datapath fills for each frame: the two lengths, the IP checksum,
-// the source port and the VNI.
+// FirstHop returns the address that the first router looks at.
+func (t Template) FirstHop() netip.Addr { return cmp.Or(t.Bounce.Dst, t.Envelope.Dst) }
+
+// Bytes returns the link header and the envelope as they stand on the wire,
+// with zeros in the slots that the datapath fills for each frame: the two
+// lengths, the IP checksum and the VNI. It adds a tag and a bounce itself.
 func (t Template) Bytes() []byte {
 	const (
 		dontFragment = 0x40
@@ -65,7 +80,7 @@ func (t Template) Bytes() []byte {
 	b = append(b, src[:]...)
 	b = append(b, dst[:]...)
 
-	b = append(b, 0, 0)
+	b = binary.BigEndian.AppendUint16(b, t.Envelope.SrcPort)
 	b = binary.BigEndian.AppendUint16(b, t.Envelope.DstPort)
 	b = append(b, 0, 0, 0, 0)
 

@@ -16,7 +16,7 @@ func TestTemplateIsWhatGopacketWrites(t *testing.T) {
 		link := Link{Dst: mac.Draw(t, "dst MAC"), Src: mac.Draw(t, "src MAC")}
 		e := Envelope{
 			Src: ip.Draw(t, "src"), Dst: ip.Draw(t, "dst"),
-			DstPort: rapid.Uint16().Draw(t, "dst port"), SrcPort: rapid.Uint16().Draw(t, "src port"), SrcPorts: 1,
+			DstPort: rapid.Uint16().Draw(t, "dst port"), SrcPort: rapid.Uint16().Draw(t, "src port"),
 		}
 		packet := make([]byte, 100)
 		frame := append(make([]byte, ethernetLen), packet...)
@@ -29,7 +29,7 @@ func TestTemplateIsWhatGopacketWrites(t *testing.T) {
 				Version: 4, IHL: 5, Flags: layers.IPv4DontFragment, TTL: 64, Protocol: layers.IPProtocolUDP,
 				SrcIP: e.Src.AsSlice(), DstIP: e.Dst.AsSlice(),
 			},
-			&layers.UDP{DstPort: layers.UDPPort(e.DstPort)},
+			&layers.UDP{SrcPort: layers.UDPPort(e.SrcPort), DstPort: layers.UDPPort(e.DstPort)},
 			&layers.VXLAN{ValidIDFlag: true},
 			gopacket.Payload(frame))
 		if err != nil {

@@ -14,7 +14,6 @@ import (
 // Flows spread over the dynamic ports, as RFC 7348 (section 5) recommends.
 const (
 	firstSourcePort = 49152
-	sourcePorts     = 16384
 )
 
 // wantedState works out what the datapath should do.
@@ -33,7 +32,7 @@ func wantedState(in inputs, self model.HostID) datapath.State {
 				Envelope: encap.Envelope{
 					Src: uplink.Address, Dst: h.Address,
 					DstPort: in.view.Fabric.TunnelPort(),
-					SrcPort: firstSourcePort, SrcPorts: sourcePorts,
+					SrcPort: firstSourcePort,
 				},
 			}
 		}

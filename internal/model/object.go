@@ -5,6 +5,7 @@ import (
 	"crypto/sha256"
 	"fmt"
 	"net/netip"
+	"slices"
 	"strings"
 	"time"
 
@@ -17,6 +18,7 @@ const (
 	MaxTenants   = 100_000
 	MaxPorts     = 1_000_000
 	MaxHostPorts = 1024
+	MaxUplinks   = 2
 	MaxBridges   = 4096
 )
 
@@ -81,9 +83,15 @@ type Host struct {
 	Name    HostName
 	ID      HostID
 	Address netip.Addr // of its uplink; zero until its agent first reports
-	MTU     int        // of its uplink
+	Second  netip.Addr // of its second uplink, if it has one
+	MTU     int        // of its uplink; the smaller, of two
 	Version string
 	Key     [sha256.Size]byte // the fingerprint of its public key
+}
+
+// Addresses returns those of the host's uplinks, in order.
+func (h Host) Addresses() []netip.Addr {
+	return slices.DeleteFunc([]netip.Addr{h.Address, h.Second}, func(a netip.Addr) bool { return !a.IsValid() })
 }
 
 // Fabric holds the cluster's settings for the network between the hosts.

@@ -100,7 +100,7 @@ func (m *Binding) Model() model.Binding {
 
 // FromHost returns a host's message.
 func FromHost(h model.Host) *Host {
-	m := &Host{Name: string(h.Name), Id: uint32(h.ID), Address: addrText(h.Address), Mtu: uint32(h.MTU), Version: h.Version}
+	m := &Host{Name: string(h.Name), Id: uint32(h.ID), Address: addrText(h.Address), SecondAddress: addrText(h.Second), Mtu: uint32(h.MTU), Version: h.Version}
 	if h.Key != [len(h.Key)]byte{} {
 		m.Key = h.Key[:]
 	}
@@ -114,6 +114,7 @@ func (m *Host) Model() (model.Host, model.Faults) {
 		Name:    required(&f, "", m.GetName(), model.ParseHostName),
 		ID:      model.HostID(m.GetId()),
 		Address: optional(&f, "address", m.GetAddress(), model.ParseAddr),
+		Second:  optional(&f, "second_address", m.GetSecondAddress(), model.ParseAddr),
 		MTU:     int(m.GetMtu()),
 		Version: m.GetVersion(),
 	}

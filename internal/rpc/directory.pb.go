@@ -219,6 +219,7 @@ type HostReport struct {
 	Address       string                 `protobuf:"bytes,1,opt,name=address,proto3" json:"address,omitempty"`
 	Mtu           uint32                 `protobuf:"varint,2,opt,name=mtu,proto3" json:"mtu,omitempty"`
 	Version       string                 `protobuf:"bytes,3,opt,name=version,proto3" json:"version,omitempty"`
+	SecondAddress string                 `protobuf:"bytes,4,opt,name=second_address,json=secondAddress,proto3" json:"second_address,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -270,6 +271,13 @@ func (x *HostReport) GetMtu() uint32 {
 func (x *HostReport) GetVersion() string {
 	if x != nil {
 		return x.Version
+	}
+	return ""
+}
+
+func (x *HostReport) GetSecondAddress() string {
+	if x != nil {
+		return x.SecondAddress
 	}
 	return ""
 }
@@ -843,12 +851,13 @@ const file_weft_v1_directory_proto_rawDesc = "" +
 	"\x04sync\x18\x03 \x01(\x04R\x04sync\x12-\n" +
 	"\binterest\x18\x04 \x01(\v2\x11.weft.v1.InterestR\binterest\"&\n" +
 	"\bInterest\x12\x1a\n" +
-	"\bnetworks\x18\x01 \x03(\tR\bnetworks\"R\n" +
+	"\bnetworks\x18\x01 \x03(\tR\bnetworks\"y\n" +
 	"\n" +
 	"HostReport\x12\x18\n" +
 	"\aaddress\x18\x01 \x01(\tR\aaddress\x12\x10\n" +
 	"\x03mtu\x18\x02 \x01(\rR\x03mtu\x12\x18\n" +
-	"\aversion\x18\x03 \x01(\tR\aversion\"\xdb\x03\n" +
+	"\aversion\x18\x03 \x01(\tR\aversion\x12%\n" +
+	"\x0esecond_address\x18\x04 \x01(\tR\rsecondAddress\"\xdb\x03\n" +
 	"\x0eFollowResponse\x12\x1a\n" +
 	"\bsnapshot\x18\x01 \x01(\bR\bsnapshot\x12\x12\n" +
 	"\x04more\x18\x02 \x01(\bR\x04more\x12\x1a\n" +

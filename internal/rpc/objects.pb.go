@@ -430,7 +430,9 @@ type Host struct {
 	// Whether its agent is in touch with a server. Set only in listings.
 	Online bool `protobuf:"varint,6,opt,name=online,proto3" json:"online,omitempty"`
 	// The SHA-256 hash of its public key, by which other hosts know it. Not set in listings.
-	Key           []byte `protobuf:"bytes,7,opt,name=key,proto3" json:"key,omitempty"`
+	Key []byte `protobuf:"bytes,7,opt,name=key,proto3" json:"key,omitempty"`
+	// The address of its second uplink, if it has one.
+	SecondAddress string `protobuf:"bytes,8,opt,name=second_address,json=secondAddress,proto3" json:"second_address,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -512,6 +514,13 @@ func (x *Host) GetKey() []byte {
 		return x.Key
 	}
 	return nil
+}
+
+func (x *Host) GetSecondAddress() string {
+	if x != nil {
+		return x.SecondAddress
+	}
+	return ""
 }
 
 // Fabric holds the cluster's settings for the network between the hosts.
@@ -706,7 +715,7 @@ const file_weft_v1_objects_proto_rawDesc = "" +
 	"generation\x18\x04 \x01(\x04R\n" +
 	"generation\x12\x1d\n" +
 	"\n" +
-	"idle_since\x18\x05 \x01(\x03R\tidleSince\"\x9a\x01\n" +
+	"idle_since\x18\x05 \x01(\x03R\tidleSince\"\xc1\x01\n" +
 	"\x04Host\x12\x12\n" +
 	"\x04name\x18\x01 \x01(\tR\x04name\x12\x0e\n" +
 	"\x02id\x18\x02 \x01(\rR\x02id\x12\x18\n" +
@@ -714,7 +723,8 @@ const file_weft_v1_objects_proto_rawDesc = "" +
 	"\x03mtu\x18\x04 \x01(\rR\x03mtu\x12\x18\n" +
 	"\aversion\x18\x05 \x01(\tR\aversion\x12\x16\n" +
 	"\x06online\x18\x06 \x01(\bR\x06online\x12\x10\n" +
-	"\x03key\x18\a \x01(\fR\x03key\"'\n" +
+	"\x03key\x18\a \x01(\fR\x03key\x12%\n" +
+	"\x0esecond_address\x18\b \x01(\tR\rsecondAddress\"'\n" +
 	"\x06Fabric\x12\x1d\n" +
 	"\n" +
 	"vxlan_port\x18\x01 \x01(\rR\tvxlanPort\"O\n" +

@@ -115,7 +115,7 @@ func newHost(t testing.TB, opts Options) *host {
 func pathTo(peer netip.Addr) encap.Template {
 	return encap.Template{
 		Link:     encap.Link{Dst: nextHopMAC, Src: uplinkMAC},
-		Envelope: encap.Envelope{Src: here, Dst: peer, DstPort: encap.DefaultPort, SrcPort: 50000, SrcPorts: 1000},
+		Envelope: encap.Envelope{Src: here, Dst: peer, DstPort: encap.DefaultPort, SrcPort: 50000},
 	}
 }
 

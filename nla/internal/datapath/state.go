@@ -193,7 +193,7 @@ func pathEntry(h model.Host, s State) bpfPath {
 	entry.Header = [len(entry.Header)]byte(t.Bytes())
 	entry.HeaderSum = onesSum(entry.Header[ethernetLen:][:ipv4Len])
 	entry.Ifindex = uint32(s.Uplink.Ifindex)
-	entry.FirstPort, entry.Ports = t.Envelope.SrcPort, t.Envelope.SrcPorts
+	entry.FirstPort, entry.Ports = t.Envelope.SrcPort, 1000
 	return entry
 }
 

@@ -163,12 +163,15 @@ func (f *session) report(ctx context.Context, m *rpc.HostReport) error {
 		}
 		host := old
 		host.Address, host.MTU, host.Version = cmp.Or(r.Address, old.Address), cmp.Or(r.MTU, old.MTU), r.Version
+		host.Second = r.Second
 		if host == old {
 			return nil, nil
 		}
 		for other := range current.Hosts("") {
-			if other.Address.IsValid() && other.Address == host.Address && other.Name != host.Name {
-				return nil, fail(connect.CodeFailedPrecondition, "address %s belongs to host %s: give this host's uplink another, or run 'weft host delete %[2]s'", host.Address, other.Name)
+			for _, address := range host.Addresses() {
+				if other.Name != host.Name && slices.Contains(other.Addresses(), address) {
+					return nil, fail(connect.CodeFailedPrecondition, "address %s belongs to host %s: give this host's uplink another, or run 'weft host delete %[2]s'", address, other.Name)
+				}
 			}
 		}
 		return []state.Edit{state.PutHost(host)}, nil
@@ -177,9 +180,11 @@ func (f *session) report(ctx context.Context, m *rpc.HostReport) error {
 }
 
 func readReport(name model.HostName, m *rpc.HostReport) (model.Host, error) {
-	h, faults := (&rpc.Host{Name: string(name), Address: m.GetAddress(), Mtu: m.GetMtu(), Version: m.GetVersion()}).Model()
-	if a := h.Address; a.IsValid() && (!a.Is4() || a.IsUnspecified() || a.IsMulticast()) {
-		faults.Add(string(name), "address", fmt.Errorf("%s cannot end a tunnel: give the uplink a unicast IPv4 address", a))
+	h, faults := (&rpc.Host{Name: string(name), Address: m.GetAddress(), SecondAddress: m.GetSecondAddress(), Mtu: m.GetMtu(), Version: m.GetVersion()}).Model()
+	for _, a := range h.Addresses() {
+		if !a.Is4() || a.IsUnspecified() || a.IsMulticast() {
+			faults.Add(string(name), "address", fmt.Errorf("%s cannot end a tunnel: give the uplink a unicast IPv4 address", a))
+		}
 	}
 	if v := h.Version; len(v) > maxVersionLen || strings.ContainsFunc(v, func(r rune) bool { return !strconv.IsPrint(r) }) {
 		faults.Add(string(name), "version", fmt.Errorf("%.40q is not printable text of at most %d bytes", v, maxVersionLen))
