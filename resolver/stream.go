@@ -106,7 +106,8 @@ func (r *Resolver) send(ctx context.Context, s stream) error {
 		var request rpc.FollowRequest
 		if report != sent.report {
 			request.Report = &rpc.HostReport{Address: report.Address.String(), Mtu: uint32(report.MTU), Version: report.Version}
-			request.Report.SecondAddress = rpc.FromHost(report).GetSecondAddress()
+			m := rpc.FromHost(report)
+			request.Report.SecondAddress, request.Report.Neighbours = m.GetSecondAddress(), m.GetNeighbours()
 		}
 		if !slices.Equal(interest, sent.interest) {
 			request.Interest = &rpc.Interest{}

@@ -87,20 +87,14 @@ type Host struct {
 	MTU     int        // of its uplink; the smaller, of two
 	Version string
 	Key     [sha256.Size]byte // the fingerprint of its public key
+	// Neighbours has what LLDP last told it on each uplink.
+	Neighbours [MaxUplinks]Neighbour
 }
 
 // Addresses returns those of the host's uplinks, in order.
 func (h Host) Addresses() []netip.Addr {
 	return slices.DeleteFunc([]netip.Addr{h.Address, h.Second}, func(a netip.Addr) bool { return !a.IsValid() })
 }
-
-// Fabric holds the cluster's settings for the network between the hosts.
-type Fabric struct {
-	VXLANPort uint16 // 0 for encap.DefaultPort
-}
-
-// TunnelPort returns the UDP port of the tunnels.
-func (f Fabric) TunnelPort() uint16 { return cmp.Or(f.VXLANPort, encap.DefaultPort) }
 
 // A SourceCheck says what becomes of frames with a forged source. Empty, it
 // leaves that to the network, or to the default.

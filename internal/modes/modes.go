@@ -8,7 +8,9 @@ import (
 )
 
 // For returns the fabric of a cluster.
-func For(model.Fabric) fabric.Fabric { return vlb.Fabric{} }
+func For(f model.Fabric) fabric.Fabric {
+	return vlb.Fabric{PathCount: f.Paths, Anycast: f.Anycast, Sources: f.AnycastSources}
+}
 
 // Locate returns where each uplink of a host is.
 func Locate(_ model.Fabric, h model.Host) (locations []fabric.Location) {

@@ -4,7 +4,6 @@ package rpc
 
 import (
 	"fmt"
-	"math"
 	"net/netip"
 
 	"weft/encap"
@@ -101,6 +100,7 @@ func (m *Binding) Model() model.Binding {
 // FromHost returns a host's message.
 func FromHost(h model.Host) *Host {
 	m := &Host{Name: string(h.Name), Id: uint32(h.ID), Address: addrText(h.Address), SecondAddress: addrText(h.Second), Mtu: uint32(h.MTU), Version: h.Version}
+	m.Neighbours = fromNeighbours(h.Neighbours[:])
 	if h.Key != [len(h.Key)]byte{} {
 		m.Key = h.Key[:]
 	}
@@ -118,20 +118,9 @@ func (m *Host) Model() (model.Host, model.Faults) {
 		MTU:     int(m.GetMtu()),
 		Version: m.GetVersion(),
 	}
+	h.Neighbours = neighboursOf(&f, m.GetNeighbours())
 	copy(h.Key[:], m.GetKey())
 	return h, f.faults
-}
-
-// FromFabric returns the fabric's message.
-func FromFabric(f model.Fabric) *Fabric { return &Fabric{VxlanPort: uint32(f.VXLANPort)} }
-
-// Model reads the message, as [Network.Model] does.
-func (m *Fabric) Model() (model.Fabric, model.Faults) {
-	port := m.GetVxlanPort()
-	if port > math.MaxUint16 {
-		return model.Fabric{}, model.Faults{{Field: "vxlan-port", Message: fmt.Sprintf("%d is not a UDP port: use 1 to 65535", port)}}
-	}
-	return model.Fabric{VXLANPort: uint16(port)}, nil
 }
 
 // fields collects the faults of one object.

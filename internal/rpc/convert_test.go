@@ -21,8 +21,15 @@ var (
 		Name: "acme/web/a", Mac: "52:54:00:00:01:0a", Ips: []string{"10.0.1.5", "fd00::5"}, SourceCheck: "off",
 		Binding: &Binding{Host: "h1", HostId: 2, Epoch: 3, Generation: 4},
 	}
-	host   = &Host{Name: "h1", Id: 2, Address: "192.0.2.1", Mtu: 9000, Version: "1.0"}
-	fabric = &Fabric{VxlanPort: 4790}
+	host = &Host{Name: "h1", Id: 2, Address: "192.0.2.1", Mtu: 9000, Version: "1.0", Neighbours: []*Neighbour{
+		{}, {Chassis: "02:00:00:00:01:01", System: "leaf1", Port: "swp1"},
+	}}
+	settings = &Fabric{
+		VxlanPort: 4790, Mode: "spain", Paths: 4, Anycast: []string{"192.0.2.9"}, AnycastSources: "198.18.0.0/16",
+		Vlans: "10-20", Prefix: "10.0.0.0/8", Plan: []byte{0xff},
+		Switches: []*Switch{{Name: "a", Mac: "02:00:00:00:01:01", HostPorts: []string{"1"}}, {Name: "b", Edge: new(false)}, {Name: "c", Edge: new(true)}},
+		Links:    []*Link{{A: "a:xe-0/0/1:2", B: "h1"}},
+	}
 )
 
 type message[T any] interface {
@@ -43,7 +50,7 @@ func TestConversionsLoseNothing(t *testing.T) {
 	checkLossless(t, &Port{Name: "a/b/c"}, FromPort)
 	checkLossless(t, host, FromHost)
 	checkLossless(t, &Host{Name: "h1"}, FromHost)
-	checkLossless(t, fabric, FromFabric)
+	checkLossless(t, settings, FromFabric)
 }
 
 func TestEveryMisspelledFieldIsReported(t *testing.T) {
@@ -80,7 +87,7 @@ func checkStable[T any, M message[T]](t *testing.T, data []byte, m M, from func(
 }
 
 func FuzzModel(f *testing.F) {
-	for _, m := range []proto.Message{network, port, host, fabric} {
+	for _, m := range []proto.Message{network, port, host, settings} {
 		data, err := proto.Marshal(m)
 		if err != nil {
 			f.Fatal(err)

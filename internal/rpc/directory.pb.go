@@ -220,6 +220,8 @@ type HostReport struct {
 	Mtu           uint32                 `protobuf:"varint,2,opt,name=mtu,proto3" json:"mtu,omitempty"`
 	Version       string                 `protobuf:"bytes,3,opt,name=version,proto3" json:"version,omitempty"`
 	SecondAddress string                 `protobuf:"bytes,4,opt,name=second_address,json=secondAddress,proto3" json:"second_address,omitempty"`
+	// One for each uplink. Where nothing was heard, the last report's stays.
+	Neighbours    []*Neighbour `protobuf:"bytes,5,rep,name=neighbours,proto3" json:"neighbours,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -280,6 +282,13 @@ func (x *HostReport) GetSecondAddress() string {
 		return x.SecondAddress
 	}
 	return ""
+}
+
+func (x *HostReport) GetNeighbours() []*Neighbour {
+	if x != nil {
+		return x.Neighbours
+	}
+	return nil
 }
 
 // A FollowResponse is a change to the view. Removals come before the rest.
@@ -851,13 +860,16 @@ const file_weft_v1_directory_proto_rawDesc = "" +
 	"\x04sync\x18\x03 \x01(\x04R\x04sync\x12-\n" +
 	"\binterest\x18\x04 \x01(\v2\x11.weft.v1.InterestR\binterest\"&\n" +
 	"\bInterest\x12\x1a\n" +
-	"\bnetworks\x18\x01 \x03(\tR\bnetworks\"y\n" +
+	"\bnetworks\x18\x01 \x03(\tR\bnetworks\"\xad\x01\n" +
 	"\n" +
 	"HostReport\x12\x18\n" +
 	"\aaddress\x18\x01 \x01(\tR\aaddress\x12\x10\n" +
 	"\x03mtu\x18\x02 \x01(\rR\x03mtu\x12\x18\n" +
 	"\aversion\x18\x03 \x01(\tR\aversion\x12%\n" +
-	"\x0esecond_address\x18\x04 \x01(\tR\rsecondAddress\"\xdb\x03\n" +
+	"\x0esecond_address\x18\x04 \x01(\tR\rsecondAddress\x122\n" +
+	"\n" +
+	"neighbours\x18\x05 \x03(\v2\x12.weft.v1.NeighbourR\n" +
+	"neighbours\"\xdb\x03\n" +
 	"\x0eFollowResponse\x12\x1a\n" +
 	"\bsnapshot\x18\x01 \x01(\bR\bsnapshot\x12\x12\n" +
 	"\x04more\x18\x02 \x01(\bR\x04more\x12\x1a\n" +
@@ -934,41 +946,43 @@ var file_weft_v1_directory_proto_goTypes = []any{
 	(*ClaimResponse)(nil),       // 11: weft.v1.ClaimResponse
 	(*EnsurePortRequest)(nil),   // 12: weft.v1.EnsurePortRequest
 	(*EnsurePortResponse)(nil),  // 13: weft.v1.EnsurePortResponse
-	(*Fabric)(nil),              // 14: weft.v1.Fabric
-	(*Host)(nil),                // 15: weft.v1.Host
-	(*Network)(nil),             // 16: weft.v1.Network
-	(*Port)(nil),                // 17: weft.v1.Port
-	(*Binding)(nil),             // 18: weft.v1.Binding
+	(*Neighbour)(nil),           // 14: weft.v1.Neighbour
+	(*Fabric)(nil),              // 15: weft.v1.Fabric
+	(*Host)(nil),                // 16: weft.v1.Host
+	(*Network)(nil),             // 17: weft.v1.Network
+	(*Port)(nil),                // 18: weft.v1.Port
+	(*Binding)(nil),             // 19: weft.v1.Binding
 }
 var file_weft_v1_directory_proto_depIdxs = []int32{
 	4,  // 0: weft.v1.FollowRequest.report:type_name -> weft.v1.HostReport
 	3,  // 1: weft.v1.FollowRequest.interest:type_name -> weft.v1.Interest
-	14, // 2: weft.v1.FollowResponse.fabric:type_name -> weft.v1.Fabric
-	15, // 3: weft.v1.FollowResponse.hosts:type_name -> weft.v1.Host
-	16, // 4: weft.v1.FollowResponse.networks:type_name -> weft.v1.Network
-	17, // 5: weft.v1.FollowResponse.ports:type_name -> weft.v1.Port
-	16, // 6: weft.v1.FollowResponse.bridged:type_name -> weft.v1.Network
-	17, // 7: weft.v1.BindResponse.port:type_name -> weft.v1.Port
-	18, // 8: weft.v1.ClaimRequest.binding:type_name -> weft.v1.Binding
-	18, // 9: weft.v1.ClaimResponse.binding:type_name -> weft.v1.Binding
-	17, // 10: weft.v1.EnsurePortResponse.port:type_name -> weft.v1.Port
-	0,  // 11: weft.v1.DirectoryService.CheckMember:input_type -> weft.v1.CheckMemberRequest
-	2,  // 12: weft.v1.DirectoryService.Follow:input_type -> weft.v1.FollowRequest
-	6,  // 13: weft.v1.DirectoryService.Bind:input_type -> weft.v1.BindRequest
-	10, // 14: weft.v1.DirectoryService.Claim:input_type -> weft.v1.ClaimRequest
-	8,  // 15: weft.v1.DirectoryService.Unbind:input_type -> weft.v1.UnbindRequest
-	12, // 16: weft.v1.DirectoryService.EnsurePort:input_type -> weft.v1.EnsurePortRequest
-	1,  // 17: weft.v1.DirectoryService.CheckMember:output_type -> weft.v1.CheckMemberResponse
-	5,  // 18: weft.v1.DirectoryService.Follow:output_type -> weft.v1.FollowResponse
-	7,  // 19: weft.v1.DirectoryService.Bind:output_type -> weft.v1.BindResponse
-	11, // 20: weft.v1.DirectoryService.Claim:output_type -> weft.v1.ClaimResponse
-	9,  // 21: weft.v1.DirectoryService.Unbind:output_type -> weft.v1.UnbindResponse
-	13, // 22: weft.v1.DirectoryService.EnsurePort:output_type -> weft.v1.EnsurePortResponse
-	17, // [17:23] is the sub-list for method output_type
-	11, // [11:17] is the sub-list for method input_type
-	11, // [11:11] is the sub-list for extension type_name
-	11, // [11:11] is the sub-list for extension extendee
-	0,  // [0:11] is the sub-list for field type_name
+	14, // 2: weft.v1.HostReport.neighbours:type_name -> weft.v1.Neighbour
+	15, // 3: weft.v1.FollowResponse.fabric:type_name -> weft.v1.Fabric
+	16, // 4: weft.v1.FollowResponse.hosts:type_name -> weft.v1.Host
+	17, // 5: weft.v1.FollowResponse.networks:type_name -> weft.v1.Network
+	18, // 6: weft.v1.FollowResponse.ports:type_name -> weft.v1.Port
+	17, // 7: weft.v1.FollowResponse.bridged:type_name -> weft.v1.Network
+	18, // 8: weft.v1.BindResponse.port:type_name -> weft.v1.Port
+	19, // 9: weft.v1.ClaimRequest.binding:type_name -> weft.v1.Binding
+	19, // 10: weft.v1.ClaimResponse.binding:type_name -> weft.v1.Binding
+	18, // 11: weft.v1.EnsurePortResponse.port:type_name -> weft.v1.Port
+	0,  // 12: weft.v1.DirectoryService.CheckMember:input_type -> weft.v1.CheckMemberRequest
+	2,  // 13: weft.v1.DirectoryService.Follow:input_type -> weft.v1.FollowRequest
+	6,  // 14: weft.v1.DirectoryService.Bind:input_type -> weft.v1.BindRequest
+	10, // 15: weft.v1.DirectoryService.Claim:input_type -> weft.v1.ClaimRequest
+	8,  // 16: weft.v1.DirectoryService.Unbind:input_type -> weft.v1.UnbindRequest
+	12, // 17: weft.v1.DirectoryService.EnsurePort:input_type -> weft.v1.EnsurePortRequest
+	1,  // 18: weft.v1.DirectoryService.CheckMember:output_type -> weft.v1.CheckMemberResponse
+	5,  // 19: weft.v1.DirectoryService.Follow:output_type -> weft.v1.FollowResponse
+	7,  // 20: weft.v1.DirectoryService.Bind:output_type -> weft.v1.BindResponse
+	11, // 21: weft.v1.DirectoryService.Claim:output_type -> weft.v1.ClaimResponse
+	9,  // 22: weft.v1.DirectoryService.Unbind:output_type -> weft.v1.UnbindResponse
+	13, // 23: weft.v1.DirectoryService.EnsurePort:output_type -> weft.v1.EnsurePortResponse
+	18, // [18:24] is the sub-list for method output_type
+	12, // [12:18] is the sub-list for method input_type
+	12, // [12:12] is the sub-list for extension type_name
+	12, // [12:12] is the sub-list for extension extendee
+	0,  // [0:12] is the sub-list for field type_name
 }
 
 func init() { file_weft_v1_directory_proto_init() }

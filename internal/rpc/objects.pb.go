@@ -433,6 +433,11 @@ type Host struct {
 	Key []byte `protobuf:"bytes,7,opt,name=key,proto3" json:"key,omitempty"`
 	// The address of its second uplink, if it has one.
 	SecondAddress string `protobuf:"bytes,8,opt,name=second_address,json=secondAddress,proto3" json:"second_address,omitempty"`
+	// What LLDP last told it on each uplink, in order.
+	Neighbours []*Neighbour `protobuf:"bytes,9,rep,name=neighbours,proto3" json:"neighbours,omitempty"`
+	// The switch port of each uplink, as in "leaf1:7"; empty where that is not
+	// known. Set only in listings.
+	Places        []string `protobuf:"bytes,10,rep,name=places,proto3" json:"places,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -523,18 +528,111 @@ func (x *Host) GetSecondAddress() string {
 	return ""
 }
 
+func (x *Host) GetNeighbours() []*Neighbour {
+	if x != nil {
+		return x.Neighbours
+	}
+	return nil
+}
+
+func (x *Host) GetPlaces() []string {
+	if x != nil {
+		return x.Places
+	}
+	return nil
+}
+
+// A Neighbour is what a switch says of itself by LLDP. It is empty if nothing was heard.
+type Neighbour struct {
+	state protoimpl.MessageState `protogen:"open.v1"`
+	// The chassis ID, if that is a MAC.
+	Chassis string `protobuf:"bytes,1,opt,name=chassis,proto3" json:"chassis,omitempty"`
+	// The switch's name.
+	System        string `protobuf:"bytes,2,opt,name=system,proto3" json:"system,omitempty"`
+	Port          string `protobuf:"bytes,3,opt,name=port,proto3" json:"port,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *Neighbour) Reset() {
+	*x = Neighbour{}
+	mi := &file_weft_v1_objects_proto_msgTypes[6]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *Neighbour) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*Neighbour) ProtoMessage() {}
+
+func (x *Neighbour) ProtoReflect() protoreflect.Message {
+	mi := &file_weft_v1_objects_proto_msgTypes[6]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use Neighbour.ProtoReflect.Descriptor instead.
+func (*Neighbour) Descriptor() ([]byte, []int) {
+	return file_weft_v1_objects_proto_rawDescGZIP(), []int{6}
+}
+
+func (x *Neighbour) GetChassis() string {
+	if x != nil {
+		return x.Chassis
+	}
+	return ""
+}
+
+func (x *Neighbour) GetSystem() string {
+	if x != nil {
+		return x.System
+	}
+	return ""
+}
+
+func (x *Neighbour) GetPort() string {
+	if x != nil {
+		return x.Port
+	}
+	return ""
+}
+
 // Fabric holds the cluster's settings for the network between the hosts.
 type Fabric struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
 	// The UDP port of the tunnels; 0 for the default, 4789.
-	VxlanPort     uint32 `protobuf:"varint,1,opt,name=vxlan_port,json=vxlanPort,proto3" json:"vxlan_port,omitempty"`
+	VxlanPort uint32 `protobuf:"varint,1,opt,name=vxlan_port,json=vxlanPort,proto3" json:"vxlan_port,omitempty"`
+	// "vlb" (the default) or "spain".
+	Mode string `protobuf:"bytes,2,opt,name=mode,proto3" json:"mode,omitempty"`
+	// The most paths that a pair has, up to 32. By default 32 in vlb, and 8 in spain.
+	Paths uint32 `protobuf:"varint,3,opt,name=paths,proto3" json:"paths,omitempty"`
+	// For vlb: the addresses that the intermediate switches share.
+	Anycast []string `protobuf:"bytes,4,rep,name=anycast,proto3" json:"anycast,omitempty"`
+	// For vlb: the prefix that holds the sources of packets to those addresses.
+	AnycastSources string `protobuf:"bytes,5,opt,name=anycast_sources,json=anycastSources,proto3" json:"anycast_sources,omitempty"`
+	// For spain: the VLAN ids that it may use, as in "100-199".
+	Vlans string `protobuf:"bytes,6,opt,name=vlans,proto3" json:"vlans,omitempty"`
+	// For spain: the prefix that holds the outer destinations.
+	Prefix   string    `protobuf:"bytes,7,opt,name=prefix,proto3" json:"prefix,omitempty"`
+	Switches []*Switch `protobuf:"bytes,8,rep,name=switches,proto3" json:"switches,omitempty"`
+	Links    []*Link   `protobuf:"bytes,9,rep,name=links,proto3" json:"links,omitempty"`
+	// Set by the server, in the mode's own encoding. It is not exported.
+	Plan          []byte `protobuf:"bytes,10,opt,name=plan,proto3" json:"plan,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
 
 func (x *Fabric) Reset() {
 	*x = Fabric{}
-	mi := &file_weft_v1_objects_proto_msgTypes[6]
+	mi := &file_weft_v1_objects_proto_msgTypes[7]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -546,7 +644,7 @@ func (x *Fabric) String() string {
 func (*Fabric) ProtoMessage() {}
 
 func (x *Fabric) ProtoReflect() protoreflect.Message {
-	mi := &file_weft_v1_objects_proto_msgTypes[6]
+	mi := &file_weft_v1_objects_proto_msgTypes[7]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -559,7 +657,7 @@ func (x *Fabric) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Fabric.ProtoReflect.Descriptor instead.
 func (*Fabric) Descriptor() ([]byte, []int) {
-	return file_weft_v1_objects_proto_rawDescGZIP(), []int{6}
+	return file_weft_v1_objects_proto_rawDescGZIP(), []int{7}
 }
 
 func (x *Fabric) GetVxlanPort() uint32 {
@@ -567,6 +665,194 @@ func (x *Fabric) GetVxlanPort() uint32 {
 		return x.VxlanPort
 	}
 	return 0
+}
+
+func (x *Fabric) GetMode() string {
+	if x != nil {
+		return x.Mode
+	}
+	return ""
+}
+
+func (x *Fabric) GetPaths() uint32 {
+	if x != nil {
+		return x.Paths
+	}
+	return 0
+}
+
+func (x *Fabric) GetAnycast() []string {
+	if x != nil {
+		return x.Anycast
+	}
+	return nil
+}
+
+func (x *Fabric) GetAnycastSources() string {
+	if x != nil {
+		return x.AnycastSources
+	}
+	return ""
+}
+
+func (x *Fabric) GetVlans() string {
+	if x != nil {
+		return x.Vlans
+	}
+	return ""
+}
+
+func (x *Fabric) GetPrefix() string {
+	if x != nil {
+		return x.Prefix
+	}
+	return ""
+}
+
+func (x *Fabric) GetSwitches() []*Switch {
+	if x != nil {
+		return x.Switches
+	}
+	return nil
+}
+
+func (x *Fabric) GetLinks() []*Link {
+	if x != nil {
+		return x.Links
+	}
+	return nil
+}
+
+func (x *Fabric) GetPlan() []byte {
+	if x != nil {
+		return x.Plan
+	}
+	return nil
+}
+
+// A Switch is a node of the fabric. Any other node that a link names is a host.
+type Switch struct {
+	state protoimpl.MessageState `protogen:"open.v1"`
+	Name  string                 `protobuf:"bytes,1,opt,name=name,proto3" json:"name,omitempty"`
+	// The MAC at which it routes. An edge switch needs it in spain.
+	Mac string `protobuf:"bytes,2,opt,name=mac,proto3" json:"mac,omitempty"`
+	// Whether it may have hosts. By default, if it has hosts, host ports or a MAC.
+	Edge *bool `protobuf:"varint,3,opt,name=edge,proto3,oneof" json:"edge,omitempty"`
+	// Ports for hosts that no link names.
+	HostPorts     []string `protobuf:"bytes,4,rep,name=host_ports,json=hostPorts,proto3" json:"host_ports,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *Switch) Reset() {
+	*x = Switch{}
+	mi := &file_weft_v1_objects_proto_msgTypes[8]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *Switch) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*Switch) ProtoMessage() {}
+
+func (x *Switch) ProtoReflect() protoreflect.Message {
+	mi := &file_weft_v1_objects_proto_msgTypes[8]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use Switch.ProtoReflect.Descriptor instead.
+func (*Switch) Descriptor() ([]byte, []int) {
+	return file_weft_v1_objects_proto_rawDescGZIP(), []int{8}
+}
+
+func (x *Switch) GetName() string {
+	if x != nil {
+		return x.Name
+	}
+	return ""
+}
+
+func (x *Switch) GetMac() string {
+	if x != nil {
+		return x.Mac
+	}
+	return ""
+}
+
+func (x *Switch) GetEdge() bool {
+	if x != nil && x.Edge != nil {
+		return *x.Edge
+	}
+	return false
+}
+
+func (x *Switch) GetHostPorts() []string {
+	if x != nil {
+		return x.HostPorts
+	}
+	return nil
+}
+
+// A Link is a cable. Each end is a switch's port, as in "leaf1:49", or a host.
+type Link struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	A             string                 `protobuf:"bytes,1,opt,name=a,proto3" json:"a,omitempty"`
+	B             string                 `protobuf:"bytes,2,opt,name=b,proto3" json:"b,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *Link) Reset() {
+	*x = Link{}
+	mi := &file_weft_v1_objects_proto_msgTypes[9]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *Link) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*Link) ProtoMessage() {}
+
+func (x *Link) ProtoReflect() protoreflect.Message {
+	mi := &file_weft_v1_objects_proto_msgTypes[9]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use Link.ProtoReflect.Descriptor instead.
+func (*Link) Descriptor() ([]byte, []int) {
+	return file_weft_v1_objects_proto_rawDescGZIP(), []int{9}
+}
+
+func (x *Link) GetA() string {
+	if x != nil {
+		return x.A
+	}
+	return ""
+}
+
+func (x *Link) GetB() string {
+	if x != nil {
+		return x.B
+	}
+	return ""
 }
 
 // A Fault is one thing wrong with a request.
@@ -584,7 +870,7 @@ type Fault struct {
 
 func (x *Fault) Reset() {
 	*x = Fault{}
-	mi := &file_weft_v1_objects_proto_msgTypes[7]
+	mi := &file_weft_v1_objects_proto_msgTypes[10]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -596,7 +882,7 @@ func (x *Fault) String() string {
 func (*Fault) ProtoMessage() {}
 
 func (x *Fault) ProtoReflect() protoreflect.Message {
-	mi := &file_weft_v1_objects_proto_msgTypes[7]
+	mi := &file_weft_v1_objects_proto_msgTypes[10]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -609,7 +895,7 @@ func (x *Fault) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Fault.ProtoReflect.Descriptor instead.
 func (*Fault) Descriptor() ([]byte, []int) {
-	return file_weft_v1_objects_proto_rawDescGZIP(), []int{7}
+	return file_weft_v1_objects_proto_rawDescGZIP(), []int{10}
 }
 
 func (x *Fault) GetObject() string {
@@ -643,7 +929,7 @@ type Faults struct {
 
 func (x *Faults) Reset() {
 	*x = Faults{}
-	mi := &file_weft_v1_objects_proto_msgTypes[8]
+	mi := &file_weft_v1_objects_proto_msgTypes[11]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -655,7 +941,7 @@ func (x *Faults) String() string {
 func (*Faults) ProtoMessage() {}
 
 func (x *Faults) ProtoReflect() protoreflect.Message {
-	mi := &file_weft_v1_objects_proto_msgTypes[8]
+	mi := &file_weft_v1_objects_proto_msgTypes[11]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -668,7 +954,7 @@ func (x *Faults) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Faults.ProtoReflect.Descriptor instead.
 func (*Faults) Descriptor() ([]byte, []int) {
-	return file_weft_v1_objects_proto_rawDescGZIP(), []int{8}
+	return file_weft_v1_objects_proto_rawDescGZIP(), []int{11}
 }
 
 func (x *Faults) GetFaults() []*Fault {
@@ -715,7 +1001,7 @@ const file_weft_v1_objects_proto_rawDesc = "" +
 	"generation\x18\x04 \x01(\x04R\n" +
 	"generation\x12\x1d\n" +
 	"\n" +
-	"idle_since\x18\x05 \x01(\x03R\tidleSince\"\xc1\x01\n" +
+	"idle_since\x18\x05 \x01(\x03R\tidleSince\"\x8d\x02\n" +
 	"\x04Host\x12\x12\n" +
 	"\x04name\x18\x01 \x01(\tR\x04name\x12\x0e\n" +
 	"\x02id\x18\x02 \x01(\rR\x02id\x12\x18\n" +
@@ -724,10 +1010,39 @@ const file_weft_v1_objects_proto_rawDesc = "" +
 	"\aversion\x18\x05 \x01(\tR\aversion\x12\x16\n" +
 	"\x06online\x18\x06 \x01(\bR\x06online\x12\x10\n" +
 	"\x03key\x18\a \x01(\fR\x03key\x12%\n" +
-	"\x0esecond_address\x18\b \x01(\tR\rsecondAddress\"'\n" +
+	"\x0esecond_address\x18\b \x01(\tR\rsecondAddress\x122\n" +
+	"\n" +
+	"neighbours\x18\t \x03(\v2\x12.weft.v1.NeighbourR\n" +
+	"neighbours\x12\x16\n" +
+	"\x06places\x18\n" +
+	" \x03(\tR\x06places\"Q\n" +
+	"\tNeighbour\x12\x18\n" +
+	"\achassis\x18\x01 \x01(\tR\achassis\x12\x16\n" +
+	"\x06system\x18\x02 \x01(\tR\x06system\x12\x12\n" +
+	"\x04port\x18\x03 \x01(\tR\x04port\"\xa8\x02\n" +
 	"\x06Fabric\x12\x1d\n" +
 	"\n" +
-	"vxlan_port\x18\x01 \x01(\rR\tvxlanPort\"O\n" +
+	"vxlan_port\x18\x01 \x01(\rR\tvxlanPort\x12\x12\n" +
+	"\x04mode\x18\x02 \x01(\tR\x04mode\x12\x14\n" +
+	"\x05paths\x18\x03 \x01(\rR\x05paths\x12\x18\n" +
+	"\aanycast\x18\x04 \x03(\tR\aanycast\x12'\n" +
+	"\x0fanycast_sources\x18\x05 \x01(\tR\x0eanycastSources\x12\x14\n" +
+	"\x05vlans\x18\x06 \x01(\tR\x05vlans\x12\x16\n" +
+	"\x06prefix\x18\a \x01(\tR\x06prefix\x12+\n" +
+	"\bswitches\x18\b \x03(\v2\x0f.weft.v1.SwitchR\bswitches\x12#\n" +
+	"\x05links\x18\t \x03(\v2\r.weft.v1.LinkR\x05links\x12\x12\n" +
+	"\x04plan\x18\n" +
+	" \x01(\fR\x04plan\"o\n" +
+	"\x06Switch\x12\x12\n" +
+	"\x04name\x18\x01 \x01(\tR\x04name\x12\x10\n" +
+	"\x03mac\x18\x02 \x01(\tR\x03mac\x12\x17\n" +
+	"\x04edge\x18\x03 \x01(\bH\x00R\x04edge\x88\x01\x01\x12\x1d\n" +
+	"\n" +
+	"host_ports\x18\x04 \x03(\tR\thostPortsB\a\n" +
+	"\x05_edge\"\"\n" +
+	"\x04Link\x12\f\n" +
+	"\x01a\x18\x01 \x01(\tR\x01a\x12\f\n" +
+	"\x01b\x18\x02 \x01(\tR\x01b\"O\n" +
 	"\x05Fault\x12\x16\n" +
 	"\x06object\x18\x01 \x01(\tR\x06object\x12\x14\n" +
 	"\x05field\x18\x02 \x01(\tR\x05field\x12\x18\n" +
@@ -747,27 +1062,33 @@ func file_weft_v1_objects_proto_rawDescGZIP() []byte {
 	return file_weft_v1_objects_proto_rawDescData
 }
 
-var file_weft_v1_objects_proto_msgTypes = make([]protoimpl.MessageInfo, 9)
+var file_weft_v1_objects_proto_msgTypes = make([]protoimpl.MessageInfo, 12)
 var file_weft_v1_objects_proto_goTypes = []any{
-	(*Tenant)(nil),  // 0: weft.v1.Tenant
-	(*Network)(nil), // 1: weft.v1.Network
-	(*Subnet)(nil),  // 2: weft.v1.Subnet
-	(*Port)(nil),    // 3: weft.v1.Port
-	(*Binding)(nil), // 4: weft.v1.Binding
-	(*Host)(nil),    // 5: weft.v1.Host
-	(*Fabric)(nil),  // 6: weft.v1.Fabric
-	(*Fault)(nil),   // 7: weft.v1.Fault
-	(*Faults)(nil),  // 8: weft.v1.Faults
+	(*Tenant)(nil),    // 0: weft.v1.Tenant
+	(*Network)(nil),   // 1: weft.v1.Network
+	(*Subnet)(nil),    // 2: weft.v1.Subnet
+	(*Port)(nil),      // 3: weft.v1.Port
+	(*Binding)(nil),   // 4: weft.v1.Binding
+	(*Host)(nil),      // 5: weft.v1.Host
+	(*Neighbour)(nil), // 6: weft.v1.Neighbour
+	(*Fabric)(nil),    // 7: weft.v1.Fabric
+	(*Switch)(nil),    // 8: weft.v1.Switch
+	(*Link)(nil),      // 9: weft.v1.Link
+	(*Fault)(nil),     // 10: weft.v1.Fault
+	(*Faults)(nil),    // 11: weft.v1.Faults
 }
 var file_weft_v1_objects_proto_depIdxs = []int32{
-	2, // 0: weft.v1.Network.subnets:type_name -> weft.v1.Subnet
-	4, // 1: weft.v1.Port.binding:type_name -> weft.v1.Binding
-	7, // 2: weft.v1.Faults.faults:type_name -> weft.v1.Fault
-	3, // [3:3] is the sub-list for method output_type
-	3, // [3:3] is the sub-list for method input_type
-	3, // [3:3] is the sub-list for extension type_name
-	3, // [3:3] is the sub-list for extension extendee
-	0, // [0:3] is the sub-list for field type_name
+	2,  // 0: weft.v1.Network.subnets:type_name -> weft.v1.Subnet
+	4,  // 1: weft.v1.Port.binding:type_name -> weft.v1.Binding
+	6,  // 2: weft.v1.Host.neighbours:type_name -> weft.v1.Neighbour
+	8,  // 3: weft.v1.Fabric.switches:type_name -> weft.v1.Switch
+	9,  // 4: weft.v1.Fabric.links:type_name -> weft.v1.Link
+	10, // 5: weft.v1.Faults.faults:type_name -> weft.v1.Fault
+	6,  // [6:6] is the sub-list for method output_type
+	6,  // [6:6] is the sub-list for method input_type
+	6,  // [6:6] is the sub-list for extension type_name
+	6,  // [6:6] is the sub-list for extension extendee
+	0,  // [0:6] is the sub-list for field type_name
 }
 
 func init() { file_weft_v1_objects_proto_init() }
@@ -776,13 +1097,14 @@ func file_weft_v1_objects_proto_init() {
 		return
 	}
 	file_weft_v1_objects_proto_msgTypes[1].OneofWrappers = []any{}
+	file_weft_v1_objects_proto_msgTypes[8].OneofWrappers = []any{}
 	type x struct{}
 	out := protoimpl.TypeBuilder{
 		File: protoimpl.DescBuilder{
 			GoPackagePath: reflect.TypeOf(x{}).PkgPath(),
 			RawDescriptor: unsafe.Slice(unsafe.StringData(file_weft_v1_objects_proto_rawDesc), len(file_weft_v1_objects_proto_rawDesc)),
 			NumEnums:      0,
-			NumMessages:   9,
+			NumMessages:   12,
 			NumExtensions: 0,
 			NumServices:   0,
 		},

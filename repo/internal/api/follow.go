@@ -180,7 +180,7 @@ func (f *session) report(ctx context.Context, m *rpc.HostReport) error {
 }
 
 func readReport(name model.HostName, m *rpc.HostReport) (model.Host, error) {
-	h, faults := (&rpc.Host{Name: string(name), Address: m.GetAddress(), SecondAddress: m.GetSecondAddress(), Mtu: m.GetMtu(), Version: m.GetVersion()}).Model()
+	h, faults := (&rpc.Host{Name: string(name), Address: m.GetAddress(), SecondAddress: m.GetSecondAddress(), Mtu: m.GetMtu(), Version: m.GetVersion(), Neighbours: m.GetNeighbours()}).Model()
 	for _, a := range h.Addresses() {
 		if !a.Is4() || a.IsUnspecified() || a.IsMulticast() {
 			faults.Add(string(name), "address", fmt.Errorf("%s cannot end a tunnel: give the uplink a unicast IPv4 address", a))

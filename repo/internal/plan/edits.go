@@ -42,7 +42,7 @@ func (p *planner) edits() (edits []state.Edit) {
 		}
 	}
 	edits = slices.Concat(edits, updated, created)
-	if p.wantFabric != p.old.Fabric {
+	if !p.wantFabric.Equal(p.old.Fabric) {
 		edits = append(edits, state.PutFabric(p.wantFabric))
 	}
 	return edits

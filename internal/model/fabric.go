@@ -1,0 +1,117 @@
+package model
+
+import (
+	"cmp"
+	"fmt"
+	"net/netip"
+	"slices"
+	"strconv"
+	"strings"
+
+	"weft/encap"
+	"weft/fabric"
+)
+
+// Fabric holds the cluster's settings for the network between the hosts. A zero
+// field stands for its default. Nothing changes its slices once it is shared.
+type Fabric struct {
+	VXLANPort uint16
+	Mode      Mode
+	Paths     int
+
+	// For ModeVLB.
+	Anycast        []netip.Addr
+	AnycastSources netip.Prefix
+
+	// For ModeSPAIN.
+	VLANs  VLANRange
+	Prefix netip.Prefix
+
+	Topology fabric.Topology
+	// Plan is what the server worked out from the rest, as the mode encodes it.
+	Plan string
+}
+
+// TunnelPort returns the UDP port of the tunnels.
+func (f Fabric) TunnelPort() uint16 { return cmp.Or(f.VXLANPort, encap.DefaultPort) }
+
+// ModeInUse returns the mode, or its default.
+func (f Fabric) ModeInUse() Mode { return cmp.Or(f.Mode, ModeVLB) }
+
+// Equal compares everything, the plan included. If one is a copy of the other,
+// the size of the topology costs nothing.
+func (f Fabric) Equal(g Fabric) bool {
+	return f.VXLANPort == g.VXLANPort && f.Mode == g.Mode && f.Paths == g.Paths &&
+		slices.Equal(f.Anycast, g.Anycast) && f.AnycastSources == g.AnycastSources &&
+		f.VLANs == g.VLANs && f.Prefix == g.Prefix && f.Topology.Equal(g.Topology) && f.Plan == g.Plan
+}
+
+// A Mode names a kind of fabric.
+type Mode string
+
+// The modes.
+const (
+	ModeVLB   Mode = "vlb"
+	ModeSPAIN Mode = "spain"
+)
+
+// ParseMode reads a mode in either letter case.
+func ParseMode(s string) (Mode, error) {
+	switch m := Mode(strings.ToLower(s)); m {
+	case ModeVLB, ModeSPAIN:
+		return m, nil
+	}
+	return "", fmt.Errorf("%.80q is not a mode that this release has: use vlb or spain", s)
+}
+
+// A VLANRange is the VLAN ids from First to Last.
+type VLANRange struct {
+	First, Last uint16
+}
+
+// ParseVLANRange reads a range such as 100-199, or a single id.
+func ParseVLANRange(s string) (VLANRange, error) {
+	const maxID = 4094
+	from, to, isRange := strings.Cut(s, "-")
+	if !isRange {
+		to = from
+	}
+	first, errFirst := strconv.ParseUint(strings.TrimSpace(from), 10, 16)
+	last, errLast := strconv.ParseUint(strings.TrimSpace(to), 10, 16)
+	if errFirst != nil || errLast != nil || first < 1 || first > last || last > maxID {
+		return VLANRange{}, fmt.Errorf("%.80q is not a range of VLAN ids: write it as in 100-199, within 1-%d", s, maxID)
+	}
+	return VLANRange{First: uint16(first), Last: uint16(last)}, nil
+}
+
+// String returns nothing for the zero range.
+func (r VLANRange) String() string {
+	if r == (VLANRange{}) {
+		return ""
+	}
+	return fmt.Sprintf("%d-%d", r.First, r.Last)
+}
+
+// A Neighbour is what a switch says of itself by LLDP (IEEE 802.1AB). The zero
+// Neighbour stands for nothing heard.
+type Neighbour struct {
+	Chassis encap.MAC // zero unless the chassis ID is a MAC
+	System  string    // the switch's name
+	Port    string
+}
+
+// Clean returns what can be stored and shown of a neighbour, whose texts may
+// have been any bytes.
+func (n Neighbour) Clean() Neighbour {
+	clean := func(s string) string {
+		const maxText = 255 // what LLDP allows
+		s = strings.ToValidUTF8(s[:min(len(s), maxText)], "")
+		return strings.TrimSpace(strings.Map(func(r rune) rune {
+			if !strconv.IsPrint(r) {
+				return -1
+			}
+			return r
+		}, s))
+	}
+	return Neighbour{Chassis: n.Chassis, System: clean(n.System), Port: clean(n.Port)}
+}
