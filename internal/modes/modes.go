@@ -2,20 +2,47 @@
 package modes
 
 import (
+	"context"
+
 	"weft/fabric"
 	"weft/internal/model"
+	"weft/spain"
 	"weft/vlb"
 )
 
-// For returns the fabric of a cluster.
+// For returns the fabric of a cluster. A plan that cannot be read leaves the
+// hosts with the paths that their own packets take.
 func For(f model.Fabric) fabric.Fabric {
+	if f.Mode == model.ModeSPAIN {
+		plan, _ := StoredPlan(f)
+		return spain.Fabric{Plan: plan, Prefix: f.Prefix}
+	}
 	return vlb.Fabric{PathCount: f.Paths, Anycast: f.Anycast, Sources: f.AnycastSources}
 }
 
-// Locate returns where each uplink of a host is.
-func Locate(_ model.Fabric, h model.Host) (locations []fabric.Location) {
-	for _, address := range h.Addresses() {
-		locations = append(locations, fabric.Location{Address: address})
+// Overhead is that of [For], without the cost of reading a plan.
+func Overhead(f model.Fabric) int {
+	f.Plan, f.Topology = "", fabric.Topology{}
+	return For(f).Overhead()
+}
+
+// Paths returns the most paths that a pair has.
+func Paths(f model.Fabric) int {
+	switch {
+	case f.Paths != 0:
+		return f.Paths
+	case f.Mode == model.ModeSPAIN:
+		return spain.DefaultPaths
 	}
-	return locations
+	return fabric.MaxPaths
+}
+
+// StoredPlan returns the plan that a fabric in mode spain comes with.
+func StoredPlan(f model.Fabric) (*spain.Plan, error) { return spain.Decode(f.Topology, []byte(f.Plan)) }
+
+// MakePlan plans a fabric's topology for mode spain. The last two arguments may be nil.
+func MakePlan(ctx context.Context, f model.Fabric, previous *spain.Plan, progress func(float64)) (*spain.Plan, error) {
+	return spain.Make(ctx, f.Topology, spain.Options{
+		Paths: f.Paths, FirstVLAN: f.VLANs.First, LastVLAN: f.VLANs.Last, Previous: previous, Progress: progress,
+	})
 }
