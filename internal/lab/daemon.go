@@ -49,6 +49,9 @@ func (l *Lab) Start(ctx context.Context) (server *Daemon, agents []*Daemon, err 
 	if err := server.Start(ctx); err != nil {
 		return nil, nil, err
 	}
+	if err := l.introduceFabric(ctx); err != nil {
+		return nil, nil, err
+	}
 	token, err := server.Node.Output(ctx, "weft", "token", "create")
 	if err != nil {
 		return nil, nil, err

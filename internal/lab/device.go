@@ -3,6 +3,7 @@ package lab
 import (
 	"errors"
 	"fmt"
+	"hash/crc32"
 	"net"
 	"net/netip"
 	"os"
@@ -82,7 +83,7 @@ func withDevice(name string, f func(netlink.Link) error) error {
 func setUp(name string, addresses ...netip.Prefix) error {
 	return withDevice(name, func(dev netlink.Link) error {
 		for _, a := range addresses {
-			if err := netlink.AddrAdd(dev, &netlink.Addr{IPNet: ipNet(a), Flags: unix.IFA_F_NODAD}); err != nil {
+			if err := netlink.AddrReplace(dev, &netlink.Addr{IPNet: ipNet(a), Flags: unix.IFA_F_NODAD}); err != nil {
 				return err
 			}
 		}
@@ -142,6 +143,25 @@ func setWireMode(name string, gro bool) error {
 		}
 	}
 	return tool.Change(name, want)
+}
+
+func setOffloads(name string, features map[string]bool) error {
+	tool, err := ethtool.NewEthtool()
+	if err != nil {
+		return err
+	}
+	defer tool.Close()
+	return tool.Change(name, features)
+}
+
+// addIdle makes a device that is up, and leads nowhere. Not all kernels have dummy devices.
+func addIdle(name string) error {
+	veth := netlink.NewVeth(attrs(name, 0))
+	veth.PeerName = fmt.Sprintf("idle-%08x", crc32.ChecksumIEEE([]byte(name)))
+	if err := addDevice(veth); err != nil {
+		return err
+	}
+	return errors.Join(setUp(name), setUp(veth.PeerName))
 }
 
 // sysctl applies settings written as path=value.

@@ -8,6 +8,9 @@ import (
 	"slices"
 
 	"github.com/vishvananda/netlink"
+
+	"weft/fabric"
+	"weft/internal/model"
 )
 
 // An UplinkKind is the kind of device that has a host's underlay address.
@@ -21,8 +24,7 @@ const (
 	UplinkVLAN   UplinkKind = "vlan"
 )
 
-// NIC names a host's or a VM's network card. A switch's port has the name of
-// the node that it leads to.
+// NIC names a host's or a VM's network card.
 const NIC = "eth0"
 
 const (
@@ -37,37 +39,21 @@ func (l *Lab) Uplink() string {
 
 func vlanDevice(parent string) string { return fmt.Sprintf("%s.%d", parent, uplinkVLAN) }
 
-func (t Topology) isHost(node string) bool { return slices.Contains(t.Hosts, node) }
-
-// port names node's end of its link to peer.
-func (t Topology) port(node, peer string) string {
-	if t.isHost(node) {
-		return NIC
-	}
-	return peer
+// routed reports whether each host has a subnet of its own.
+func (l *Lab) routed() bool {
+	return !l.state.Topology.Bridged && l.state.Fabric.ModeInUse() == model.ModeVLB
 }
 
-// link finds the link between two nodes, and returns -1 if there is none.
-func (t Topology) link(a, b string) int {
-	return slices.IndexFunc(t.Links, func(l Link) bool { return l == Link{a, b} || l == Link{b, a} })
+// hostAddress returns the address of host i, counted from 0.
+func (l *Lab) hostAddress(i int) netip.Prefix {
+	if l.routed() {
+		return prefix(172, 16, byte(i+1), 2, 24)
+	}
+	return prefix(172, 16, 0, byte(i+1), 24)
 }
 
-// address returns node's address on its link to peer. Host n is 172.16.n.2,
-// behind 172.16.n.1; or, bridged, 172.16.0.n.
-func (t Topology) address(node, peer string) netip.Prefix {
-	if t.Bridged {
-		return prefix(172, 16, 0, byte(slices.Index(t.Hosts, node)+1), 24)
-	}
-	i := t.link(node, peer)
-	var lower byte
-	if t.Links[i].A == node {
-		lower = 1
-	}
-	if host := byte(slices.Index(t.Hosts, t.Links[i].A) + 1); host != 0 {
-		return prefix(172, 16, host, 1+lower, 24)
-	}
-	return prefix(172, 17, byte(i>>7), byte(i<<1)+lower, 31)
-}
+// gateway returns the address of host i's router.
+func gateway(i int) netip.Prefix { return prefix(172, 16, byte(i+1), 1, 24) }
 
 func prefix(a, b, c, d byte, bits int) netip.Prefix {
 	return netip.PrefixFrom(netip.AddrFrom4([4]byte{a, b, c, d}), bits)
@@ -78,11 +64,10 @@ func managementAddress(n int) netip.Prefix { return prefix(192, 168, 0, byte(100
 
 func (l *Lab) buildFabric(ctx context.Context) error {
 	t := l.state.Topology
-	near := neighbours(t.Links)
-	for _, name := range slices.Concat(t.Hosts, t.Switches) {
+	for i, name := range slices.Concat(t.Hosts, t.Switches) {
 		n := &Node{Name: name, Kind: KindSwitch}
 		if t.isHost(name) {
-			n.Kind, n.Address = KindHost, t.address(name, near[name][0]).Addr()
+			n.Kind, n.Address = KindHost, l.hostAddress(i).Addr()
 		}
 		if err := errors.Join(ctx.Err(), l.add(n)); err != nil {
 			return err
@@ -93,41 +78,44 @@ func (l *Lab) buildFabric(ctx context.Context) error {
 			return err
 		}
 	}
-	for i, n := range l.state.Nodes {
-		err := n.Do(func() error {
-			switch peers := near[n.Name]; {
-			case n.Kind == KindHost:
-				return l.setUpHost(t.address(n.Name, peers[0]))
-			case t.Bridged:
-				return errors.Join(addBridge("br0", l.config.MTU, peers...), sysctlIfPresent("net/bridge/bridge-nf-call-iptables=0"))
-			default:
-				return l.setUpRouter(n.Name, peers, i)
-			}
-		})
-		if err != nil {
+	for i, host := range l.Nodes(KindHost) {
+		if err := host.Do(func() error { return errors.Join(l.setUpHost(l.hostAddress(i)), l.routeHost(i)) }); err != nil {
 			return err
 		}
 	}
-	return l.route(t.Links)
+	if err := l.eachSwitch(ctx, l.powerOn); err != nil {
+		return err
+	}
+	if l.routed() {
+		return l.ConfigureSwitches(ctx)
+	}
+	return nil
 }
 
 func (l *Lab) addCable(link Link) error {
-	t, config := l.state.Topology, l.config
-	err := l.node(link.B).Do(func() error {
-		return addVeth(t.port(link.B, link.A), l.node(link.A), t.port(link.A, link.B), config.MTU)
-	})
-	if err != nil || !config.Wire {
+	c := l.state.Topology.cable(link)
+	err := l.node(link.B).Do(func() error { return addVeth(c.B.Port, l.node(link.A), c.A.Port, l.config.MTU) })
+	if err != nil || !l.config.Wire {
 		return err
 	}
-	return l.atBothEnds(link, func(port string) error { return setWireMode(port, port == NIC) })
+	return l.atBothEnds(link, func(n *Node, dev netlink.Link) error { return setWireMode(dev.Attrs().Name, n.Kind == KindHost) })
 }
 
-func (l *Lab) atBothEnds(link Link, f func(port string) error) error {
-	t := l.state.Topology
-	return errors.Join(
-		l.node(link.A).Do(func() error { return f(t.port(link.A, link.B)) }),
-		l.node(link.B).Do(func() error { return f(t.port(link.B, link.A)) }),
-	)
+func (l *Lab) atBothEnds(link Link, f func(*Node, netlink.Link) error) error {
+	at := func(end fabric.End) error {
+		n := l.node(end.Node)
+		return n.Do(func() error { return withDevice(end.Port, func(dev netlink.Link) error { return f(n, dev) }) })
+	}
+	c := l.state.Topology.cable(link)
+	return errors.Join(at(c.A), at(c.B))
+}
+
+// routeHost gives host i its default route, if it has a router.
+func (l *Lab) routeHost(i int) error {
+	if !l.routed() {
+		return nil
+	}
+	return netlink.RouteReplace(&netlink.Route{Dst: ipNet(prefix(0, 0, 0, 0, 0)), Gw: gateway(i).Addr().AsSlice()})
 }
 
 func (l *Lab) setUpHost(address netip.Prefix) error {
@@ -144,6 +132,10 @@ func (l *Lab) setUpHost(address netip.Prefix) error {
 	case UplinkVLAN:
 		err = addVLAN(NIC)
 	}
+	if err == nil && l.state.Switches == SwitchOVS {
+		// Open vSwitch reads its ports through sockets, and finishes no checksum.
+		err = setOffloads(NIC, map[string]bool{"tx-checksum-ip-generic": false})
+	}
 	if err != nil {
 		return err
 	}
@@ -156,30 +148,6 @@ func addVLAN(parent string) error {
 		vlan.ParentIndex = dev.Attrs().Index
 		return errors.Join(netlink.LinkSetUp(dev), addDevice(vlan))
 	})
-}
-
-func (l *Lab) setUpRouter(name string, peers []string, seed int) error {
-	t := l.state.Topology
-	for _, peer := range peers {
-		device := peer
-		if t.isHost(peer) && l.state.Uplink == UplinkVLAN {
-			if err := addVLAN(peer); err != nil {
-				return err
-			}
-			device = vlanDevice(peer)
-		}
-		if err := setUp(device, t.address(name, peer)); err != nil {
-			return err
-		}
-	}
-	return errors.Join(
-		// The usual policy, 1, would not read the headers: it reuses the hash
-		// of the sender's socket, which crosses a veth with the packet.
-		sysctl("net/ipv4/ip_forward=1", "net/ipv4/fib_multipath_hash_policy=3", "net/ipv4/fib_multipath_hash_fields=0x37"),
-		// With one seed, each tier repeats the choice of the tier below, and
-		// some paths carry nothing. Linux has the setting since 6.11.
-		sysctlIfPresent(fmt.Sprintf("net/ipv4/fib_multipath_hash_seed=%d", seed)),
-	)
 }
 
 // buildManagement joins the hosts to the server apart from the fabric, so that

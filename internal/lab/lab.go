@@ -1,6 +1,6 @@
 // Package lab builds a weft cluster on one machine. Hosts, switches and VMs are
 // network namespaces, and the daemons are the real program. It needs root, and
-// no other tool.
+// with its default switches no other tool.
 //
 // All of a lab lies on one tmpfs: its namespaces, its bpffs and its daemons'
 // files. So labs keep out of each other's way, and removing one, however far
@@ -21,15 +21,19 @@ import (
 	"golang.org/x/sys/unix"
 
 	"weft/internal/atomicfile"
+	"weft/internal/model"
 )
 
 const (
 	stateFile    = "lab.json"
-	stateVersion = 1
+	stateVersion = 2
 
 	// mountSource marks a lab's tmpfs, from the moment that it exists.
 	mountSource = "weft-lab"
 )
+
+// directories lie beside those that the nodes have.
+var directories = []string{"bin", "bpf", "log", "netns", "switches"}
 
 var errNotRoot = errors.New("the lab makes network namespaces, which takes root's privileges: run this with sudo, or in a privileged container")
 
@@ -38,9 +42,12 @@ type Config struct {
 	Dir       string // empty or absent
 	Binary    string // the weft program
 	Topology  Topology
-	Uplink    UplinkKind // plain by default
-	MTU       int        // of the fabric; 1,500 by default
-	Wire      bool       // links carry frames of at most the MTU, as real ones do
+	Fabric    model.Fabric // its settings; the lab fills in the topology
+	Switches  SwitchKind   // by default Linux routers, and for spain Open vSwitch
+	LLDP      bool         // the hosts find their places by LLDP, and not in the file
+	Uplink    UplinkKind   // plain by default
+	MTU       int          // of the fabric; 1,500 by default
+	Wire      bool         // links carry frames of at most the MTU, as real ones do
 	AgentArgs []string
 }
 
@@ -55,19 +62,34 @@ type Lab struct {
 type state struct {
 	Version  int
 	Topology Topology
+	Fabric   model.Fabric
+	Switches SwitchKind
+	LLDP     bool
 	Uplink   UplinkKind
 	Nodes    []*Node
+	Rates    map[string]Rate // of the shaped links, by their names
 }
 
 // New builds the fabric and the management network, and starts no daemon. If
 // it fails, it leaves nothing behind.
 func New(ctx context.Context, config Config) (*Lab, error) {
 	config.MTU = cmp.Or(config.MTU, 1500)
+	config.Switches = config.switches()
+	if err := config.Check(); err != nil {
+		return nil, err
+	}
+	if err := config.findPrograms(); err != nil {
+		return nil, err
+	}
 	dir, err := mount(config.Dir)
 	if err != nil {
 		return nil, err
 	}
-	l := &Lab{dir, state{Version: stateVersion, Topology: config.Topology, Uplink: cmp.Or(config.Uplink, UplinkPlain)}, config}
+	l := &Lab{dir, state{
+		Version: stateVersion, Fabric: config.Fabric, Switches: config.Switches, LLDP: config.LLDP,
+		Uplink: cmp.Or(config.Uplink, UplinkPlain), Rates: map[string]Rate{},
+	}, config}
+	l.setTopology(config.Topology)
 	if err := l.build(ctx); err != nil {
 		return nil, errors.Join(err, Down(dir))
 	}
@@ -75,7 +97,7 @@ func New(ctx context.Context, config Config) (*Lab, error) {
 }
 
 func (l *Lab) build(ctx context.Context) error {
-	for _, name := range []string{"bin", "bpf", "log", "netns"} {
+	for _, name := range directories {
 		if err := os.Mkdir(l.Path(name), 0o700); err != nil {
 			return err
 		}
@@ -97,6 +119,9 @@ func (l *Lab) build(ctx context.Context) error {
 		if err := n.AwaitLinks(ctx); err != nil {
 			return err
 		}
+	}
+	if err := l.AwaitRoutes(ctx); err != nil {
+		return err
 	}
 	return l.save()
 }
@@ -125,6 +150,9 @@ func Open(dir string) (*Lab, error) {
 	}
 	if l.state.Version > stateVersion {
 		return nil, fmt.Errorf("a newer weft built the lab in %s: use that, or remove the lab with 'weft lab down'", dir)
+	}
+	if err == nil && l.state.Version < stateVersion {
+		return nil, fmt.Errorf("an older weft built the lab in %s: use that, or remove the lab with 'weft lab down'", dir)
 	}
 	if err != nil {
 		return nil, fmt.Errorf("the lab in %s is half built; wait for 'weft lab up' to finish, or remove it with 'weft lab down': %w", dir, err)
@@ -192,14 +220,14 @@ func (l *Lab) Nodes(kinds ...Kind) []*Node {
 
 // Node finds a node by its name.
 func (l *Lab) Node(name string) (*Node, error) {
-	if n := l.node(strings.ToLower(name)); n != nil {
+	if n := l.node(name); n != nil {
 		return n, nil
 	}
 	return nil, fmt.Errorf("the lab has no node %.80q: 'weft lab nodes' lists them", name)
 }
 
 func (l *Lab) node(name string) *Node {
-	if i := slices.IndexFunc(l.state.Nodes, func(n *Node) bool { return n.Name == name }); i >= 0 {
+	if i := slices.IndexFunc(l.state.Nodes, func(n *Node) bool { return strings.EqualFold(n.Name, name) }); i >= 0 {
 		return l.state.Nodes[i]
 	}
 	return nil

@@ -54,6 +54,8 @@ func TestHostsReachEachOther(t *testing.T) {
 	for name, config := range map[string]Config{
 		"leaf-spine": {Topology: LeafSpine(2, 3)},
 		"fat tree":   {Topology: FatTree(4)},
+		"mesh":       {Topology: Mesh(5)},
+		"frr":        {Topology: LeafSpine(2, 3), Switches: SwitchFRR},
 		"flat":       {Topology: Flat(3)},
 		"bridge":     {Topology: LeafSpine(1, 2), Uplink: UplinkBridge, MTU: 9000},
 	} {
@@ -123,7 +125,12 @@ func crossings(t *testing.T, l *Lab) (spine1, spine2 int) {
 }
 
 func TestCutAndMend(t *testing.T) {
-	l := newLab(t, Config{Topology: LeafSpine(2, 2)})
+	for _, kind := range []SwitchKind{SwitchLinux, SwitchFRR} {
+		t.Run(string(kind), func(t *testing.T) { cutAndMend(t, newLab(t, Config{Topology: LeafSpine(2, 2), Switches: kind})) })
+	}
+}
+
+func cutAndMend(t *testing.T, l *Lab) {
 	expect := func(what string, ok func(spine1, spine2 int) bool) {
 		t.Helper()
 		// A link takes a moment to come up.
@@ -145,7 +152,9 @@ func TestCutAndMend(t *testing.T) {
 	expect("once mended", spread)
 
 	check(t, l.CutSilently("spine1", "leaf2"))
-	expect("after a silent cut", func(spine1, spine2 int) bool { return spine1 == 0 && spine2 > 0 && spine2 < 64 })
+	expect("after a silent cut", func(spine1, spine2 int) bool {
+		return spine1 == 0 && spine2 > 0 && (spine2 == 64) == (l.state.Switches == SwitchFRR) // only OSPF notices
+	})
 	check(t, l.node("leaf2").Do(func() error {
 		return withDevice("spine1", func(dev netlink.Link) error {
 			if net.FlagRunning&dev.Attrs().Flags == 0 {
@@ -161,6 +170,18 @@ func TestCutAndMend(t *testing.T) {
 	expect("with a host cut off", func(spine1, spine2 int) bool { return spine1+spine2 == 0 })
 	check(t, l.Mend("host1", "leaf1"))
 	expect("with the host back", spread)
+}
+
+func TestShapingOutlastsACut(t *testing.T) {
+	const size, mbit = 500_000, 20
+	l := newLab(t, Config{Topology: LeafSpine(1, 2)})
+	check(t, l.ShapeAll(Rate{}, Rate{Mbit: mbit}))
+	check(t, errors.Join(l.Shape("spine1", "leaf2", Rate{}), l.CutSilently("leaf1", "spine1"), l.Mend("leaf1", "spine1")))
+	start := time.Now()
+	check(t, l.node("host1").Transfer(patiently(t), l.node("host2"), l.node("host2").Address, size))
+	if got := size * 8 / 1e6 / time.Since(start).Seconds(); got > 1.1*mbit {
+		t.Errorf("a link of %d Mbit/s carried %.0f", mbit, got)
+	}
 }
 
 func TestDownEndsOnlyItsOwnProcesses(t *testing.T) {

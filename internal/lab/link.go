@@ -1,59 +1,57 @@
 package lab
 
 import (
+	"context"
 	"errors"
 	"fmt"
 	"net"
-	"net/netip"
 	"slices"
-	"strings"
 
 	"github.com/vishvananda/netlink"
-	"golang.org/x/sys/unix"
+
+	"weft/fabric"
 )
 
 // Links returns the fabric's links.
 func (l *Lab) Links() []Link { return slices.Clone(l.state.Topology.Links) }
 
-// Cut takes the carrier from the link between two nodes. The switches route
-// round it, as they would once a routing protocol had converged.
+// Cut takes the carrier from the links between two nodes. Routers route round
+// them: by OSPF, or else as they would once a routing protocol had converged.
 func (l *Lab) Cut(a, b string) error {
-	link, err := l.link(a, b)
+	err := l.eachLink(a, b, func(link Link) error {
+		port := l.state.Topology.cable(link).B.Port
+		return l.node(link.B).Do(func() error { return withDevice(port, netlink.LinkSetDown) })
+	})
 	if err != nil {
-		return err
-	}
-	if err := l.node(link.B).Do(func() error { return withDevice(link.A, netlink.LinkSetDown) }); err != nil {
 		return err
 	}
 	return l.reroute()
 }
 
-// CutSilently makes the link between two nodes lose every frame. It keeps its
-// carrier, and the switches go on using it.
+// CutSilently makes the links between two nodes lose every frame. They keep
+// their carrier, and only OSPF, in time, notices.
 func (l *Lab) CutSilently(a, b string) error {
-	link, err := l.link(a, b)
-	if err != nil {
-		return err
-	}
-	return l.atBothEnds(link, func(port string) error {
-		return withDevice(port, func(dev netlink.Link) error { return netlink.QdiscReplace(blackhole(dev)) })
+	return l.eachLink(a, b, func(link Link) error {
+		return l.atBothEnds(link, func(_ *Node, dev netlink.Link) error { return netlink.QdiscReplace(blackhole(dev)) })
 	})
 }
 
 // Mend undoes either kind of cut.
 func (l *Lab) Mend(a, b string) error {
-	link, err := l.link(a, b)
-	if err != nil {
-		return err
-	}
-	err = l.atBothEnds(link, func(port string) error {
-		return withDevice(port, func(dev netlink.Link) error {
-			qdiscs, err := netlink.QdiscList(dev)
-			if slices.ContainsFunc(qdiscs, func(q netlink.Qdisc) bool { return q.Type() == blackhole(dev).Type() }) {
-				err = netlink.QdiscDel(blackhole(dev))
-			}
-			return errors.Join(err, netlink.LinkSetUp(dev))
+	err := l.eachLink(a, b, func(link Link) error {
+		err := l.atBothEnds(link, func(_ *Node, dev netlink.Link) error {
+			return errors.Join(l.restoreQueue(link, dev), netlink.LinkSetUp(dev))
 		})
+		if err != nil || !l.state.Topology.isHost(link.A) || l.state.Topology.Bridged {
+			return err
+		}
+		if l.routed() {
+			return l.node(link.A).Do(func() error { return l.routeHost(slices.Index(l.state.Topology.Hosts, link.A)) })
+		}
+		if l.state.Switches == SwitchLinux { // the port's static route went down with it
+			return l.node(link.B).restoreDeliveries(context.Background())
+		}
+		return nil
 	})
 	if err != nil {
 		return err
@@ -64,92 +62,45 @@ func (l *Lab) Mend(a, b string) error {
 // blackhole is a queue that drops all it is given and reports success. Every
 // kernel with traffic control has it.
 func blackhole(dev netlink.Link) netlink.Qdisc {
-	return &netlink.GenericQdisc{
-		QdiscType:  "blackhole",
-		QdiscAttrs: netlink.QdiscAttrs{LinkIndex: dev.Attrs().Index, Parent: netlink.HANDLE_ROOT},
-	}
+	return &netlink.GenericQdisc{QdiscType: "blackhole", QdiscAttrs: rootQueue(dev)}
 }
 
-func (l *Lab) link(a, b string) (Link, error) {
+func rootQueue(dev netlink.Link) netlink.QdiscAttrs {
+	return netlink.QdiscAttrs{LinkIndex: dev.Attrs().Index, Parent: netlink.HANDLE_ROOT}
+}
+
+func (l *Lab) eachLink(a, b string, f func(Link) error) error {
 	from, errA := l.Node(a)
 	to, errB := l.Node(b)
 	if err := errors.Join(errA, errB); err != nil {
-		return Link{}, err
+		return err
 	}
-	t := l.state.Topology
-	if i := t.link(from.Name, to.Name); i >= 0 {
-		return t.Links[i], nil
+	links := l.state.Topology.between(from.Name, to.Name)
+	if len(links) == 0 {
+		return fmt.Errorf("no link joins %q and %q: 'weft lab links' lists them", from.Name, to.Name)
 	}
-	return Link{}, fmt.Errorf("no link joins %q and %q: 'weft lab links' lists them", strings.ToLower(a), strings.ToLower(b))
-}
-
-// reroute routes over the links that have a carrier.
-func (l *Lab) reroute() error {
-	var live []Link
-	for _, link := range l.state.Topology.Links {
-		up := true
-		err := l.atBothEnds(link, func(port string) error {
-			return withDevice(port, func(dev netlink.Link) error {
-				up = up && dev.Attrs().Flags&net.FlagUp != 0
-				return nil
-			})
-		})
-		if err != nil {
-			return err
-		}
-		if up {
-			live = append(live, link)
-		}
-	}
-	return l.route(live)
-}
-
-// route gives each switch equal-cost routes to every host over the given
-// links, and each host a default route.
-func (l *Lab) route(links []Link) error {
-	t := l.state.Topology
-	if t.Bridged {
-		return nil
-	}
-	routes := map[string][]*netlink.Route{}
-	for _, access := range t.Links {
-		host, edge := access.A, access.B
-		if !t.isHost(host) {
-			continue
-		}
-		if slices.Contains(links, access) {
-			routes[host] = append(routes[host], t.routeVia(host, prefix(0, 0, 0, 0, 0), edge))
-		}
-		hops := nextHops(links, edge)
-		for _, sw := range t.Switches {
-			if sw != edge {
-				routes[sw] = append(routes[sw], t.routeVia(sw, t.address(host, edge).Masked(), hops[sw]...))
-			}
-		}
-	}
-	for name, routes := range routes {
-		err := l.node(name).Do(func() error {
-			for _, route := range routes {
-				if err := netlink.RouteReplace(route); err != nil {
-					return fmt.Errorf("routing to %s: %w", route.Dst, err)
-				}
-			}
-			return nil
-		})
-		if err != nil {
+	for _, link := range links {
+		if err := f(link); err != nil {
 			return err
 		}
 	}
 	return nil
 }
 
-func (t Topology) routeVia(node string, dst netip.Prefix, hops ...string) *netlink.Route {
-	route := &netlink.Route{Dst: ipNet(dst)}
-	for _, hop := range hops {
-		route.MultiPath = append(route.MultiPath, &netlink.NexthopInfo{Gw: t.address(hop, node).Addr().AsSlice()})
+// down returns the links that have been cut, but not silently.
+func (l *Lab) down() (links []fabric.Link, err error) {
+	for _, link := range l.state.Topology.Links {
+		up := true
+		err := l.atBothEnds(link, func(_ *Node, dev netlink.Link) error {
+			up = up && dev.Attrs().Flags&net.FlagUp != 0
+			return nil
+		})
+		if err != nil {
+			return nil, err
+		}
+		if !up {
+			links = append(links, l.state.Topology.cable(link))
+		}
 	}
-	if len(hops) == 0 {
-		route.Type = unix.RTN_UNREACHABLE
-	}
-	return route
+	return links, nil
 }

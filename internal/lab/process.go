@@ -30,10 +30,11 @@ func (n *Node) Command(ctx context.Context, name string, args ...string) *exec.C
 // that the caller's environment names.
 func (n *Node) environ() []string {
 	env := slices.DeleteFunc(os.Environ(), func(v string) bool {
-		return strings.HasPrefix(v, "WEFT_") || strings.HasPrefix(v, "PATH=") || strings.HasPrefix(v, "NOTIFY_SOCKET=")
+		return strings.HasPrefix(v, "WEFT_") || strings.HasPrefix(v, "PATH=") || strings.HasPrefix(v, "NOTIFY_SOCKET=") || strings.HasPrefix(v, "OVS_")
 	})
 	return append(env,
-		"PATH="+n.lab.Path("bin")+":"+os.Getenv("PATH"),
+		"PATH="+n.lab.Path("bin")+":"+os.Getenv("PATH")+":/usr/sbin:/sbin",
+		"VTYSH_HISTFILE="+os.DevNull,
 		"WEFT_LAB="+n.lab.dir,
 		"WEFT_CONFIG="+n.lab.credentials(),
 		"WEFT_SOCKET="+n.Socket(),
@@ -55,7 +56,8 @@ func (n *Node) Exec(name string, args ...string) error {
 	})
 }
 
-// enter is like Do, but /sys too shows the node's devices.
+// enter is like Do, but /sys too shows the node's devices. A switch has a /run of
+// its own, where vtysh and ovs-vsctl find its daemons and never the machine's.
 func (n *Node) enter(f func() error) error {
 	return n.Do(func() error {
 		if err := unix.Unshare(unix.CLONE_NEWNS); err != nil {
@@ -67,8 +69,32 @@ func (n *Node) enter(f func() error) error {
 		if err := unix.Mount("sysfs", "/sys", "sysfs", unix.MS_NOSUID|unix.MS_NODEV|unix.MS_NOEXEC, ""); err != nil {
 			return fmt.Errorf("mounting /sys: %w", err)
 		}
+		if n.Kind == KindSwitch {
+			if err := n.lab.cover("/run", n.DataDir()); err != nil {
+				return err
+			}
+		}
 		return f()
 	})
+}
+
+// cover mounts source over dir, and keeps the lab's files in sight if they lie below.
+func (l *Lab) cover(dir, source string) error {
+	files, err := os.Open(l.dir)
+	if err != nil {
+		return err
+	}
+	defer files.Close()
+	if err := unix.Mount(source, dir, "", unix.MS_BIND, ""); err != nil {
+		return fmt.Errorf("mounting %s: %w", dir, err)
+	}
+	if !strings.HasPrefix(l.dir, dir+"/") {
+		return nil
+	}
+	if err := os.MkdirAll(l.dir, 0o700); err != nil {
+		return err
+	}
+	return unix.Mount(fmt.Sprintf("/proc/self/fd/%d", files.Fd()), l.dir, "", unix.MS_BIND|unix.MS_REC, "")
 }
 
 // Output runs a program on the node, and returns its standard output. An error

@@ -2,12 +2,10 @@ package lab
 
 import (
 	"fmt"
-	"net/netip"
-	"slices"
 	"strings"
 	"testing"
 
-	"pgregory.net/rapid"
+	"weft/fabric"
 )
 
 func TestParseTopology(t *testing.T) {
@@ -18,6 +16,7 @@ func TestParseTopology(t *testing.T) {
 		"fat-tree:2":      {2, 5, 6},
 		"fat-tree:4":      {16, 20, 48},
 		"fat-tree:6":      {54, 45, 162},
+		"mesh:6":          {6, 6, 14},
 	} {
 		top, err := ParseTopology(text)
 		if got := [3]int{len(top.Hosts), len(top.Switches), len(top.Links)}; err != nil || got != want {
@@ -26,7 +25,7 @@ func TestParseTopology(t *testing.T) {
 	}
 	for _, text := range []string{
 		"", "ring:4", "leaf-spine:2", "leaf-spine:0x2", "leaf-spine:2x0", "leaf-spine:9x2", "leaf-spine:2x-2",
-		"leaf-spine:2x99999999999999999999", "fat-tree:0", "fat-tree:3", "fat-tree:8", "fat-tree:4x4",
+		"leaf-spine:2x99999999999999999999", "fat-tree:0", "fat-tree:3", "fat-tree:8", "fat-tree:4x4", "mesh:3", "mesh:33",
 	} {
 		if _, err := ParseTopology(text); err == nil || !strings.Contains(err.Error(), fmt.Sprintf("%q", text)) {
 			t.Errorf("%q: got %v, want an error that quotes it", text, err)
@@ -34,56 +33,21 @@ func TestParseTopology(t *testing.T) {
 	}
 }
 
-// FuzzParseTopology checks that whatever is accepted can be addressed.
+// FuzzParseTopology checks that whatever is accepted can be cabled.
 func FuzzParseTopology(f *testing.F) {
 	f.Add("leaf-spine:8x32")
 	f.Add("fat-tree:6")
+	f.Add("mesh:4")
+	f.Add("mesh:32")
 	f.Fuzz(func(t *testing.T, text string) {
 		top, _ := ParseTopology(text)
-		taken := map[netip.Prefix]bool{}
+		taken := map[fabric.End]bool{}
 		for _, link := range top.Links {
-			a, b := top.address(link.A, link.B), top.address(link.B, link.A)
-			if a == b || a.Masked() != b.Masked() || taken[a.Masked()] {
-				t.Fatalf("%v has the addresses %s and %s", link, a, b)
+			c := top.cable(link)
+			if link.A == link.B || taken[c.A] || taken[c.B] {
+				t.Fatalf("%v is a loop, or has a port that is taken", c)
 			}
-			taken[a.Masked()] = true
-		}
-	})
-}
-
-func TestFatTreeHasAPathThroughEachCore(t *testing.T) {
-	hops := nextHops(FatTree(4).Links, "host16")
-	var cores []string
-	for _, agg := range hops["edge1"] {
-		cores = append(cores, hops[agg]...)
-	}
-	if slices.Sort(cores); !slices.Equal(cores, numbered("core", 4)) {
-		t.Errorf("from edge1 to host16, the paths cross %v", cores)
-	}
-}
-
-func TestRoutesArriveWhateverIsCut(t *testing.T) {
-	top := FatTree(4)
-	rapid.Check(t, func(t *rapid.T) {
-		cut := rapid.SliceOfN(rapid.SampledFrom(top.Links), 0, 24).Draw(t, "cut")
-		links := slices.DeleteFunc(slices.Clone(top.Links), func(l Link) bool { return slices.Contains(cut, l) })
-		dst := rapid.SampledFrom(top.Hosts).Draw(t, "dst")
-		hops := nextHops(links, dst)
-
-		routed := func(node string) bool { return node == dst || len(hops[node]) > 0 }
-		for _, link := range links {
-			if routed(link.A) != routed(link.B) {
-				t.Fatalf("only one end of %v has a route", link)
-			}
-		}
-		for node := range hops {
-			for path := []string{node}; node != dst; path = append(path, node) {
-				next := rapid.SampledFrom(hops[node]).Draw(t, "hop")
-				if slices.Contains(path, next) || !slices.Contains(neighbours(links)[node], next) {
-					t.Fatalf("the path %v goes on to %s", path, next)
-				}
-				node = next
-			}
+			taken[c.A], taken[c.B] = true, true
 		}
 	})
 }

@@ -21,6 +21,13 @@ type Options struct {
 	KernelReceive bool           // the agents run with --receive-path kernel
 	Uplink        lab.UplinkKind // bonds and VLANs need the old kernel
 	MTU           int            // of the uplinks
+
+	Topology string // as for weft lab up, in place of Hosts
+	Mode     model.Mode
+	Switches lab.SwitchKind
+	Anycast  int // how many addresses
+	Paths    int
+	LLDP     bool // the file does not say where the hosts are
 }
 
 // A Cluster is a running lab with no tenants.
@@ -52,6 +59,13 @@ func build(t testing.TB, options Options) *Cluster {
 	config := lab.Config{
 		Dir: Scratch(t), Binary: Binary(), Topology: lab.LeafSpine(2, hosts),
 		Uplink: options.Uplink, MTU: options.MTU, Wire: options.Wire,
+		Fabric:   model.Fabric{Mode: options.Mode, Anycast: lab.Anycast(options.Anycast), Paths: options.Paths},
+		Switches: options.Switches, LLDP: options.LLDP,
+	}
+	if options.Topology != "" {
+		var err error
+		config.Topology, err = lab.ParseTopology(options.Topology)
+		Check(t, err)
 	}
 	if options.Flat {
 		config.Topology = lab.Flat(hosts)
