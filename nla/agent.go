@@ -33,15 +33,16 @@ const (
 
 // An agent keeps the datapath equal to what follows from its three inputs.
 type agent struct {
-	name    model.HostName
-	uplink  string
-	dataDir string
-	log     *slog.Logger
-	stop    context.CancelFunc
+	name        model.HostName
+	uplinkNames []string
+	dataDir     string
+	log         *slog.Logger
+	stop        context.CancelFunc
 
 	client   *client.Client
 	resolver *resolver.Resolver
-	underlay *underlay.Monitor
+	underlay []*underlay.Monitor // one for each uplink
+	pilot    *pilot
 
 	peers *peer.Peers
 
@@ -58,6 +59,7 @@ type agent struct {
 	unsaved  error // why roster is not saved
 	deaf     error // why other hosts can't call this one
 	bridges  survey
+	atlas    atlas
 	applied  inputs
 	failure  error // why applied is not wholly in the kernel
 	journal  journal
@@ -65,9 +67,9 @@ type agent struct {
 
 // inputs are immutable, so equal pointers mean that there is nothing to do.
 type inputs struct {
-	view   *model.View
-	host   *underlay.State
-	roster *roster.Roster
+	view    *model.View
+	uplinks uplinks
+	roster  *roster.Roster
 }
 
 var (
@@ -80,22 +82,24 @@ func (a *agent) follow(ctx context.Context) {
 	ticker := time.NewTicker(inspectEvery)
 	defer ticker.Stop()
 	// Inspecting looks at every guest, so it rests after each run while devices churn.
-	links, rested := a.underlay.LinksChanged(), (<-chan time.Time)(nil)
+	links, rested := a.underlay[0].LinksChanged(), (<-chan time.Time)(nil)
 	for {
 		_, news := a.resolver.State()
 		a.reconcile()
 		select {
 		case <-news:
-		case <-a.underlay.Changed():
+		case <-a.underlay[0].Changed():
+		case <-a.underlay[len(a.underlay)-1].Changed():
 		case <-links:
 			began := time.Now()
 			a.inspect(true)
 			links, rested = nil, time.After(4*time.Since(began))
 		case <-rested:
-			links = a.underlay.LinksChanged()
+			links = a.underlay[0].LinksChanged()
 		case <-ticker.C:
 			a.inspect(false)
 			a.tend()
+			a.pilot.sweep()
 		case <-a.pulse:
 		case <-ctx.Done():
 			return
@@ -127,8 +131,8 @@ func (a *agent) reconcileLocked() {
 	}
 	known, _ := a.resolver.State()
 	a.surveyBridges(known.View)
-	if now := (inputs{view: known.View, host: a.underlay.State(), roster: a.roster.Load()}); now != a.applied {
-		a.resolver.Report(model.Host{Address: now.host.Uplink.Address, MTU: now.host.Uplink.MTU, Version: version.Version})
+	if now := (inputs{view: known.View, uplinks: a.uplinks(), roster: a.roster.Load()}); now != a.applied {
+		a.resolver.Report(reportOf(model.Host{Version: version.Version}, now.uplinks))
 		a.applied, a.failure = now, a.program(now)
 		if now.roster != a.saved {
 			if a.unsaved = now.roster.Save(filepath.Join(a.dataDir, rosterFile)); a.unsaved == nil {
@@ -151,10 +155,32 @@ func (a *agent) program(in inputs) error {
 	if !ok {
 		return fmt.Errorf("the directory has no host %s", a.name)
 	}
-	a.underlay.SetPeers(peersOf(in.view, a.name))
-	state := wantedState(in, self.ID)
+	a.atlas.update(in.view, reportOf(self, in.uplinks), in.uplinks)
+	for i, monitor := range a.underlay {
+		monitor.SetPeers(a.atlas.firstHops(i))
+	}
+	state := wantedState(in, self.ID, &a.atlas)
 	state.Ceded, a.bridges.ceded = a.bridges.ceded, nil
+	a.pilot.release(a.atlas.ways)
+	defer a.pilot.adopt(a.atlas.ways)
 	return a.datapath.Sync(state)
+}
+
+func (a *agent) uplinks() (u uplinks) {
+	for i, monitor := range a.underlay {
+		u[i] = monitor.State()
+	}
+	return u
+}
+
+// prime finds the next hops that the kernel knows already, so that a new agent
+// takes over the paths as they are.
+func (a *agent) prime() {
+	view := a.view()
+	a.atlas.update(view, reportOf(view.Hosts[a.name], a.uplinks()), a.uplinks())
+	for i, monitor := range a.underlay {
+		monitor.Prime(a.atlas.firstHops(i))
+	}
 }
 
 // inspect notices guests that have gone and what others have undone, and tries

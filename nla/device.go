@@ -3,6 +3,7 @@ package nla
 import (
 	"errors"
 	"fmt"
+	"slices"
 
 	"github.com/safchain/ethtool"
 	"github.com/vishvananda/netlink"
@@ -26,9 +27,10 @@ func (a *agent) guestDevice(name string) (netlink.Link, error) {
 // checkDevice checks that a device can be a guest's. Attaching one of the
 // host's own would cut the host off.
 func (a *agent) checkDevice(link netlink.Link) error {
-	attrs, uplink := link.Attrs(), a.underlay.State().Uplink
+	attrs := link.Attrs()
 	switch {
-	case attrs.Index == uplink.Ifindex || datapath.IsOwnDevice(attrs.Name):
+	case slices.ContainsFunc(a.uplinks().all(), func(u *underlay.State) bool { return u.Uplink.Ifindex == attrs.Index }),
+		datapath.IsOwnDevice(attrs.Name):
 		return fmt.Errorf("device %q carries weft's own traffic: name the guest's TAP or veth", attrs.Name)
 	case link.Type() != "tuntap" && link.Type() != "veth" && !isVif(link) || attrs.EncapType != "ether":
 		return fmt.Errorf("device %q is neither a TAP nor a veth nor a Xen vif: name the host's end of the guest's interface", attrs.Name)

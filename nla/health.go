@@ -8,11 +8,9 @@ import (
 	"slices"
 	"strings"
 
-	"weft/encap"
 	"weft/internal/model"
 	"weft/nla/internal/datapath"
 	"weft/nla/internal/roster"
-	"weft/nla/internal/underlay"
 	"weft/resolver"
 )
 
@@ -47,17 +45,20 @@ func (a *agent) warnings(known resolver.State) []warning {
 		all = append(all, warning{"not-programmed", a.failure.Error(), "the agent tries again every few seconds"})
 	}
 	in := a.applied
-	if in.host.Trouble != nil {
-		all = append(all, warning{"uplink", in.host.Trouble.Error(), "the agent goes on by itself once that is mended"})
+	sound := false
+	for _, u := range in.uplinks.all() {
+		if sound = sound || u.Trouble == nil; u.Trouble != nil {
+			all = append(all, warning{"uplink", u.Trouble.Error(), "the agent goes on by itself once that is mended"})
+		}
 	}
 	if in.view == nil {
 		return all
 	}
-	if len(in.host.Unreachable) > 0 && in.host.Trouble == nil {
-		all = append(all, unreachableWarning(in, a.uplink))
+	if sound {
+		all = append(all, a.unreachableWarnings()...)
 	}
 	for _, name := range slices.Sorted(maps.Keys(in.view.Networks)) {
-		all = append(all, mtuWarnings(in.view.Networks[name], a.uplink, in.host.Uplink)...)
+		all = append(all, a.mtuWarnings(in.view.Networks[name])...)
 	}
 	bridges := slices.SortedFunc(slices.Values(a.bridges.troubles), func(a, b warning) int { return strings.Compare(a.message, b.message) })
 	return slices.Concat(all, bridges, a.guestWarnings(in))
@@ -90,36 +91,41 @@ func (a *agent) guestWarnings(in inputs) (all []warning) {
 	return all
 }
 
-func unreachableWarning(in inputs, uplink string) warning {
+func (a *agent) unreachableWarnings() []warning {
 	const most = 5
 	var hosts []string
-	for _, h := range in.view.Hosts {
-		if slices.Contains(in.host.Unreachable, h.Address) {
-			hosts = append(hosts, fmt.Sprintf("%s (%s)", h.Name, h.Address))
+	for _, w := range a.atlas.ways {
+		if w.unusable {
+			hosts = append(hosts, fmt.Sprintf("%s (%s)", w.host.Name, w.paths[0].Header.FirstHop()))
 		}
+	}
+	if hosts == nil {
+		return nil
 	}
 	slices.Sort(hosts)
 	if len(hosts) > most {
 		hosts = append(hosts[:most], fmt.Sprint(len(hosts)-most, " more"))
 	}
-	return warning{
+	return []warning{{
 		"no-next-hop",
-		fmt.Sprintf("no route through %s, or no answer from the next hop, to %s", uplink, strings.Join(hosts, ", ")),
+		fmt.Sprintf("no route through %s, or no answer from the next hop, to %s", strings.Join(a.uplinkNames, " or "), strings.Join(hosts, ", ")),
 		"check 'ip route get ADDRESS' and 'ip neighbour'",
-	}
+	}}
 }
 
-// mtuWarnings has a warning if the uplink can't carry the network's largest packets.
-func mtuWarnings(n model.Network, name string, uplink underlay.Uplink) []warning {
-	need := n.MTU + encap.Overhead
-	if uplink.MTU >= need {
-		return nil
+// mtuWarnings has a warning for each uplink that can't carry the network's largest packets. The caller holds mu.
+func (a *agent) mtuWarnings(n model.Network) (all []warning) {
+	overhead := a.atlas.fabric.Overhead()
+	for i, u := range a.uplinks().all() {
+		if mtu := u.Uplink.MTU; mtu < n.MTU+overhead {
+			all = append(all, warning{
+				"mtu",
+				fmt.Sprintf("uplink %s has an MTU of %d, too small for network %s, whose MTU of %d needs %d", a.uplinkNames[i], mtu, n.Name, n.MTU, n.MTU+overhead),
+				fmt.Sprintf("raise it, here and on the switches; until then, guests here can send %d bytes", mtu-overhead),
+			})
+		}
 	}
-	return []warning{{
-		"mtu",
-		fmt.Sprintf("uplink %s has an MTU of %d, too small for network %s, whose MTU of %d needs %d", name, uplink.MTU, n.Name, n.MTU, need),
-		fmt.Sprintf("raise it, here and on the switches; until then, guests here can send %d bytes", uplink.MTU-encap.Overhead),
-	}}
+	return all
 }
 
 // A journal logs each trouble once.

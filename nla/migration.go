@@ -172,3 +172,5 @@ func (l *listener) Straggled(sender model.HostID, vni encap.VNI, mac encap.MAC) 
 		return nil
 	})
 }
+
+func (l *listener) Sent(to model.HostID) { l.pilot.sent(to) }

@@ -12,6 +12,7 @@ import (
 	"log/slog"
 	"path/filepath"
 	"runtime/debug"
+	"strings"
 
 	"golang.org/x/sync/errgroup"
 
@@ -36,7 +37,8 @@ const (
 
 // Config says how an agent runs. Only Uplink is required.
 type Config struct {
-	// Uplink names the device that has the host's underlay address.
+	// Uplink names the device that has the host's underlay address, or two
+	// such devices with a comma between them.
 	Uplink string
 	// Name is the host's name in the cluster; by default, its host name.
 	Name string
@@ -70,10 +72,16 @@ func Run(ctx context.Context, cfg Config) (err error) {
 	}
 	a := &agent{log: log, pulse: make(chan struct{})}
 	a.ledger.init()
-	if a.underlay, err = underlay.New(cfg.Uplink); err != nil {
+	if a.uplinkNames, err = model.ParseUplinks(cfg.Uplink); err != nil {
 		return err
 	}
-	a.uplink = cfg.Uplink
+	for _, name := range a.uplinkNames {
+		monitor, err := underlay.New(name)
+		if err != nil {
+			return err
+		}
+		a.underlay = append(a.underlay, monitor)
+	}
 	if a.dataDir, err = filepath.Abs(cmp.Or(cfg.DataDir, paths.AgentData)); err != nil {
 		return err
 	}
@@ -91,6 +99,7 @@ func Run(ctx context.Context, cfg Config) (err error) {
 		return err
 	}
 	defer closeLater(a.datapath)
+	a.pilot = newPilot(a.datapath.Steering())
 
 	credentials, err := ownCredentials(ctx, cfg, a.dataDir, log)
 	if err != nil {
@@ -113,20 +122,20 @@ func (a *agent) run(ctx context.Context, socket string) error {
 	if err != nil {
 		return fmt.Errorf("listening for host commands: %w", err)
 	}
-	if known, _ := a.resolver.State(); known.View != nil {
-		a.underlay.Prime(peersOf(known.View, a.name))
-	}
+	a.prime()
 	a.inspect(true)
 	debug.FreeOSMemory() // loading the programs took more than the agent will need again
-	a.log.Info("agent started", "host", a.name, "uplink", a.uplink, "address", a.underlay.State().Uplink.Address)
+	a.log.Info("agent started", "host", a.name, "uplink", strings.Join(a.uplinkNames, ","), "address", a.uplinks()[0].Uplink.Address)
 
 	ctx, a.stop = context.WithCancel(ctx)
 	defer a.stop()
 	group, ctx := errgroup.WithContext(ctx)
-	group.Go(func() error { return a.underlay.Run(ctx) })
+	for _, monitor := range a.underlay {
+		group.Go(func() error { return monitor.Run(ctx) })
+	}
 	group.Go(func() error { return serve(ctx, listener, a.commandServer()) })
 	group.Go(func() error { return a.listen(ctx) })
-	for _, task := range []func(context.Context){a.resolver.Run, a.follow, a.doChores, a.servePeers, a.supervise} {
+	for _, task := range []func(context.Context){a.resolver.Run, a.follow, a.pilot.run, a.doChores, a.servePeers, a.supervise} {
 		group.Go(func() error { task(ctx); return nil })
 	}
 	group.Go(func() error { slowpath.Run(ctx, a.datapath.SlowPath(), a); return nil })

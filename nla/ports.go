@@ -71,7 +71,9 @@ func (a *agent) attach(ctx context.Context, req attachment) ([]warning, error) {
 	if err = errors.Join(err, netlink.LinkSetUp(link)); err != nil {
 		return nil, fmt.Errorf("setting %s up: %w", g.Device, err)
 	}
-	warnings := mtuWarnings(network, a.uplink, a.underlay.State().Uplink)
+	a.mu.Lock()
+	warnings := a.mtuWarnings(network)
+	a.mu.Unlock()
 	if b := view.Ports[g.Port].Binding; g.Stage == roster.Incoming && b.Bound() && b.Host != a.name {
 		if _, err := a.peers.Compare(ctx, b.Host, g.Port); err != nil {
 			warnings = append(warnings, warning{

@@ -10,6 +10,7 @@ import (
 	"net/http"
 	"os"
 	"path/filepath"
+	"strings"
 	"syscall"
 	"time"
 
@@ -94,8 +95,8 @@ func (s service) Status(context.Context, *rpc.StatusRequest) (*rpc.StatusRespons
 	status := &rpc.StatusResponse{
 		Host:        string(s.name),
 		Version:     version.Version,
-		Uplink:      s.uplink,
-		Address:     s.applied.host.Uplink.Address.String(),
+		Uplink:      strings.Join(s.uplinkNames, ","),
+		Address:     s.uplinks()[0].Uplink.Address.String(),
 		ReceivePath: "ebpf",
 		Programmed:  s.failure == nil,
 		Connected:   known.Offline == nil,

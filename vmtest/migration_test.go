@@ -1,6 +1,7 @@
 package vmtest
 
 import (
+	"bytes"
 	"fmt"
 	"math/rand/v2"
 	"slices"
@@ -66,10 +67,11 @@ func forwards(t *testing.T, h *rig.Host, port string) bool {
 func awaitDirect(t *testing.T, from, to *rig.TAP, old *rig.Host) {
 	t.Helper()
 	capture := old.Capture(t, lab.NIC, lab.In)
+	forGuest := func(f rig.Frame) bool { return bytes.Contains(f, to.MAC[:]) }
 	rig.Eventually(t, "the sender has left "+old.Name+" alone", func() bool {
-		before := len(capture.Frames(t, rig.Has(layers.LayerTypeVXLAN)))
+		before := len(capture.Frames(t, forGuest))
 		expectReach(t, from, to)
-		return len(capture.Frames(t, rig.Has(layers.LayerTypeVXLAN))) == before
+		return len(capture.Frames(t, forGuest)) == before
 	})
 }
 
@@ -124,10 +126,10 @@ func TestHundredMovesEndWithOneOwnerEach(t *testing.T) {
 		case 0: // aborted
 			next.Close()
 			expectReach(t, sender, guest)
-		default:
+		case 1, 2:
 			next.Send(t, rarp(t, next))
 			fallthrough
-		case 1: // silent
+		default: // silent
 			guest.Close()
 			guest, at = next, to
 		}

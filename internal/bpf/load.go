@@ -64,11 +64,22 @@ func (d *Dir) existing(pin string, loaded *Objects) (*ebpf.Map, error) {
 	return ebpf.LoadPinnedMap(d.file(pin), nil)
 }
 
+// Pinned reports whether one of the objects' maps is.
+func (d *Dir) Pinned(objects *Objects, name string) bool {
+	for pin, of := range objects.pins {
+		if of == name {
+			_, err := os.Stat(d.file(pin))
+			return err == nil
+		}
+	}
+	return false
+}
+
 // Pin pins those of the objects' maps that are not pinned. The lasting ones,
 // which only the programs write, first get the entries of their predecessors.
 func (d *Dir) Pin(objects *Objects, lasting ...string) error {
 	for pin, name := range objects.pins {
-		if _, err := os.Stat(d.file(pin)); err == nil {
+		if d.Pinned(objects, name) {
 			continue
 		}
 		// A handle remembers having been pinned, even if the pin is gone.

@@ -23,7 +23,7 @@ guests' frames. Stopping it removes nothing: guests keep talking.`,
 	}
 	var cfg nla.Config
 	flags := cmd.Flags()
-	flags.StringVar(&cfg.Uplink, "uplink", "", "the `device` that has the host's underlay address: a NIC, a bond, a VLAN device or a bridge")
+	uplinks := flags.StringSlice("uplink", nil, "the `device` that has the host's underlay address: a NIC, a bond, a VLAN device or a bridge; may be given twice")
 	flags.StringVar(&cfg.Name, "name", "", "the host's `name` in the cluster (default: its host name)")
 	flags.StringVar(&cfg.DataDir, "data-dir", paths.AgentData, "the `directory` for the host's credentials and state")
 	flags.StringVar(&cfg.Socket, "socket", paths.Socket, "the `path` at which host commands reach the agent")
@@ -38,7 +38,7 @@ guests' frames. Stopping it removes nothing: guests keep talking.`,
 		if err := applySettings(cmd, "agent"); err != nil {
 			return err
 		}
-		if cfg.Uplink == "" {
+		if cfg.Uplink = strings.Join(*uplinks, ","); cfg.Uplink == "" {
 			return usageError{errors.New("--uplink is missing: name the device that has this host's underlay address")}
 		}
 		if cfg.Logger, err = logger(); err != nil {

@@ -86,7 +86,7 @@ func rootCommand() *cobra.Command {
 		applyCommand(), exportCommand(), getCommand(),
 		tenantCommand(), networkCommand(), portCommand(attachCommand(), detachCommand()),
 		hostCommand(), fabricCommand(), tokenCommand())
-	section(root, "Host commands:", statusCommand(), dropsCommand(), resetCommand())
+	section(root, "Host commands:", statusCommand(), pathsCommand(), dropsCommand(), resetCommand())
 	section(root, "Daemons:", serverCommand(), agentCommand())
 	section(root, "Trying it out:", demoCommand(), labCommand())
 

@@ -96,7 +96,7 @@ func setupCommand(cmd *cobra.Command, run func(setup.Options) (setup.Result, err
 		return askAgent(ctx, socket, rpc.AgentServiceClient.Status, &rpc.StatusRequest{})
 	}}
 	flags := cmd.Flags()
-	flags.StringVar(&opts.Uplink, "uplink", "", "the `device` that has the host's underlay address (default: the one in the settings, else the only one)")
+	flags.StringVar(&opts.Uplink, "uplink", "", "the `device` that has the host's underlay address, or two with a comma between (default: the one in the settings, else the only one)")
 	flags.StringVar(&opts.Name, "name", "", "the host's `name` in the cluster (default: its host name)")
 	flags.BoolVar(&opts.Replace, "replace", false, "join in place of the offline host that has this name, after a rebuild")
 	output := formatFlag(cmd)

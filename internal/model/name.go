@@ -63,10 +63,22 @@ func ParseBridgeName(s string) (BridgeName, error) {
 		return "", fmt.Errorf("bridge %.80q is longer than the %d characters that Linux allows", s, maxDeviceName)
 	case strings.ContainsFunc(strings.ReplaceAll(s, ".", ""), notInLabel) || strings.Trim(s, "-_.") != s:
 		return "", fmt.Errorf("%q is not a bridge's name: use letters a to z and digits, with -, _ or . between them", s)
-	case s == "all" || s == "default" || s == "lo" || s == "weft-slow" || strings.HasPrefix(s, "weft-vx"):
+	case s == "all" || s == "default" || s == "lo" || s == "weft-slow" || strings.HasPrefix(s, "weft-vx") || strings.HasPrefix(s, "weft-split"):
 		return "", fmt.Errorf("the name %q is reserved: choose one such as br-web", s)
 	}
 	return BridgeName(s), nil
+}
+
+// ParseUplinks reads the names of one device or two, with a comma between them.
+func ParseUplinks(s string) ([]string, error) {
+	names := strings.Split(s, ",")
+	for i := range names {
+		names[i] = strings.TrimSpace(names[i])
+	}
+	if len(names) > MaxUplinks || len(names) > 1 && names[0] == names[1] {
+		return nil, fmt.Errorf("uplinks %.80q: name one device, or two different ones; for more, make a bond", s)
+	}
+	return names, nil
 }
 
 // LabelLike returns the label that is nearest to any text; "" if there is none.

@@ -42,6 +42,8 @@ const (
 	AgentServiceDetachProcedure = "/weft.v1.AgentService/Detach"
 	// AgentServiceDropsProcedure is the fully-qualified name of the AgentService's Drops RPC.
 	AgentServiceDropsProcedure = "/weft.v1.AgentService/Drops"
+	// AgentServicePathsProcedure is the fully-qualified name of the AgentService's Paths RPC.
+	AgentServicePathsProcedure = "/weft.v1.AgentService/Paths"
 	// AgentServiceResetProcedure is the fully-qualified name of the AgentService's Reset RPC.
 	AgentServiceResetProcedure = "/weft.v1.AgentService/Reset"
 )
@@ -57,6 +59,8 @@ type AgentServiceClient interface {
 	// Detach frees a port, and leaves its device down.
 	Detach(context.Context, *DetachRequest) (*DetachResponse, error)
 	Drops(context.Context, *DropsRequest) (*DropsResponse, error)
+	// Paths lists the paths to the hosts that share a network with this one.
+	Paths(context.Context, *PathsRequest) (*PathsResponse, error)
 	// Reset removes all that weft put into the kernel, and stops the agent.
 	Reset(context.Context, *ResetRequest) (*ResetResponse, error)
 }
@@ -102,6 +106,12 @@ func NewAgentServiceClient(httpClient connect.HTTPClient, baseURL string, opts .
 			connect.WithSchema(agentServiceMethods.ByName("Drops")),
 			connect.WithClientOptions(opts...),
 		),
+		paths: connect.NewClient[PathsRequest, PathsResponse](
+			httpClient,
+			baseURL+AgentServicePathsProcedure,
+			connect.WithSchema(agentServiceMethods.ByName("Paths")),
+			connect.WithClientOptions(opts...),
+		),
 		reset: connect.NewClient[ResetRequest, ResetResponse](
 			httpClient,
 			baseURL+AgentServiceResetProcedure,
@@ -118,6 +128,7 @@ type agentServiceClient struct {
 	plug   *connect.Client[PlugRequest, PlugResponse]
 	detach *connect.Client[DetachRequest, DetachResponse]
 	drops  *connect.Client[DropsRequest, DropsResponse]
+	paths  *connect.Client[PathsRequest, PathsResponse]
 	reset  *connect.Client[ResetRequest, ResetResponse]
 }
 
@@ -166,6 +177,15 @@ func (c *agentServiceClient) Drops(ctx context.Context, req *DropsRequest) (*Dro
 	return nil, err
 }
 
+// Paths calls weft.v1.AgentService.Paths.
+func (c *agentServiceClient) Paths(ctx context.Context, req *PathsRequest) (*PathsResponse, error) {
+	response, err := c.paths.CallUnary(ctx, connect.NewRequest(req))
+	if response != nil {
+		return response.Msg, err
+	}
+	return nil, err
+}
+
 // Reset calls weft.v1.AgentService.Reset.
 func (c *agentServiceClient) Reset(ctx context.Context, req *ResetRequest) (*ResetResponse, error) {
 	response, err := c.reset.CallUnary(ctx, connect.NewRequest(req))
@@ -186,6 +206,8 @@ type AgentServiceHandler interface {
 	// Detach frees a port, and leaves its device down.
 	Detach(context.Context, *DetachRequest) (*DetachResponse, error)
 	Drops(context.Context, *DropsRequest) (*DropsResponse, error)
+	// Paths lists the paths to the hosts that share a network with this one.
+	Paths(context.Context, *PathsRequest) (*PathsResponse, error)
 	// Reset removes all that weft put into the kernel, and stops the agent.
 	Reset(context.Context, *ResetRequest) (*ResetResponse, error)
 }
@@ -227,6 +249,12 @@ func NewAgentServiceHandler(svc AgentServiceHandler, opts ...connect.HandlerOpti
 		connect.WithSchema(agentServiceMethods.ByName("Drops")),
 		connect.WithHandlerOptions(opts...),
 	)
+	agentServicePathsHandler := connect.NewUnaryHandlerSimple(
+		AgentServicePathsProcedure,
+		svc.Paths,
+		connect.WithSchema(agentServiceMethods.ByName("Paths")),
+		connect.WithHandlerOptions(opts...),
+	)
 	agentServiceResetHandler := connect.NewUnaryHandlerSimple(
 		AgentServiceResetProcedure,
 		svc.Reset,
@@ -245,6 +273,8 @@ func NewAgentServiceHandler(svc AgentServiceHandler, opts ...connect.HandlerOpti
 			agentServiceDetachHandler.ServeHTTP(w, r)
 		case AgentServiceDropsProcedure:
 			agentServiceDropsHandler.ServeHTTP(w, r)
+		case AgentServicePathsProcedure:
+			agentServicePathsHandler.ServeHTTP(w, r)
 		case AgentServiceResetProcedure:
 			agentServiceResetHandler.ServeHTTP(w, r)
 		default:
@@ -274,6 +304,10 @@ func (UnimplementedAgentServiceHandler) Detach(context.Context, *DetachRequest) 
 
 func (UnimplementedAgentServiceHandler) Drops(context.Context, *DropsRequest) (*DropsResponse, error) {
 	return nil, connect.NewError(connect.CodeUnimplemented, errors.New("weft.v1.AgentService.Drops is not implemented"))
+}
+
+func (UnimplementedAgentServiceHandler) Paths(context.Context, *PathsRequest) (*PathsResponse, error) {
+	return nil, connect.NewError(connect.CodeUnimplemented, errors.New("weft.v1.AgentService.Paths is not implemented"))
 }
 
 func (UnimplementedAgentServiceHandler) Reset(context.Context, *ResetRequest) (*ResetResponse, error) {

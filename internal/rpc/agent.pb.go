@@ -9,6 +9,7 @@ package rpc
 import (
 	protoreflect "google.golang.org/protobuf/reflect/protoreflect"
 	protoimpl "google.golang.org/protobuf/runtime/protoimpl"
+	durationpb "google.golang.org/protobuf/types/known/durationpb"
 	reflect "reflect"
 	sync "sync"
 	unsafe "unsafe"
@@ -901,6 +902,227 @@ func (x *Drop) GetLogged() uint64 {
 	return 0
 }
 
+type PathsRequest struct {
+	state protoimpl.MessageState `protogen:"open.v1"`
+	// Empty for all.
+	Host string `protobuf:"bytes,1,opt,name=host,proto3" json:"host,omitempty"`
+	// Probe every path first, even to an idle host.
+	Probe         bool `protobuf:"varint,2,opt,name=probe,proto3" json:"probe,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *PathsRequest) Reset() {
+	*x = PathsRequest{}
+	mi := &file_weft_v1_agent_proto_msgTypes[13]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *PathsRequest) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*PathsRequest) ProtoMessage() {}
+
+func (x *PathsRequest) ProtoReflect() protoreflect.Message {
+	mi := &file_weft_v1_agent_proto_msgTypes[13]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use PathsRequest.ProtoReflect.Descriptor instead.
+func (*PathsRequest) Descriptor() ([]byte, []int) {
+	return file_weft_v1_agent_proto_rawDescGZIP(), []int{13}
+}
+
+func (x *PathsRequest) GetHost() string {
+	if x != nil {
+		return x.Host
+	}
+	return ""
+}
+
+func (x *PathsRequest) GetProbe() bool {
+	if x != nil {
+		return x.Probe
+	}
+	return false
+}
+
+type PathsResponse struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	Paths         []*Path                `protobuf:"bytes,1,rep,name=paths,proto3" json:"paths,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *PathsResponse) Reset() {
+	*x = PathsResponse{}
+	mi := &file_weft_v1_agent_proto_msgTypes[14]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *PathsResponse) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*PathsResponse) ProtoMessage() {}
+
+func (x *PathsResponse) ProtoReflect() protoreflect.Message {
+	mi := &file_weft_v1_agent_proto_msgTypes[14]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use PathsResponse.ProtoReflect.Descriptor instead.
+func (*PathsResponse) Descriptor() ([]byte, []int) {
+	return file_weft_v1_agent_proto_rawDescGZIP(), []int{14}
+}
+
+func (x *PathsResponse) GetPaths() []*Path {
+	if x != nil {
+		return x.Paths
+	}
+	return nil
+}
+
+// A Path is one way from this host to another.
+type Path struct {
+	state  protoimpl.MessageState `protogen:"open.v1"`
+	Host   string                 `protobuf:"bytes,1,opt,name=host,proto3" json:"host,omitempty"`
+	Number uint32                 `protobuf:"varint,2,opt,name=number,proto3" json:"number,omitempty"`
+	// What the fabric calls it.
+	Name       string `protobuf:"bytes,3,opt,name=name,proto3" json:"name,omitempty"`
+	Uplink     string `protobuf:"bytes,4,opt,name=uplink,proto3" json:"uplink,omitempty"`
+	SourcePort uint32 `protobuf:"varint,5,opt,name=source_port,json=sourcePort,proto3" json:"source_port,omitempty"`
+	// "live", "dead", "held" or "unknown".
+	State string `protobuf:"bytes,6,opt,name=state,proto3" json:"state,omitempty"`
+	// False while the host is idle; the state is then the last that was known.
+	Watched bool `protobuf:"varint,7,opt,name=watched,proto3" json:"watched,omitempty"`
+	// Absent until a probe has been answered.
+	RoundTrip *durationpb.Duration `protobuf:"bytes,8,opt,name=round_trip,json=roundTrip,proto3" json:"round_trip,omitempty"`
+	// What guests have sent on it since the agent started.
+	Bytes uint64 `protobuf:"varint,9,opt,name=bytes,proto3" json:"bytes,omitempty"`
+	// How many of the 128 groups of flows to the host take it.
+	Buckets       uint32 `protobuf:"varint,10,opt,name=buckets,proto3" json:"buckets,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *Path) Reset() {
+	*x = Path{}
+	mi := &file_weft_v1_agent_proto_msgTypes[15]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *Path) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*Path) ProtoMessage() {}
+
+func (x *Path) ProtoReflect() protoreflect.Message {
+	mi := &file_weft_v1_agent_proto_msgTypes[15]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use Path.ProtoReflect.Descriptor instead.
+func (*Path) Descriptor() ([]byte, []int) {
+	return file_weft_v1_agent_proto_rawDescGZIP(), []int{15}
+}
+
+func (x *Path) GetHost() string {
+	if x != nil {
+		return x.Host
+	}
+	return ""
+}
+
+func (x *Path) GetNumber() uint32 {
+	if x != nil {
+		return x.Number
+	}
+	return 0
+}
+
+func (x *Path) GetName() string {
+	if x != nil {
+		return x.Name
+	}
+	return ""
+}
+
+func (x *Path) GetUplink() string {
+	if x != nil {
+		return x.Uplink
+	}
+	return ""
+}
+
+func (x *Path) GetSourcePort() uint32 {
+	if x != nil {
+		return x.SourcePort
+	}
+	return 0
+}
+
+func (x *Path) GetState() string {
+	if x != nil {
+		return x.State
+	}
+	return ""
+}
+
+func (x *Path) GetWatched() bool {
+	if x != nil {
+		return x.Watched
+	}
+	return false
+}
+
+func (x *Path) GetRoundTrip() *durationpb.Duration {
+	if x != nil {
+		return x.RoundTrip
+	}
+	return nil
+}
+
+func (x *Path) GetBytes() uint64 {
+	if x != nil {
+		return x.Bytes
+	}
+	return 0
+}
+
+func (x *Path) GetBuckets() uint32 {
+	if x != nil {
+		return x.Buckets
+	}
+	return 0
+}
+
 type ResetRequest struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
 	// Reset even while guests are attached.
@@ -911,7 +1133,7 @@ type ResetRequest struct {
 
 func (x *ResetRequest) Reset() {
 	*x = ResetRequest{}
-	mi := &file_weft_v1_agent_proto_msgTypes[13]
+	mi := &file_weft_v1_agent_proto_msgTypes[16]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -923,7 +1145,7 @@ func (x *ResetRequest) String() string {
 func (*ResetRequest) ProtoMessage() {}
 
 func (x *ResetRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_weft_v1_agent_proto_msgTypes[13]
+	mi := &file_weft_v1_agent_proto_msgTypes[16]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -936,7 +1158,7 @@ func (x *ResetRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use ResetRequest.ProtoReflect.Descriptor instead.
 func (*ResetRequest) Descriptor() ([]byte, []int) {
-	return file_weft_v1_agent_proto_rawDescGZIP(), []int{13}
+	return file_weft_v1_agent_proto_rawDescGZIP(), []int{16}
 }
 
 func (x *ResetRequest) GetForce() bool {
@@ -954,7 +1176,7 @@ type ResetResponse struct {
 
 func (x *ResetResponse) Reset() {
 	*x = ResetResponse{}
-	mi := &file_weft_v1_agent_proto_msgTypes[14]
+	mi := &file_weft_v1_agent_proto_msgTypes[17]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -966,7 +1188,7 @@ func (x *ResetResponse) String() string {
 func (*ResetResponse) ProtoMessage() {}
 
 func (x *ResetResponse) ProtoReflect() protoreflect.Message {
-	mi := &file_weft_v1_agent_proto_msgTypes[14]
+	mi := &file_weft_v1_agent_proto_msgTypes[17]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -979,14 +1201,14 @@ func (x *ResetResponse) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use ResetResponse.ProtoReflect.Descriptor instead.
 func (*ResetResponse) Descriptor() ([]byte, []int) {
-	return file_weft_v1_agent_proto_rawDescGZIP(), []int{14}
+	return file_weft_v1_agent_proto_rawDescGZIP(), []int{17}
 }
 
 var File_weft_v1_agent_proto protoreflect.FileDescriptor
 
 const file_weft_v1_agent_proto_rawDesc = "" +
 	"\n" +
-	"\x13weft/v1/agent.proto\x12\aweft.v1\"\x0f\n" +
+	"\x13weft/v1/agent.proto\x12\aweft.v1\x1a\x1egoogle/protobuf/duration.proto\"\x0f\n" +
 	"\rStatusRequest\"\xe9\x02\n" +
 	"\x0eStatusResponse\x12\x12\n" +
 	"\x04host\x18\x01 \x01(\tR\x04host\x12\x18\n" +
@@ -1048,7 +1270,26 @@ const file_weft_v1_agent_proto_rawDesc = "" +
 	"\x04port\x18\x01 \x01(\tR\x04port\x12\x16\n" +
 	"\x06reason\x18\x02 \x01(\tR\x06reason\x12\x18\n" +
 	"\apackets\x18\x03 \x01(\x04R\apackets\x12\x16\n" +
-	"\x06logged\x18\x04 \x01(\x04R\x06logged\"$\n" +
+	"\x06logged\x18\x04 \x01(\x04R\x06logged\"8\n" +
+	"\fPathsRequest\x12\x12\n" +
+	"\x04host\x18\x01 \x01(\tR\x04host\x12\x14\n" +
+	"\x05probe\x18\x02 \x01(\bR\x05probe\"4\n" +
+	"\rPathsResponse\x12#\n" +
+	"\x05paths\x18\x01 \x03(\v2\r.weft.v1.PathR\x05paths\"\x99\x02\n" +
+	"\x04Path\x12\x12\n" +
+	"\x04host\x18\x01 \x01(\tR\x04host\x12\x16\n" +
+	"\x06number\x18\x02 \x01(\rR\x06number\x12\x12\n" +
+	"\x04name\x18\x03 \x01(\tR\x04name\x12\x16\n" +
+	"\x06uplink\x18\x04 \x01(\tR\x06uplink\x12\x1f\n" +
+	"\vsource_port\x18\x05 \x01(\rR\n" +
+	"sourcePort\x12\x14\n" +
+	"\x05state\x18\x06 \x01(\tR\x05state\x12\x18\n" +
+	"\awatched\x18\a \x01(\bR\awatched\x128\n" +
+	"\n" +
+	"round_trip\x18\b \x01(\v2\x19.google.protobuf.DurationR\troundTrip\x12\x14\n" +
+	"\x05bytes\x18\t \x01(\x04R\x05bytes\x12\x18\n" +
+	"\abuckets\x18\n" +
+	" \x01(\rR\abuckets\"$\n" +
 	"\fResetRequest\x12\x14\n" +
 	"\x05force\x18\x01 \x01(\bR\x05force\"\x0f\n" +
 	"\rResetResponse*f\n" +
@@ -1056,13 +1297,14 @@ const file_weft_v1_agent_proto_rawDesc = "" +
 	"\x14OCCASION_UNSPECIFIED\x10\x00\x12\x12\n" +
 	"\x0eOCCASION_START\x10\x01\x12\x16\n" +
 	"\x12OCCASION_MIGRATION\x10\x02\x12\x14\n" +
-	"\x10OCCASION_RUNNING\x10\x032\xe4\x02\n" +
+	"\x10OCCASION_RUNNING\x10\x032\x9c\x03\n" +
 	"\fAgentService\x129\n" +
 	"\x06Status\x12\x16.weft.v1.StatusRequest\x1a\x17.weft.v1.StatusResponse\x129\n" +
 	"\x06Attach\x12\x16.weft.v1.AttachRequest\x1a\x17.weft.v1.AttachResponse\x123\n" +
 	"\x04Plug\x12\x14.weft.v1.PlugRequest\x1a\x15.weft.v1.PlugResponse\x129\n" +
 	"\x06Detach\x12\x16.weft.v1.DetachRequest\x1a\x17.weft.v1.DetachResponse\x126\n" +
 	"\x05Drops\x12\x15.weft.v1.DropsRequest\x1a\x16.weft.v1.DropsResponse\x126\n" +
+	"\x05Paths\x12\x15.weft.v1.PathsRequest\x1a\x16.weft.v1.PathsResponse\x126\n" +
 	"\x05Reset\x12\x15.weft.v1.ResetRequest\x1a\x16.weft.v1.ResetResponseB\x13Z\x11weft/internal/rpcb\x06proto3"
 
 var (
@@ -1078,24 +1320,28 @@ func file_weft_v1_agent_proto_rawDescGZIP() []byte {
 }
 
 var file_weft_v1_agent_proto_enumTypes = make([]protoimpl.EnumInfo, 1)
-var file_weft_v1_agent_proto_msgTypes = make([]protoimpl.MessageInfo, 15)
+var file_weft_v1_agent_proto_msgTypes = make([]protoimpl.MessageInfo, 18)
 var file_weft_v1_agent_proto_goTypes = []any{
-	(Occasion)(0),          // 0: weft.v1.Occasion
-	(*StatusRequest)(nil),  // 1: weft.v1.StatusRequest
-	(*StatusResponse)(nil), // 2: weft.v1.StatusResponse
-	(*Warning)(nil),        // 3: weft.v1.Warning
-	(*AttachedPort)(nil),   // 4: weft.v1.AttachedPort
-	(*AttachRequest)(nil),  // 5: weft.v1.AttachRequest
-	(*AttachResponse)(nil), // 6: weft.v1.AttachResponse
-	(*PlugRequest)(nil),    // 7: weft.v1.PlugRequest
-	(*PlugResponse)(nil),   // 8: weft.v1.PlugResponse
-	(*DetachRequest)(nil),  // 9: weft.v1.DetachRequest
-	(*DetachResponse)(nil), // 10: weft.v1.DetachResponse
-	(*DropsRequest)(nil),   // 11: weft.v1.DropsRequest
-	(*DropsResponse)(nil),  // 12: weft.v1.DropsResponse
-	(*Drop)(nil),           // 13: weft.v1.Drop
-	(*ResetRequest)(nil),   // 14: weft.v1.ResetRequest
-	(*ResetResponse)(nil),  // 15: weft.v1.ResetResponse
+	(Occasion)(0),               // 0: weft.v1.Occasion
+	(*StatusRequest)(nil),       // 1: weft.v1.StatusRequest
+	(*StatusResponse)(nil),      // 2: weft.v1.StatusResponse
+	(*Warning)(nil),             // 3: weft.v1.Warning
+	(*AttachedPort)(nil),        // 4: weft.v1.AttachedPort
+	(*AttachRequest)(nil),       // 5: weft.v1.AttachRequest
+	(*AttachResponse)(nil),      // 6: weft.v1.AttachResponse
+	(*PlugRequest)(nil),         // 7: weft.v1.PlugRequest
+	(*PlugResponse)(nil),        // 8: weft.v1.PlugResponse
+	(*DetachRequest)(nil),       // 9: weft.v1.DetachRequest
+	(*DetachResponse)(nil),      // 10: weft.v1.DetachResponse
+	(*DropsRequest)(nil),        // 11: weft.v1.DropsRequest
+	(*DropsResponse)(nil),       // 12: weft.v1.DropsResponse
+	(*Drop)(nil),                // 13: weft.v1.Drop
+	(*PathsRequest)(nil),        // 14: weft.v1.PathsRequest
+	(*PathsResponse)(nil),       // 15: weft.v1.PathsResponse
+	(*Path)(nil),                // 16: weft.v1.Path
+	(*ResetRequest)(nil),        // 17: weft.v1.ResetRequest
+	(*ResetResponse)(nil),       // 18: weft.v1.ResetResponse
+	(*durationpb.Duration)(nil), // 19: google.protobuf.Duration
 }
 var file_weft_v1_agent_proto_depIdxs = []int32{
 	3,  // 0: weft.v1.StatusResponse.warnings:type_name -> weft.v1.Warning
@@ -1104,23 +1350,27 @@ var file_weft_v1_agent_proto_depIdxs = []int32{
 	0,  // 3: weft.v1.PlugRequest.occasion:type_name -> weft.v1.Occasion
 	3,  // 4: weft.v1.PlugResponse.warnings:type_name -> weft.v1.Warning
 	13, // 5: weft.v1.DropsResponse.drops:type_name -> weft.v1.Drop
-	1,  // 6: weft.v1.AgentService.Status:input_type -> weft.v1.StatusRequest
-	5,  // 7: weft.v1.AgentService.Attach:input_type -> weft.v1.AttachRequest
-	7,  // 8: weft.v1.AgentService.Plug:input_type -> weft.v1.PlugRequest
-	9,  // 9: weft.v1.AgentService.Detach:input_type -> weft.v1.DetachRequest
-	11, // 10: weft.v1.AgentService.Drops:input_type -> weft.v1.DropsRequest
-	14, // 11: weft.v1.AgentService.Reset:input_type -> weft.v1.ResetRequest
-	2,  // 12: weft.v1.AgentService.Status:output_type -> weft.v1.StatusResponse
-	6,  // 13: weft.v1.AgentService.Attach:output_type -> weft.v1.AttachResponse
-	8,  // 14: weft.v1.AgentService.Plug:output_type -> weft.v1.PlugResponse
-	10, // 15: weft.v1.AgentService.Detach:output_type -> weft.v1.DetachResponse
-	12, // 16: weft.v1.AgentService.Drops:output_type -> weft.v1.DropsResponse
-	15, // 17: weft.v1.AgentService.Reset:output_type -> weft.v1.ResetResponse
-	12, // [12:18] is the sub-list for method output_type
-	6,  // [6:12] is the sub-list for method input_type
-	6,  // [6:6] is the sub-list for extension type_name
-	6,  // [6:6] is the sub-list for extension extendee
-	0,  // [0:6] is the sub-list for field type_name
+	16, // 6: weft.v1.PathsResponse.paths:type_name -> weft.v1.Path
+	19, // 7: weft.v1.Path.round_trip:type_name -> google.protobuf.Duration
+	1,  // 8: weft.v1.AgentService.Status:input_type -> weft.v1.StatusRequest
+	5,  // 9: weft.v1.AgentService.Attach:input_type -> weft.v1.AttachRequest
+	7,  // 10: weft.v1.AgentService.Plug:input_type -> weft.v1.PlugRequest
+	9,  // 11: weft.v1.AgentService.Detach:input_type -> weft.v1.DetachRequest
+	11, // 12: weft.v1.AgentService.Drops:input_type -> weft.v1.DropsRequest
+	14, // 13: weft.v1.AgentService.Paths:input_type -> weft.v1.PathsRequest
+	17, // 14: weft.v1.AgentService.Reset:input_type -> weft.v1.ResetRequest
+	2,  // 15: weft.v1.AgentService.Status:output_type -> weft.v1.StatusResponse
+	6,  // 16: weft.v1.AgentService.Attach:output_type -> weft.v1.AttachResponse
+	8,  // 17: weft.v1.AgentService.Plug:output_type -> weft.v1.PlugResponse
+	10, // 18: weft.v1.AgentService.Detach:output_type -> weft.v1.DetachResponse
+	12, // 19: weft.v1.AgentService.Drops:output_type -> weft.v1.DropsResponse
+	15, // 20: weft.v1.AgentService.Paths:output_type -> weft.v1.PathsResponse
+	18, // 21: weft.v1.AgentService.Reset:output_type -> weft.v1.ResetResponse
+	15, // [15:22] is the sub-list for method output_type
+	8,  // [8:15] is the sub-list for method input_type
+	8,  // [8:8] is the sub-list for extension type_name
+	8,  // [8:8] is the sub-list for extension extendee
+	0,  // [0:8] is the sub-list for field type_name
 }
 
 func init() { file_weft_v1_agent_proto_init() }
@@ -1134,7 +1384,7 @@ func file_weft_v1_agent_proto_init() {
 			GoPackagePath: reflect.TypeOf(x{}).PkgPath(),
 			RawDescriptor: unsafe.Slice(unsafe.StringData(file_weft_v1_agent_proto_rawDesc), len(file_weft_v1_agent_proto_rawDesc)),
 			NumEnums:      1,
-			NumMessages:   15,
+			NumMessages:   18,
 			NumExtensions: 0,
 			NumServices:   1,
 		},

@@ -1,6 +1,7 @@
 package setup
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 	"net"
@@ -10,6 +11,8 @@ import (
 
 	"github.com/vishvananda/netlink"
 	"golang.org/x/sys/unix"
+
+	"weft/internal/model"
 )
 
 // A device is what choosing an uplink needs to know of a network device.
@@ -62,8 +65,15 @@ func (d device) leadsOut(all []device) bool {
 	})
 }
 
-// pickUplink checks the chosen device. With none chosen, it returns the only one that will do.
+// pickUplink checks the chosen device, or two. With none chosen, it returns the only one that will do.
 func pickUplink(devices []device, chosen string) (string, error) {
+	if names, err := model.ParseUplinks(chosen); err != nil {
+		return "", err
+	} else if len(names) > 1 {
+		_, errFirst := pickUplink(devices, names[0])
+		_, errSecond := pickUplink(devices, names[1])
+		return strings.Join(names, ","), cmp.Or(errFirst, errSecond)
+	}
 	candidates := slices.DeleteFunc(slices.Clone(devices), func(d device) bool {
 		return !d.ethernet || !d.up || !d.address.IsValid() || !d.leadsOut(devices)
 	})

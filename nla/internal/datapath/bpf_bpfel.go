@@ -13,6 +13,15 @@ import (
 	"github.com/cilium/ebpf"
 )
 
+type bpfBucket struct {
+	_        structs.HostLayout
+	Path     uint8
+	Wanted   uint8
+	Gap      uint16
+	LastSent uint32
+	Bytes    uint64
+}
+
 type bpfBudget struct {
 	_         structs.HostLayout
 	Broadcast uint64
@@ -59,12 +68,19 @@ const (
 	bpfDropReasonDROP_KERNEL_REFUSED       bpfDropReason = 22
 )
 
+type bpfEnds struct {
+	_      structs.HostLayout
+	Local  uint32
+	Remote uint32
+}
+
 type bpfErrand uint32
 
 const (
 	bpfErrandERRAND_MISS    bpfErrand = 0
 	bpfErrandERRAND_TOO_BIG bpfErrand = 1
 	bpfErrandERRAND_DELIVER bpfErrand = 2
+	bpfErrandERRAND_PROBE   bpfErrand = 3
 )
 
 type bpfIp struct {
@@ -87,6 +103,10 @@ const (
 	bpfLimitHOST_WORDS       bpfLimit = 65
 	bpfLimitLEARNED_PER_PORT bpfLimit = 256
 	bpfLimitDEPARTED         bpfLimit = 2048
+	bpfLimitUPLINKS          bpfLimit = 2
+	bpfLimitPATHS            bpfLimit = 32
+	bpfLimitBUCKETS          bpfLimit = 128
+	bpfLimitFIRST_PATH_PORT  bpfLimit = 49152
 )
 
 type bpfMac struct {
@@ -109,10 +129,19 @@ type bpfMembers struct {
 }
 
 type bpfNotice struct {
-	_    structs.HostLayout
-	From bpfPlace
-	To   bpfMacKey
+	_     structs.HostLayout
+	Kind  bpfNoticeKind
+	Place bpfPlace
+	To    bpfMacKey
 }
+
+type bpfNoticeKind uint32
+
+const (
+	bpfNoticeKindNOTICE_ARRIVAL   bpfNoticeKind = 0
+	bpfNoticeKindNOTICE_STRAGGLER bpfNoticeKind = 1
+	bpfNoticeKindNOTICE_TRAFFIC   bpfNoticeKind = 2
+)
 
 type bpfOwner struct {
 	_     structs.HostLayout
@@ -121,13 +150,15 @@ type bpfOwner struct {
 }
 
 type bpfPath struct {
-	_         structs.HostLayout
-	Header    [50]uint8
-	HeaderSum uint16
-	Ifindex   uint32
-	Address   uint32
-	FirstPort uint16
-	Ports     uint16
+	_          structs.HostLayout
+	Header     [50]uint8
+	HeaderSum  uint16
+	Vlan       uint16
+	Bounces    uint16
+	Ifindex    uint32
+	TenantMask uint32
+	Ends       bpfEnds
+	Bounce     bpfEnds
 }
 
 type bpfPlace struct {
@@ -159,6 +190,26 @@ const (
 	bpfPortFlagPORT_AWAITED  bpfPortFlag = 16
 )
 
+type bpfProbe struct {
+	_       structs.HostLayout
+	Kind    uint8
+	Path    uint8
+	Back    uint8
+	Zero    uint8
+	Host    uint32
+	Asked   uint64
+	Sent    uint32
+	Arrived uint32
+	Heard   [32]uint16
+}
+
+type bpfProbeKind uint32
+
+const (
+	bpfProbeKindPROBE_QUESTION bpfProbeKind = 1
+	bpfProbeKindPROBE_ANSWER   bpfProbeKind = 2
+)
+
 type bpfReply uint32
 
 const (
@@ -167,21 +218,52 @@ const (
 	bpfReplyREPLY_GUEST  bpfReply = 2
 )
 
+type bpfRoute struct {
+	_       structs.HostLayout
+	Count   uint16
+	Trusted uint16
+	_       [4]byte
+	Paths   [32]bpfPath
+}
+
 type bpfSettings struct {
 	_            structs.HostLayout
 	StripFlags   uint64
-	Address      uint32
+	Addresses    [2]uint32
+	Inbound      uint32
+	InboundMask  uint32
 	Uplink       uint32
 	TunnelDevice uint32
 	SlowDevice   uint32
+	SplitDevice  uint32
 	TunnelPort   uint16
-	_            [6]byte
+	InboundMac   bpfMac
 }
 
 type bpfSighting struct {
 	_     structs.HostLayout
 	Place bpfPlace
 	Seen  uint32
+}
+
+type bpfSteering struct {
+	_        structs.HostLayout
+	Used     uint32
+	Watched  uint32
+	_        [56]byte
+	Buckets  [128]bpfBucket
+	Heard    [32]uint16
+	Summary  [32]uint16
+	Asked    uint64
+	Returned uint32
+	_        [4]byte
+	Echoes   [32]struct {
+		_         structs.HostLayout
+		Asked     uint64
+		Delay     uint32
+		RoundTrip uint32
+	}
+	_ [48]byte
 }
 
 type bpfTraffic struct {
@@ -199,20 +281,23 @@ const (
 	bpfMapBudgets          = "budgets"
 	bpfMapDevices          = "devices"
 	bpfMapDrops            = "drops"
+	bpfMapHosts            = "hosts"
 	bpfMapLearned          = "learned"
 	bpfMapLearnedCounts    = "learned_counts"
 	bpfMapNetworks         = "networks"
 	bpfMapNotices          = "notices"
 	bpfMapOwners           = "owners"
-	bpfMapPaths            = "paths"
 	bpfMapPlaces           = "places"
 	bpfMapPorts            = "ports"
+	bpfMapRoutes           = "routes"
 	bpfMapSenders          = "senders"
 	bpfMapSettings         = "settings"
+	bpfMapSteering         = "steering"
 	bpfMapStragglerBudgets = "straggler_budgets"
 	bpfMapTraffic          = "traffic"
 	bpfProgFromAgent       = "from_agent"
 	bpfProgFromGuest       = "from_guest"
+	bpfProgFromSplitter    = "from_splitter"
 	bpfProgFromTunnel      = "from_tunnel"
 	bpfProgFromUplink      = "from_uplink"
 	bpfProgToGuest         = "to_guest"
@@ -220,6 +305,8 @@ const (
 	bpfVarUnusedLimit      = "unused_limit"
 	bpfVarUnusedNotice     = "unused_notice"
 	bpfVarUnusedPortFlag   = "unused_port_flag"
+	bpfVarUnusedProbe      = "unused_probe"
+	bpfVarUnusedProbeKind  = "unused_probe_kind"
 	bpfVarUnusedReply      = "unused_reply"
 )
 
@@ -265,11 +352,12 @@ type bpfSpecs struct {
 //
 // It can be passed ebpf.CollectionSpec.Assign.
 type bpfProgramSpecs struct {
-	FromAgent  *ebpf.ProgramSpec `ebpf:"from_agent"`
-	FromGuest  *ebpf.ProgramSpec `ebpf:"from_guest"`
-	FromTunnel *ebpf.ProgramSpec `ebpf:"from_tunnel"`
-	FromUplink *ebpf.ProgramSpec `ebpf:"from_uplink"`
-	ToGuest    *ebpf.ProgramSpec `ebpf:"to_guest"`
+	FromAgent    *ebpf.ProgramSpec `ebpf:"from_agent"`
+	FromGuest    *ebpf.ProgramSpec `ebpf:"from_guest"`
+	FromSplitter *ebpf.ProgramSpec `ebpf:"from_splitter"`
+	FromTunnel   *ebpf.ProgramSpec `ebpf:"from_tunnel"`
+	FromUplink   *ebpf.ProgramSpec `ebpf:"from_uplink"`
+	ToGuest      *ebpf.ProgramSpec `ebpf:"to_guest"`
 }
 
 // bpfMapSpecs contains maps before they are loaded into the kernel.
@@ -279,16 +367,18 @@ type bpfMapSpecs struct {
 	Budgets          *ebpf.MapSpec `ebpf:"budgets"`
 	Devices          *ebpf.MapSpec `ebpf:"devices"`
 	Drops            *ebpf.MapSpec `ebpf:"drops"`
+	Hosts            *ebpf.MapSpec `ebpf:"hosts"`
 	Learned          *ebpf.MapSpec `ebpf:"learned"`
 	LearnedCounts    *ebpf.MapSpec `ebpf:"learned_counts"`
 	Networks         *ebpf.MapSpec `ebpf:"networks"`
 	Notices          *ebpf.MapSpec `ebpf:"notices"`
 	Owners           *ebpf.MapSpec `ebpf:"owners"`
-	Paths            *ebpf.MapSpec `ebpf:"paths"`
 	Places           *ebpf.MapSpec `ebpf:"places"`
 	Ports            *ebpf.MapSpec `ebpf:"ports"`
+	Routes           *ebpf.MapSpec `ebpf:"routes"`
 	Senders          *ebpf.MapSpec `ebpf:"senders"`
 	Settings         *ebpf.MapSpec `ebpf:"settings"`
+	Steering         *ebpf.MapSpec `ebpf:"steering"`
 	StragglerBudgets *ebpf.MapSpec `ebpf:"straggler_budgets"`
 	Traffic          *ebpf.MapSpec `ebpf:"traffic"`
 }
@@ -297,11 +387,13 @@ type bpfMapSpecs struct {
 //
 // It can be passed ebpf.CollectionSpec.Assign.
 type bpfVariableSpecs struct {
-	UnusedErrand   *ebpf.VariableSpec `ebpf:"unused_errand"`
-	UnusedLimit    *ebpf.VariableSpec `ebpf:"unused_limit"`
-	UnusedNotice   *ebpf.VariableSpec `ebpf:"unused_notice"`
-	UnusedPortFlag *ebpf.VariableSpec `ebpf:"unused_port_flag"`
-	UnusedReply    *ebpf.VariableSpec `ebpf:"unused_reply"`
+	UnusedErrand    *ebpf.VariableSpec `ebpf:"unused_errand"`
+	UnusedLimit     *ebpf.VariableSpec `ebpf:"unused_limit"`
+	UnusedNotice    *ebpf.VariableSpec `ebpf:"unused_notice"`
+	UnusedPortFlag  *ebpf.VariableSpec `ebpf:"unused_port_flag"`
+	UnusedProbe     *ebpf.VariableSpec `ebpf:"unused_probe"`
+	UnusedProbeKind *ebpf.VariableSpec `ebpf:"unused_probe_kind"`
+	UnusedReply     *ebpf.VariableSpec `ebpf:"unused_reply"`
 }
 
 // bpfObjects contains all objects after they have been loaded into the kernel.
@@ -327,16 +419,18 @@ type bpfMaps struct {
 	Budgets          *ebpf.Map `ebpf:"budgets"`
 	Devices          *ebpf.Map `ebpf:"devices"`
 	Drops            *ebpf.Map `ebpf:"drops"`
+	Hosts            *ebpf.Map `ebpf:"hosts"`
 	Learned          *ebpf.Map `ebpf:"learned"`
 	LearnedCounts    *ebpf.Map `ebpf:"learned_counts"`
 	Networks         *ebpf.Map `ebpf:"networks"`
 	Notices          *ebpf.Map `ebpf:"notices"`
 	Owners           *ebpf.Map `ebpf:"owners"`
-	Paths            *ebpf.Map `ebpf:"paths"`
 	Places           *ebpf.Map `ebpf:"places"`
 	Ports            *ebpf.Map `ebpf:"ports"`
+	Routes           *ebpf.Map `ebpf:"routes"`
 	Senders          *ebpf.Map `ebpf:"senders"`
 	Settings         *ebpf.Map `ebpf:"settings"`
+	Steering         *ebpf.Map `ebpf:"steering"`
 	StragglerBudgets *ebpf.Map `ebpf:"straggler_budgets"`
 	Traffic          *ebpf.Map `ebpf:"traffic"`
 }
@@ -346,16 +440,18 @@ func (m *bpfMaps) Close() error {
 		m.Budgets,
 		m.Devices,
 		m.Drops,
+		m.Hosts,
 		m.Learned,
 		m.LearnedCounts,
 		m.Networks,
 		m.Notices,
 		m.Owners,
-		m.Paths,
 		m.Places,
 		m.Ports,
+		m.Routes,
 		m.Senders,
 		m.Settings,
+		m.Steering,
 		m.StragglerBudgets,
 		m.Traffic,
 	)
@@ -365,28 +461,32 @@ func (m *bpfMaps) Close() error {
 //
 // It can be passed to loadBpfObjects or ebpf.CollectionSpec.LoadAndAssign.
 type bpfVariables struct {
-	UnusedErrand   *ebpf.Variable `ebpf:"unused_errand"`
-	UnusedLimit    *ebpf.Variable `ebpf:"unused_limit"`
-	UnusedNotice   *ebpf.Variable `ebpf:"unused_notice"`
-	UnusedPortFlag *ebpf.Variable `ebpf:"unused_port_flag"`
-	UnusedReply    *ebpf.Variable `ebpf:"unused_reply"`
+	UnusedErrand    *ebpf.Variable `ebpf:"unused_errand"`
+	UnusedLimit     *ebpf.Variable `ebpf:"unused_limit"`
+	UnusedNotice    *ebpf.Variable `ebpf:"unused_notice"`
+	UnusedPortFlag  *ebpf.Variable `ebpf:"unused_port_flag"`
+	UnusedProbe     *ebpf.Variable `ebpf:"unused_probe"`
+	UnusedProbeKind *ebpf.Variable `ebpf:"unused_probe_kind"`
+	UnusedReply     *ebpf.Variable `ebpf:"unused_reply"`
 }
 
 // bpfPrograms contains all programs after they have been loaded into the kernel.
 //
 // It can be passed to loadBpfObjects or ebpf.CollectionSpec.LoadAndAssign.
 type bpfPrograms struct {
-	FromAgent  *ebpf.Program `ebpf:"from_agent"`
-	FromGuest  *ebpf.Program `ebpf:"from_guest"`
-	FromTunnel *ebpf.Program `ebpf:"from_tunnel"`
-	FromUplink *ebpf.Program `ebpf:"from_uplink"`
-	ToGuest    *ebpf.Program `ebpf:"to_guest"`
+	FromAgent    *ebpf.Program `ebpf:"from_agent"`
+	FromGuest    *ebpf.Program `ebpf:"from_guest"`
+	FromSplitter *ebpf.Program `ebpf:"from_splitter"`
+	FromTunnel   *ebpf.Program `ebpf:"from_tunnel"`
+	FromUplink   *ebpf.Program `ebpf:"from_uplink"`
+	ToGuest      *ebpf.Program `ebpf:"to_guest"`
 }
 
 func (p *bpfPrograms) Close() error {
 	return _BpfClose(
 		p.FromAgent,
 		p.FromGuest,
+		p.FromSplitter,
 		p.FromTunnel,
 		p.FromUplink,
 		p.ToGuest,

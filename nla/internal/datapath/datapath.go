@@ -4,16 +4,22 @@
 package datapath
 
 import (
+	"cmp"
+	"encoding/binary"
 	"errors"
 	"fmt"
 	"maps"
-	"math/bits"
+	"net"
+	"slices"
 
 	"weft/internal/bpf"
 )
 
-// minCapacity is the size of the address tables of a small host.
-const minCapacity = 4096
+// A capacity is the size of the tables that grow with what a host follows.
+type capacity struct{ addresses, hosts uint32 }
+
+// least is that of a small host.
+var least = capacity{addresses: 4096, hosts: 64}
 
 // lasting are the tables that an upgrade carries over. The agent can fill the others afresh.
 var lasting = []string{bpfMapLearned, bpfMapLearnedCounts, bpfMapTraffic, bpfMapDrops}
@@ -27,7 +33,7 @@ type Options struct {
 	KernelReceive bool
 }
 
-// A Datapath is a host's forwarding. Its SlowPath may be used at any time; the
+// A Datapath is a host's forwarding. Its SlowPath and its Steering may be used at any time; the
 // rest, by one goroutine at a time.
 type Datapath struct {
 	dir        *bpf.Dir
@@ -35,6 +41,7 @@ type Datapath struct {
 	stripFlags uint64
 	slow       *SlowPath
 	notices    ring
+	steering   *Steering
 
 	objects *bpf.Objects
 	tables  tables
@@ -52,7 +59,8 @@ func Open(opts Options) (*Datapath, error) {
 		return nil, err
 	}
 	d := &Datapath{dir: dir, dataDir: opts.DataDir, slow: newSlowPath()}
-	if err = d.load(minCapacity); err == nil {
+	d.steering = &Steering{slow: d.slow}
+	if err = d.load(least); err == nil {
 		err = d.notices.open(d.objects.Maps[bpfMapNotices])
 	}
 	if err == nil && !opts.KernelReceive {
@@ -69,11 +77,14 @@ func (d *Datapath) Close() error {
 	if d.objects != nil {
 		d.objects.Close()
 	}
-	return errors.Join(d.notices.close(), d.slow.close(), d.dir.Close())
+	return errors.Join(d.notices.close(), d.steering.close(), d.slow.close(), d.dir.Close())
 }
 
 // SlowPath returns the way to and from the programs for single frames.
 func (d *Datapath) SlowPath() *SlowPath { return d.slow }
+
+// Steering returns the way to watch and steer the flows to each host.
+func (d *Datapath) Steering() *Steering { return d.steering }
 
 // KernelReceives reports whether the kernel's VXLAN device strips the header from TCP.
 func (d *Datapath) KernelReceives() bool { return d.stripFlags == 0 }
@@ -81,20 +92,22 @@ func (d *Datapath) KernelReceives() bool { return d.stripFlags == 0 }
 // MTU returns the largest packet that a slot's guest may send; 0 if it may send none.
 func (d *Datapath) MTU(slot Slot) int { return int(d.tables.ports.have[uint32(slot)].Mtu) }
 
-// load loads the programs anew, with address tables of the given capacity.
-func (d *Datapath) load(capacity uint32) error {
+// load loads the programs anew, with tables of the given capacity.
+func (d *Datapath) load(c capacity) error {
 	spec, err := loadBpf()
 	if err != nil {
 		return err
 	}
-	spec.Maps[bpfMapPlaces].MaxEntries = capacity
-	spec.Maps[bpfMapOwners].MaxEntries = capacity
+	spec.Maps[bpfMapPlaces].MaxEntries = c.addresses
+	spec.Maps[bpfMapOwners].MaxEntries = c.addresses
+	spec.Maps[bpfMapRoutes].MaxEntries = c.hosts
+	spec.Maps[bpfMapSteering].MaxEntries = c.hosts
 	objects, err := d.dir.Load(spec, d.objects)
 	if err != nil {
 		return err
 	}
 	var t tables
-	if err := t.open(objects.Maps); err != nil {
+	if err := errors.Join(t.open(objects.Maps), d.steering.open(objects.Maps[bpfMapSteering], d.dir.Pinned(objects, bpfMapSteering))); err != nil {
 		objects.Close()
 		return err
 	}
@@ -107,11 +120,20 @@ func (d *Datapath) load(capacity uint32) error {
 
 // grow makes room for the new entries beside the old ones, which go only afterwards.
 func (d *Datapath) grow(c contents) error {
-	need := uint32(2 * max(len(c.places), len(c.owners)))
-	if need <= d.tables.places.m.MaxEntries() {
+	have := capacity{d.tables.places.m.MaxEntries(), d.tables.routes.m.MaxEntries()}
+	need := have
+	for need.addresses < uint32(2*max(len(c.places), len(c.owners))) {
+		need.addresses *= 2
+	}
+	for id := range c.routes {
+		for need.hosts <= id {
+			need.hosts = min(2*need.hosts, uint32(bpfLimitHOST_IDS))
+		}
+	}
+	if need == have {
 		return nil
 	}
-	return d.load(1 << bits.Len32(need-1))
+	return d.load(need)
 }
 
 // Sync makes the kernel forward as s says. It adds before it removes, so what
@@ -129,24 +151,21 @@ func (d *Datapath) Sync(s State) error {
 	}
 
 	// A host without its tunnel device still serves what it can.
-	devices, errDevices := d.makeDevices(s.View.Fabric.TunnelPort())
-	settings := bpfSettings{
-		StripFlags:   d.stripFlags,
-		Address:      wireAddr(s.Uplink.Address),
-		Uplink:       uint32(s.Uplink.Ifindex),
-		TunnelDevice: uint32(devices.tunnel),
-		SlowDevice:   uint32(devices.slow),
+	bounces := slices.ContainsFunc(slices.Collect(maps.Values(s.Routes)), (*Route).bounces)
+	devices, errDevices := d.makeDevices(s.View.Fabric.TunnelPort(), bounces)
+	errDevices = errors.Join(errDevices, d.accept(s))
+	// Packets must not reach the veth before its program does.
+	roles := map[int]role{s.Uplink.Ifindex: uplinkRole, s.Second.Ifindex: uplinkRole, devices.tunnel: tunnelRole, devices.slow: slowRole, devices.splitEnd: splitRole}
+	if devices.splitEnd != 0 && d.roles[devices.splitEnd] != splitRole {
+		errDevices = errors.Join(errDevices, d.attach(devices.splitEnd, splitRole))
 	}
-	if devices.tunnel != 0 { // else the port's packets may be someone else's
-		settings.TunnelPort = wirePort(s.View.Fabric.TunnelPort())
-	}
+	settings := d.settings(s, devices)
 	departed := d.departed(want)
 	membersChanged := !maps.Equal(d.tables.networks.have, want.networks)
 	if err := errors.Join(d.tables.settings.put(map[uint32]bpfSettings{0: settings}), d.tables.put(want)); err != nil {
 		return err
 	}
 
-	roles := map[int]role{s.Uplink.Ifindex: uplinkRole, devices.tunnel: tunnelRole, devices.slow: slowRole}
 	for _, g := range s.Guests {
 		roles[g.Ifindex] = guestRole
 	}
@@ -158,11 +177,30 @@ func (d *Datapath) Sync(s State) error {
 		err = errors.Join(err, d.Age())
 	}
 	if err == nil && devices != d.tidyFor {
-		if err = errors.Join(removeTunnelDevices(devices.tunnel), d.dir.Unpin(d.objects)); err == nil {
+		if err = errors.Join(removeOtherDevices(devices), d.dir.Unpin(d.objects)); err == nil {
 			d.tidyFor = devices
 		}
 	}
 	return err
+}
+
+func (d *Datapath) settings(s State, devices ownDevices) bpfSettings {
+	settings := bpfSettings{
+		StripFlags:   d.stripFlags,
+		Addresses:    [...]uint32{wireAddr(s.Uplink.Address), wireAddr(cmp.Or(s.Second.Address, s.Uplink.Address))},
+		Uplink:       uint32(cmp.Or(s.Uplink.Ifindex, s.Second.Ifindex)),
+		TunnelDevice: uint32(devices.tunnel),
+		SlowDevice:   uint32(devices.slow),
+		SplitDevice:  uint32(devices.split),
+	}
+	if devices.tunnel != 0 { // else the port's packets may be someone else's
+		settings.TunnelPort = wirePort(s.View.Fabric.TunnelPort())
+	}
+	if p := s.Inbound.Prefix; p.IsValid() {
+		settings.Inbound, settings.InboundMask = wireAddr(p.Addr()), binary.NativeEndian.Uint32(net.CIDRMask(p.Bits(), 32))
+		settings.InboundMac.Bytes = s.Inbound.MAC
+	}
+	return settings
 }
 
 // Intact reports whether the devices and programs are as Sync left them. If
@@ -179,11 +217,19 @@ func (d *Datapath) Intact() bool {
 
 // Remove takes all of weft out of the kernel, and leaves guests' devices down.
 func (d *Datapath) Remove() error {
+	attached, _ := d.dir.Devices() // removeAll reports the error
+	for _, ifindex := range attached {
+		d.refuse(ifindex)
+	}
 	return errors.Join(d.slow.close(), removeAll(d.dir))
 }
 
 // Remove does as [Datapath.Remove], for a datapath that no process has open.
 func Remove(pinDir string) error {
+	if d, err := Open(Options{PinDir: pinDir}); err == nil {
+		return errors.Join(d.Remove(), d.Close())
+	}
+	// Most of it can be removed even where the programs don't load.
 	dir, err := bpf.OpenDir(pinDir)
 	if err != nil {
 		return err
@@ -196,7 +242,7 @@ func removeAll(dir *bpf.Dir) error {
 	for _, ifindex := range attached {
 		err = errors.Join(err, release(dir, ifindex))
 	}
-	if err = errors.Join(err, removeTunnelDevices(0), removeSlowDevice(), dir.Remove()); err != nil {
+	if err = errors.Join(err, removeOtherDevices(ownDevices{}), dir.Remove()); err != nil {
 		return fmt.Errorf("removing the datapath: %w", err)
 	}
 	return nil

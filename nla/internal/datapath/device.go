@@ -6,6 +6,7 @@ import (
 	"net"
 	"strings"
 
+	"github.com/safchain/ethtool"
 	"github.com/vishvananda/netlink"
 	"golang.org/x/sys/unix"
 )
@@ -16,20 +17,72 @@ const (
 	devicePrefix = "weft-"
 	tunnelPrefix = devicePrefix + "vx"
 	slowName     = devicePrefix + "slow"
+	splitName    = devicePrefix + "split"
 )
 
 // IsOwnDevice reports whether a device's name is one that the datapath uses.
-func IsOwnDevice(name string) bool { return name == slowName || strings.HasPrefix(name, tunnelPrefix) }
+func IsOwnDevice(name string) bool {
+	return name == slowName || strings.HasPrefix(name, tunnelPrefix) || strings.HasPrefix(name, splitName)
+}
 
 // ownDevices holds interface indexes; 0 for a device that could not be made.
 type ownDevices struct {
-	tunnel, slow int
+	tunnel, slow    int
+	split, splitEnd int // the two ends of a veth
 }
 
-func (d *Datapath) makeDevices(tunnelPort uint16) (ownDevices, error) {
-	slow, errSlow := d.slow.open(d.dir.Path() + aliasSeparator + d.dataDir)
-	tunnel, errTunnel := makeTunnelDevice(tunnelPort)
-	return ownDevices{tunnel: tunnel, slow: slow}, errors.Join(errSlow, errTunnel)
+func (d *Datapath) makeDevices(tunnelPort uint16, bounces bool) (devices ownDevices, err error) {
+	var errSlow, errTunnel error
+	devices.slow, errSlow = d.slow.open(d.dir.Path() + aliasSeparator + d.dataDir)
+	devices.tunnel, errTunnel = makeTunnelDevice(tunnelPort)
+	if bounces {
+		devices.split, devices.splitEnd, err = makeSplitter()
+	}
+	return devices, errors.Join(errSlow, errTunnel, err)
+}
+
+// makeSplitter makes a veth that segments and checksums all that is sent into
+// it. Its far end stays down.
+func makeSplitter() (near, far int, err error) {
+	const farName, largestMTU = splitName + "-end", 65535
+	link, err := netlink.LinkByName(splitName)
+	if err != nil {
+		veth := netlink.NewVeth(netlink.NewLinkAttrs())
+		veth.Name, veth.PeerName, veth.MTU = splitName, farName, largestMTU
+		if err := netlink.LinkAdd(veth); err != nil {
+			return 0, 0, fmt.Errorf("making %s, which needs the veth module: %w", splitName, err)
+		}
+		link = veth
+	}
+	if link.Attrs().Flags&net.FlagUp == 0 {
+		if err := errors.Join(turnOffloadsOff(splitName), netlink.LinkSetUp(link)); err != nil {
+			return 0, 0, fmt.Errorf("setting %s up: %w", splitName, err)
+		}
+	}
+	end, err := netlink.LinkByName(farName)
+	if err != nil {
+		return 0, 0, fmt.Errorf("reading %s: %w", farName, err)
+	}
+	return link.Attrs().Index, end.Attrs().Index, nil
+}
+
+func turnOffloadsOff(device string) error {
+	tool, err := ethtool.NewEthtool()
+	if err != nil {
+		return err
+	}
+	defer tool.Close()
+	features, err := tool.FeatureNames(device)
+	if err != nil {
+		return err
+	}
+	off := map[string]bool{}
+	for name := range features {
+		if strings.HasSuffix(name, "-segmentation") || strings.HasPrefix(name, "tx-checksum-") {
+			off[name] = false
+		}
+	}
+	return tool.Change(device, off)
 }
 
 // makeTunnelDevice makes the kernel's VXLAN device, down. Even where the
@@ -55,7 +108,7 @@ func makeTunnelDevice(port uint16) (ifindex int, err error) {
 		return link.Attrs().Index, nil
 	}
 
-	vxlan := &netlink.Vxlan{LinkAttrs: netlink.NewLinkAttrs(), FlowBased: true, Port: int(port)}
+	vxlan := &netlink.Vxlan{LinkAttrs: netlink.NewLinkAttrs(), FlowBased: true, Port: int(port), PortLow: 1 << 15, PortHigh: int(FirstPathPort) - 1}
 	vxlan.Name = name
 	switch err := netlink.LinkAdd(vxlan); {
 	case errors.Is(err, unix.EEXIST):
@@ -68,29 +121,21 @@ func makeTunnelDevice(port uint16) (ifindex int, err error) {
 	return vxlan.Index, nil
 }
 
-// removeTunnelDevices removes weft's VXLAN devices, but for the one with the index keep.
-func removeTunnelDevices(keep int) error {
+// removeOtherDevices removes weft's devices, but for those of keep.
+func removeOtherDevices(keep ownDevices) error {
 	links, err := netlink.LinkList()
 	if err != nil && !errors.Is(err, netlink.ErrDumpInterrupted) {
 		return err
 	}
 	var errs error
 	for _, link := range links {
-		if a := link.Attrs(); link.Type() == "vxlan" && strings.HasPrefix(a.Name, tunnelPrefix) && a.Index != keep {
+		a := link.Attrs()
+		ours := a.Name == slowName || a.Name == splitName || link.Type() == "vxlan" && strings.HasPrefix(a.Name, tunnelPrefix)
+		if ours && a.Index != keep.tunnel && a.Index != keep.slow && a.Index != keep.split {
 			errs = errors.Join(errs, netlink.LinkDel(link))
 		}
 	}
 	return errs
-}
-
-func removeSlowDevice() error {
-	link, err := netlink.LinkByName(slowName)
-	if _, missing := errors.AsType[netlink.LinkNotFoundError](err); missing {
-		return nil
-	} else if err != nil {
-		return err
-	}
-	return netlink.LinkDel(link)
 }
 
 // aliasSeparator stands between two absolute paths, in the alias of the slow path's TAP.

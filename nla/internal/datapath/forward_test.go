@@ -63,13 +63,13 @@ func TestFlowsSpreadOverSourcePortsAndKeepTheirs(t *testing.T) {
 				h.guests["acme/web/a"].send(t, frame)
 				ports[i] = h.expectTunnelled(t, there, webVNI, frame)
 			}
-			if ports[0] != ports[1] || ports[0] < 50000 || ports[0] >= 51000 {
-				t.Fatalf("one flow left from ports %d, want one port of the path's range", ports)
+			if ports[0] != ports[1] || ports[0] < layers.UDPPort(FirstPathPort) {
+				t.Fatalf("one flow left from ports %d, want that of one path", ports)
 			}
 			used[ports[0]] = true
 		}
-		// 100 draws from 1,000 give 95 different ones on average.
-		if len(used) < 85 {
+		// 100 draws from 32 give 31 different ones on average.
+		if len(used) < 28 {
 			t.Errorf("100 flows took only %d source ports", len(used))
 		}
 	}
@@ -95,7 +95,7 @@ func TestBroadcastReachesEachMemberOnce(t *testing.T) {
 
 func TestKernelCarriesFramesWhileTheNextHopIsUnknown(t *testing.T) {
 	h := newHost(t, Options{})
-	delete(h.state.Paths, model.MaxHosts)
+	h.route(h.state.View.Hosts["yonder"], func(p *Path) { p.Ifindex = 0 })
 	h.sync(t)
 	guest := h.guests["acme/web/a"]
 

@@ -86,9 +86,9 @@ func newHost(t testing.TB, opts Options) *host {
 		Networks: map[model.NetworkName]model.Network{},
 		Ports:    map[model.PortName]model.Port{},
 	}
-	h.state = State{View: view, Self: 1, Uplink: Uplink{h.uplink.link.Attrs().Index, here, 1500}, Paths: map[model.HostID]encap.Template{}}
+	h.state = State{View: view, Self: 1, Uplink: Uplink{h.uplink.link.Attrs().Index, here, 1500}, Overhead: encap.Overhead, Routes: map[model.HostID]*Route{}}
 	for _, peer := range []model.Host{view.Hosts["there"], view.Hosts["yonder"]} {
-		h.state.Paths[peer.ID] = pathTo(peer.Address)
+		h.route(peer, func(*Path) {})
 		nstest.Check(t, netlink.NeighSet(&netlink.Neigh{
 			LinkIndex: h.state.Uplink.Ifindex, State: netlink.NUD_PERMANENT, IP: peer.Address.AsSlice(), HardwareAddr: nextHopMAC[:],
 		}))
@@ -112,10 +112,21 @@ func newHost(t testing.TB, opts Options) *host {
 	return h
 }
 
+// route gives a peer all the paths that it can have, each as edit leaves it.
+func (h *host) route(peer model.Host, edit func(*Path)) {
+	paths := make([]Path, bpfLimitPATHS)
+	for i := range paths {
+		paths[i] = Path{Ifindex: h.state.Uplink.Ifindex, Header: pathTo(peer.Address), Local: here, Remote: peer.Address}
+		paths[i].Header.Envelope.SrcPort += uint16(i)
+		edit(&paths[i])
+	}
+	h.state.Routes[peer.ID] = NewRoute(paths)
+}
+
 func pathTo(peer netip.Addr) encap.Template {
 	return encap.Template{
 		Link:     encap.Link{Dst: nextHopMAC, Src: uplinkMAC},
-		Envelope: encap.Envelope{Src: here, Dst: peer, DstPort: encap.DefaultPort, SrcPort: 50000},
+		Envelope: encap.Envelope{Src: here, Dst: peer, DstPort: encap.DefaultPort, SrcPort: FirstPathPort},
 	}
 }
 

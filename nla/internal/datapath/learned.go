@@ -3,8 +3,6 @@ package datapath
 import (
 	"errors"
 	"time"
-
-	"golang.org/x/sys/unix"
 )
 
 // How long a learned MAC may be silent. Forgetting one means flooding, so a
@@ -15,13 +13,7 @@ const (
 )
 
 // Age forgets the learned MACs that have long been silent. Call it now and then.
-func (d *Datapath) Age() error {
-	var now unix.Timespec
-	if err := unix.ClockGettime(unix.CLOCK_MONOTONIC, &now); err != nil {
-		return err
-	}
-	return d.forget(time.Duration(now.Nano()))
-}
+func (d *Datapath) Age() error { return d.forget(Now()) }
 
 // forget removes the learned MACs that are silent at the given time of the
 // monotonic clock, and those whose port or host has left their network. It

@@ -86,3 +86,5 @@ func TestStragglersAreRelayedButNeverLoop(t *testing.T) {
 		h.expectDrop(t, h.uplink, "not-here", func() { h.viaAgent(t, h.uplink, arriving(yonder, twinVNI, udp4(d, c))) })
 	})
 }
+
+func (notices) Sent(model.HostID) {}

@@ -13,13 +13,14 @@ import (
 	"weft/internal/model"
 )
 
-// A Listener hears what the programs notice of migrations. Its methods are
-// called again for as long as their cause lasts, at a limited rate.
+// A Listener hears what the programs notice. They do so at a limited rate.
 type Listener interface {
 	// Arrived says that an incoming guest has sent a frame.
 	Arrived(slot Slot)
 	// Straggled says that a host has sent a frame for a port that has departed.
 	Straggled(sender model.HostID, vni encap.VNI, mac encap.MAC)
+	// Sent says that a frame has gone to a host that is not watched.
+	Sent(to model.HostID)
 }
 
 // A ring has a handle of its own, and so outlasts a reload of the programs.
@@ -57,10 +58,12 @@ func (d *Datapath) Listen(ctx context.Context, l Listener) error {
 		switch {
 		case err != nil:
 			return fmt.Errorf("reading the datapath's notices: %w", err)
-		case n.From.Host != 0:
-			l.Straggled(model.HostID(n.From.Host), encap.VNI(n.To.Vni), n.To.Mac.Bytes)
-		default:
-			l.Arrived(Slot(n.From.Slot))
+		case n.Kind == bpfNoticeKindNOTICE_ARRIVAL:
+			l.Arrived(Slot(n.Place.Slot))
+		case n.Kind == bpfNoticeKindNOTICE_STRAGGLER:
+			l.Straggled(model.HostID(n.Place.Host), encap.VNI(n.To.Vni), n.To.Mac.Bytes)
+		case n.Kind == bpfNoticeKindNOTICE_TRAFFIC:
+			l.Sent(model.HostID(n.Place.Host))
 		}
 	}
 }

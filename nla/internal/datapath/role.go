@@ -23,6 +23,7 @@ var (
 	guestRole  = role{ingress: bpfProgFromGuest, egress: bpfProgToGuest}
 	uplinkRole = role{ingress: bpfProgFromUplink}
 	tunnelRole = role{ingress: bpfProgFromTunnel, ours: true}
+	splitRole  = role{ingress: bpfProgFromSplitter, ours: true}
 	slowRole   = role{ingress: bpfProgFromAgent, egress: bpfProgToGuest, ours: true}
 )
 

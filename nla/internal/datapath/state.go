@@ -7,6 +7,7 @@ import (
 	"time"
 
 	"weft/encap"
+	"weft/fabric"
 	"weft/internal/model"
 )
 
@@ -26,8 +27,12 @@ type State struct {
 	View   *model.View
 	Self   model.HostID
 	Uplink Uplink
-	// Paths has the header for each host whose next hop is known.
-	Paths  map[model.HostID]encap.Template
+	Second Uplink // zero if there is none
+	// Overhead is the fabric's, and Inbound too.
+	Overhead int
+	Inbound  fabric.Inbound
+	// Routes has the paths to each host that shares a network with this one.
+	Routes map[model.HostID]*Route
 	Guests []Guest
 	// Departed has the ports whose guests were here. Frames for them are relayed.
 	Departed []model.PortName
@@ -42,8 +47,10 @@ type Uplink struct {
 	MTU     int
 }
 
-// Carries returns the largest packet that a guest of network n can send from this host.
-func (u Uplink) Carries(n model.Network) int { return min(n.MTU, u.MTU-encap.Overhead) }
+// carries returns the largest packet that a guest of network n can send from this host.
+func (s State) carries(n model.Network) int {
+	return min(n.MTU, min(s.Uplink.MTU, cmp.Or(s.Second.MTU, s.Uplink.MTU))-s.Overhead)
+}
 
 // A Guest is a device that was attached to a port. Unless the port is bound to
 // this host, or the guest is incoming, all its frames are dropped.
@@ -63,7 +70,8 @@ type contents struct {
 	owners   map[bpfIpKey]bpfOwner
 	networks map[uint32]bpfMembers
 	senders  map[uint32]uint32
-	paths    map[uint32]bpfPath
+	hosts    map[uint32]bpfEnds
+	routes   map[uint32]bpfRoute
 }
 
 // compile works out the tables for a state.
@@ -75,13 +83,19 @@ func compile(s State) contents {
 		owners:   map[bpfIpKey]bpfOwner{},
 		networks: map[uint32]bpfMembers{},
 		senders:  map[uint32]uint32{},
-		paths:    map[uint32]bpfPath{},
+		hosts:    map[uint32]bpfEnds{},
+		routes:   map[uint32]bpfRoute{},
 	}
 	for _, h := range s.View.Hosts {
 		if h.ID != s.Self && h.Address.Is4() {
-			c.senders[wireAddr(h.Address)] = uint32(h.ID)
-			c.paths[uint32(h.ID)] = pathEntry(h, s)
+			for _, address := range h.Addresses() {
+				c.senders[wireAddr(address)] = uint32(h.ID)
+			}
+			c.hosts[uint32(h.ID)] = bpfEnds{Local: wireAddr(s.Uplink.Address), Remote: wireAddr(h.Address)}
 		}
+	}
+	for id, r := range s.Routes {
+		c.routes[uint32(id)] = r.entry
 	}
 
 	guests, departed := map[model.PortName]Guest{}, map[model.PortName]bool{}
@@ -127,7 +141,7 @@ func compile(s State) contents {
 		if p, ok := s.View.Ports[g.Port]; ok && (p.Binding.HostID == s.Self || g.Incoming) {
 			n := s.View.Networks[g.Port.Network()]
 			entry = portEntry(n, p, members[n.Name].Open != 0)
-			entry.Mtu = uint16(s.Uplink.Carries(n))
+			entry.Mtu = uint16(s.carries(n))
 			if g.Incoming {
 				entry.Flags |= uint16(bpfPortFlagPORT_AWAITED)
 			}
@@ -182,34 +196,6 @@ func portEntry(n model.Network, p model.Port, open bool) bpfPort {
 	flag(bpfPortFlagPORT_CHECKED, p.SourceCheckIn(n) != model.SourceCheckOff)
 	flag(bpfPortFlagPORT_ENFORCED, p.SourceCheckIn(n) == model.SourceCheckEnforce)
 	return entry
-}
-
-func pathEntry(h model.Host, s State) bpfPath {
-	entry := bpfPath{Address: wireAddr(h.Address)}
-	t, ok := s.Paths[h.ID]
-	if !ok {
-		return entry
-	}
-	entry.Header = [len(entry.Header)]byte(t.Bytes())
-	entry.HeaderSum = onesSum(entry.Header[ethernetLen:][:ipv4Len])
-	entry.Ifindex = uint32(s.Uplink.Ifindex)
-	entry.FirstPort, entry.Ports = t.Envelope.SrcPort, 1000
-	return entry
-}
-
-const (
-	ethernetLen = 14
-	ipv4Len     = 20
-)
-
-// onesSum adds up 16-bit words as the Internet checksum does (RFC 1071).
-func onesSum(b []byte) uint16 {
-	var sum uint32
-	for ; len(b) > 0; b = b[2:] {
-		sum += uint32(binary.BigEndian.Uint16(b))
-		sum = sum&0xffff + sum>>16
-	}
-	return uint16(sum)
 }
 
 // linkLocal returns the IPv6 address that follows from a MAC (RFC 4291, appendix A).

@@ -37,15 +37,15 @@ func TestStepsEndWhereAFreshStartWould(t *testing.T) {
 			s.View.Ports[name], s.View.Networks[name.Network()] = p, all.View.Networks[name.Network()]
 		}
 		if rapid.Bool().Draw(r, "alone") {
-			s.View.Hosts, s.Paths = nil, nil
+			s.View.Hosts, s.Routes = nil, nil
 		}
 		s.Guests = all.Guests[rapid.IntRange(0, 1).Draw(r, "departed"):]
 		nstest.Check(t, h.Sync(s))
 
 		var kernel tables
 		nstest.Check(t, kernel.open(h.objects.Maps))
-		got := contents{kernel.devices.have, kernel.ports.have, kernel.places.have, kernel.owners.have, kernel.networks.have, kernel.senders.have, kernel.paths.have}
-		if diff := cmp.Diff(compile(s), got, cmp.AllowUnexported(contents{}), cmpopts.EquateComparable(bpfPort{}, bpfPlace{}, bpfOwner{}, bpfMembers{}, bpfPath{})); diff != "" {
+		got := contents{kernel.devices.have, kernel.ports.have, kernel.places.have, kernel.owners.have, kernel.networks.have, kernel.senders.have, kernel.hosts.have, kernel.routes.have}
+		if diff := cmp.Diff(compile(s), got, cmp.AllowUnexported(contents{}), cmpopts.EquateComparable(bpfPort{}, bpfPlace{}, bpfOwner{}, bpfMembers{}, bpfEnds{}, bpfRoute{})); diff != "" {
 			r.Fatalf("the kernel's tables differ (-want +got):\n%s", diff)
 		}
 	})
@@ -98,7 +98,7 @@ func TestTablesGrow(t *testing.T) {
 	}
 	before := pins()
 	var last endpoint
-	for n := range 2 * minCapacity {
+	for n := range 2 * least.addresses {
 		last = endpoint{mac: encap.MAC{2, 1, 0, 0, byte(n >> 8), byte(n)}, ip4: netip.AddrFrom4([4]byte{10, 1, byte(n >> 8), byte(n)})}
 		name := model.PortName(fmt.Sprint("acme/web/", n))
 		h.state.View.Ports[name] = model.Port{Name: name, MAC: last.mac, IPs: []netip.Addr{last.ip4}, Binding: model.Binding{HostID: 2}}

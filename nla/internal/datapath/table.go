@@ -95,7 +95,8 @@ type tables struct {
 	owners   table[bpfIpKey, bpfOwner]
 	networks table[uint32, bpfMembers]
 	senders  table[uint32, uint32]
-	paths    table[uint32, bpfPath]
+	hosts    table[uint32, bpfEnds]
+	routes   table[uint32, bpfRoute]
 }
 
 func (t *tables) open(maps map[string]*ebpf.Map) error {
@@ -107,7 +108,8 @@ func (t *tables) open(maps map[string]*ebpf.Map) error {
 		t.owners.open(maps, bpfMapOwners),
 		t.networks.open(maps, bpfMapNetworks),
 		t.senders.open(maps, bpfMapSenders),
-		t.paths.open(maps, bpfMapPaths),
+		t.hosts.open(maps, bpfMapHosts),
+		t.routes.open(maps, bpfMapRoutes),
 	)
 }
 
@@ -115,7 +117,8 @@ func (t *tables) open(maps map[string]*ebpf.Map) error {
 // let in last, when the way to everything is there.
 func (t *tables) put(c contents) error {
 	return errors.Join(
-		t.paths.put(c.paths),
+		t.hosts.put(c.hosts),
+		t.routes.put(c.routes),
 		t.senders.put(c.senders),
 		t.ports.put(c.ports),
 		t.networks.put(c.networks),
@@ -134,6 +137,7 @@ func (t *tables) prune(c contents) error {
 		t.networks.prune(c.networks),
 		t.ports.prune(c.ports),
 		t.senders.prune(c.senders),
-		t.paths.prune(c.paths),
+		t.routes.prune(c.routes),
+		t.hosts.prune(c.hosts),
 	)
 }

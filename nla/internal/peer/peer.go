@@ -83,12 +83,19 @@ func (p *Peers) member(id pki.Identity) error {
 	return nil
 }
 
+// connect tries each of a host's uplinks, for an equal share of the time.
 func (p *Peers) connect(ctx context.Context, name model.HostName) (net.Conn, error) {
 	h, _ := p.agent.Host(name)
-	if !h.Address.IsValid() {
-		return nil, fmt.Errorf("host %s has no address", name)
+	errs := fmt.Errorf("host %s does not answer", name)
+	for _, address := range h.Addresses() {
+		dialer := net.Dialer{Timeout: patience / time.Duration(len(h.Addresses()))}
+		conn, err := dialer.DialContext(ctx, "tcp", netip.AddrPortFrom(address, model.PeerPort).String())
+		if err == nil {
+			return conn, nil
+		}
+		errs = errors.Join(errs, err)
 	}
-	return new(net.Dialer).DialContext(ctx, "tcp", netip.AddrPortFrom(h.Address, model.PeerPort).String())
+	return nil, errs
 }
 
 // dial takes a host's name and any port.

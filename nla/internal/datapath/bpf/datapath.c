@@ -1,6 +1,7 @@
 // The life of a frame. Each function here is a tc program, and each stage that
 // it calls has a header of its own.
 
+#include "bounce.h"
 #include "destination.h"
 #include "migration.h"
 #include "mtu.h"
@@ -65,6 +66,7 @@ int from_uplink(struct __sk_buff *skb)
 		.sender = OUTER_IP(w)->saddr,
 		.ttl = OUTER_IP(w)->ttl,
 	};
+	__be16 source_port = OUTER_UDP(w)->source;
 	bool replayed = skb->mark == MARK_REPLAYED;
 
 	copy(&a.eth, &w->inner, sizeof(a.eth));
@@ -73,6 +75,10 @@ int from_uplink(struct __sk_buff *skb)
 
 	enum drop_reason reason = locate(&a);
 
+	if (likely(a.from && !replayed))
+		count_heard(a.from, source_port);
+	if (unlikely(!a.vni && a.from))
+		return receive_probe(skb, a.from, source_port);
 	// What can't be relayed or stripped here goes up to the VXLAN device, and from_tunnel.
 	if (unlikely(reason))
 		return a.moved_to ? TC_ACT_UNSPEC : miss(skb, UPLINK_SLOT, replayed, false, reason);
@@ -100,6 +106,13 @@ int from_tunnel(struct __sk_buff *skb)
 	return receive(skb, &a);
 }
 
+// The ingress of the veth that segments what is to be bounced.
+SEC("tc")
+int from_splitter(struct __sk_buff *skb)
+{
+	return bounce(skb);
+}
+
 // The ingress of the agent's TAP. A replayed frame enters again where it first
 // did, and passes every check anew.
 SEC("tc")
@@ -112,6 +125,8 @@ int from_agent(struct __sk_buff *skb)
 
 	if (!skb->vlan_present || !port || !host || bpf_skb_vlan_pop(skb))
 		return drop(UPLINK_SLOT, DROP_MALFORMED);
+	if (errand == ERRAND_PROBE)
+		return ask(skb);
 	if (errand == ERRAND_DELIVER)
 		return port->vni ? deliver(skb, port) : drop(slot, DROP_NOT_BOUND);
 	skb->mark = MARK_REPLAYED;
@@ -124,3 +139,5 @@ const enum port_flag *unused_port_flag __attribute__((unused));
 const enum reply *unused_reply __attribute__((unused));
 const enum errand *unused_errand __attribute__((unused));
 const struct notice *unused_notice __attribute__((unused));
+const struct probe *unused_probe __attribute__((unused));
+const enum probe_kind *unused_probe_kind __attribute__((unused));

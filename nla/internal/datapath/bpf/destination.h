@@ -63,9 +63,9 @@ static __always_inline enum drop_reason locate(struct arrival *a)
 
 	if (!sender)
 		return DROP_UNKNOWN_HOST;
-	if (!a->vni) // that of every empty slot
-		return DROP_NOT_HERE;
 	a->from = *sender;
+	if (!a->vni) // that of probes, and of every empty slot
+		return DROP_NOT_HERE;
 
 	struct mac_key key = {.vni = a->vni, .mac = a->eth.dst};
 	struct place *known = bpf_map_lookup_elem(&places, &key);

@@ -3,6 +3,13 @@
 
 #include "tunnel.h"
 
+// Which hosts a walk serves.
+enum round {
+	UNKNOWN_HOPS, // those whose next hop only the kernel can find
+	KNOWN_HOPS, // the others, with the room for a header made
+	KNOWN_HOPS_BY_KERNEL, // the same, for a frame that can't be given that room
+};
+
 // A walk goes through the set bits of a network's members.
 struct walk {
 	struct __sk_buff *skb;
@@ -11,8 +18,7 @@ struct walk {
 	__u32 vni;
 	__u32 from; // the slot that gets no copy
 	__u32 at;
-	bool known_hop; // serve the hosts whose next hop is known, or else the others
-	bool has_room; // for a header, before the frame
+	enum round round;
 };
 
 enum step { STEP_ON, STEP_DONE };
@@ -47,17 +53,35 @@ static long copy_to_slot(__u32 step, struct walk *w)
 	return w->at >= SLOTS ? STEP_DONE : STEP_ON;
 }
 
+// The function is global, so that the verifier walks it only once.
+__noinline int copy_to(struct __sk_buff *skb, const struct frame *f, __u32 vni, __u32 host, enum round round)
+{
+	if (!f)
+		return 0;
+
+	struct choice c = choose_path(host, f->hash);
+	bool known_hop = c.path && c.path->ifindex;
+
+	if (known_hop == (round == UNKNOWN_HOPS))
+		return 0;
+	if (round != KNOWN_HOPS) {
+		const struct ends *ends = c.path ? &c.path->ends : bpf_map_lookup_elem(&hosts, &host);
+
+		return bpf_clone_redirect(skb, address_by_kernel(skb, ends, vni, TTL), 0);
+	}
+	if (!c.path)
+		return 0;
+	count_use(skb, &c, host);
+	bpf_clone_redirect(skb, stamp(skb, c.path, vni, &f->eth), 0);
+	return skb->vlan_present ? bpf_skb_vlan_pop(skb) : 0;
+}
+
 static long copy_to_host(__u32 step, struct walk *w)
 {
 	int host = next_member(w, w->members->hosts, HOST_WORDS);
-	struct path *path = bpf_map_lookup_elem(&paths, &(__u32){host});
 
-	if (path && path->address && !!path->ifindex == w->known_hop) {
-		if (!w->has_room)
-			bpf_clone_redirect(w->skb, address_by_kernel(w->skb, path, w->vni, TTL), 0);
-		else if (stamp(w->skb, path, w->vni, w->frame))
-			bpf_clone_redirect(w->skb, path->ifindex, 0);
-	}
+	if (host != NO_MEMBER)
+		copy_to(w->skb, w->frame, w->vni, host, w->round);
 	return w->at >= HOST_IDS ? STEP_DONE : STEP_ON;
 }
 
@@ -82,13 +106,11 @@ static __noinline int flood(struct __sk_buff *skb, const struct port *port, cons
 		return drop(port->slot, DROP_BROADCAST_LIMIT);
 	flood_here(skb, members, port->vni, port->slot);
 
-	// A header can't come off again, so the copies that need none go first:
-	// those for hosts whose next hop only the kernel can find.
-	struct walk w = {.skb = skb, .members = members, .frame = f, .vni = port->vni};
+	// A header can't come off again, so the copies that need none go first.
+	struct walk w = {.skb = skb, .members = members, .frame = f, .vni = port->vni, .round = UNKNOWN_HOPS};
 
 	bpf_loop(HOST_IDS, copy_to_host, &w, 0);
-	w.has_room = make_room(skb, f);
-	w.known_hop = true;
+	w.round = make_room(skb, f) ? KNOWN_HOPS : KNOWN_HOPS_BY_KERNEL;
 	w.at = 0;
 	bpf_loop(HOST_IDS, copy_to_host, &w, 0);
 	return CONSUMED;

@@ -6,34 +6,28 @@
 
 #define STRAGGLER_INTERVAL (SECOND / 10)
 
-// A notice that finds no room is made up for by the next frame.
-static __always_inline void notify(struct notice *n)
-{
-	bpf_ringbuf_output(&notices, n, sizeof(*n), 0);
-}
-
 static __noinline void announce_arrival(struct __sk_buff *skb, const struct port *port)
 {
 	struct budget *budget = bpf_map_lookup_elem(&budgets, &(__u32){port->slot});
 
 	if (budget && spend(skb, &budget->slow_path, SLOW_PATH_INTERVAL, SLOW_PATH_BURST))
-		notify(&(struct notice){.from.slot = port->slot});
+		notify(&(struct notice){NOTICE_ARRIVAL, .place.slot = port->slot});
 }
 
 // Sends a frame on to the host that its port has moved to, and has the agent
 // correct its sender. Stragglers are few, so the kernel's device does the work.
 static __noinline int relay(struct __sk_buff *skb, const struct arrival *a)
 {
-	struct path *path = bpf_map_lookup_elem(&paths, &(__u32){a->moved_to});
+	struct ends *ends = bpf_map_lookup_elem(&hosts, &(__u32){a->moved_to});
 	__u64 *spent = bpf_map_lookup_elem(&straggler_budgets, &(__u32){a->from});
 
 	if (spent && spend_time(spent, STRAGGLER_INTERVAL, SECOND))
-		notify(&(struct notice){.from.host = a->from, .to = {.vni = a->vni, .mac = a->eth.dst}});
+		notify(&(struct notice){NOTICE_STRAGGLER, .place.host = a->from, .to = {.vni = a->vni, .mac = a->eth.dst}});
 	// Two hosts may each take the other for the owner.
-	if (!path || !path->address || a->ttl < 2 || (was_relayed(a) && a->from == a->moved_to))
+	if (!ends || !ends->remote || a->ttl < 2 || (was_relayed(a) && a->from == a->moved_to))
 		return drop(UPLINK_SLOT, DROP_NOT_HERE);
 
-	__u32 device = address_by_kernel(skb, path, a->vni, (a->ttl < TTL ? a->ttl : TTL) / 2);
+	__u32 device = address_by_kernel(skb, ends, a->vni, (a->ttl < TTL ? a->ttl : TTL) / 2);
 
 	return device ? bpf_redirect(device, 0) : drop(UPLINK_SLOT, DROP_KERNEL_REFUSED);
 }

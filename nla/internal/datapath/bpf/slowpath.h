@@ -9,6 +9,7 @@ enum errand {
 	ERRAND_MISS, // ask the directory, then replay the frame
 	ERRAND_TOO_BIG, // fragment it, or answer with ICMP
 	ERRAND_DELIVER, // from the agent: give the frame to the guest
+	ERRAND_PROBE, // from the agent: see probe.h
 };
 
 #define TAG_SLOT_BITS 0xfff

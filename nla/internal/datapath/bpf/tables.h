@@ -17,6 +17,12 @@ enum limit {
 	LEARNED_PER_PORT = 256,
 	// In place of a slot, for a port whose guest was here.
 	DEPARTED = SLOTS,
+	UPLINKS = 2,
+	PATHS = 32,
+	// The flows to one host fall into so many buckets, which are steered whole.
+	BUCKETS = 128,
+	// Source ports from here on end in a path's number. The kernel's VXLAN device uses lower ones.
+	FIRST_PATH_PORT = 49152,
 };
 
 #define UPLINK_SLOT 0
@@ -35,11 +41,14 @@ enum limit {
 
 struct settings {
 	__u64 strip_flags; // for bpf_skb_adjust_room; 0 where the kernel lacks them
-	__be32 address; // of this host, in the underlay
-	__u32 uplink; // these three are interface indexes
+	__be32 addresses[UPLINKS]; // of this host, in the underlay; the same twice if it has one
+	__be32 inbound, inbound_mask; // a prefix that stands for this host too, unless the mask is 0
+	__u32 uplink; // these four are interface indexes
 	__u32 tunnel_device;
 	__u32 slow_device;
+	__u32 split_device;
 	__be16 tunnel_port;
+	struct mac inbound_mac;
 };
 TABLE(settings, ARRAY, __u32, struct settings, 1, 0);
 
@@ -116,17 +125,62 @@ struct members {
 TABLE(networks, HASH, __u32, struct members, SLOTS, BPF_F_NO_PREALLOC);
 
 // A cluster host's underlay address to its id.
-TABLE(senders, HASH, __be32, __u32, 2 * HOST_IDS, BPF_F_NO_PREALLOC);
+TABLE(senders, HASH, __be32, __u32, 2 * UPLINKS * HOST_IDS, BPF_F_NO_PREALLOC);
 
-// The way to a host, by its id.
+// The two ends of a tunnel that the kernel's VXLAN device is to send through.
+struct ends {
+	__be32 local, remote;
+};
+// By a host's id; zero if there is no such host.
+TABLE(hosts, ARRAY, __u32, struct ends, HOST_IDS, 0);
+
 struct path {
 	__u8 header[50] aligned(8); // an encap.Template
 	__u16 header_sum; // of its IP header, as it stands there
+	__u16 vlan;
+	__u16 bounces;
 	__u32 ifindex; // 0 while the next hop is unknown
-	__be32 address; // 0 if there is no such host
-	__u16 first_port, ports; // the range of UDP source ports
+	__u32 tenant_mask; // the bits of a VNI that go into the destination address
+	struct ends ends, bounce;
 };
-TABLE(paths, ARRAY, __u32, struct path, HOST_IDS, 0);
+
+// The ways to a host that shares a network with this one, by its id.
+struct route {
+	__u16 count;
+	__u16 trusted; // so many of the first need no probe before their use
+	struct path paths[PATHS];
+};
+TABLE(routes, ARRAY, __u32, struct route, SIZED_BY_AGENT, 0);
+
+// A bucket's paths are numbered from 1 here; 0 leaves the choice to the bucket's own number.
+struct bucket {
+	__u8 path;
+	__u8 wanted; // it changes to this when it has been silent for the gap
+	__u16 gap; // these two in microseconds
+	__u32 last_sent;
+	__u64 bytes;
+};
+
+// What a path's latest answered probe found. The times are in microseconds.
+struct echo {
+	__u64 asked; // the agent's time, as it wrote it
+	__u32 delay; // one way, plus the difference of the two hosts' clocks
+	__u32 round_trip;
+};
+
+// What the programs and the agent share, in mapped memory, of the paths to a host and from it.
+struct steering {
+	__u32 used; // the paths sent on since the agent last looked
+	__u32 watched; // the agent is looking, and needs no notice
+	struct bucket buckets[BUCKETS] aligned(64);
+	__u16 heard[PATHS] aligned(64); // packets from the host, by its path
+	// From its answers: how many it had heard when it was last asked, and over which paths it answered.
+	__u16 summary[PATHS];
+	__u64 asked;
+	__u32 returned;
+	struct echo echoes[PATHS];
+};
+TABLE(steering, ARRAY, __u32, struct steering, SIZED_BY_AGENT, BPF_F_MMAPABLE);
 
 // For each rate limit of a slot, the time up to which it is spent.
 struct budget {
@@ -137,10 +191,15 @@ TABLE(budgets, ARRAY, __u32, struct budget, SLOTS, 0);
 // The same, by a host's id, for notices of its stragglers.
 TABLE(straggler_budgets, ARRAY, __u32, __u64, HOST_IDS, 0);
 
-// Tells the agent that an awaited guest has spoken, or that a host has sent a
-// frame for a MAC that has left.
+enum notice_kind {
+	NOTICE_ARRIVAL, // an awaited guest has spoken
+	NOTICE_STRAGGLER, // a host has sent a frame for a MAC that has left
+	NOTICE_TRAFFIC, // a frame has gone to a host that is not watched
+};
+
 struct notice {
-	struct place from;
+	enum notice_kind kind;
+	struct place place;
 	struct mac_key to;
 };
 
@@ -198,6 +257,11 @@ TABLE(drops, HASH, struct drop_key, struct drop_count, 32768, BPF_F_NO_PREALLOC)
 static __always_inline struct settings *host_settings(void)
 {
 	return bpf_map_lookup_elem(&settings, &(__u32){0});
+}
+
+static __always_inline void notify(struct notice *n)
+{
+	bpf_ringbuf_output(&notices, n, sizeof(*n), 0);
 }
 
 // Returns the port in a slot, if it is in that network.

@@ -3,6 +3,7 @@
 #pragma once
 
 #include "parse.h"
+#include "path.h"
 #include "verdict.h"
 
 #define VXLAN_HAS_VNI 0x08000000
@@ -44,81 +45,114 @@ static __always_inline bool make_room(struct __sk_buff *skb, const struct frame 
 	return !skb->gso_size && !bpf_skb_change_head(skb, HEADER_LEN, 0);
 }
 
-// Copies a path's header into the room made for it, and fills its slots.
-static __always_inline bool stamp(struct __sk_buff *skb, const struct path *path, __u32 vni, const struct frame *f)
+// Copies a path's header into the room made for it, and fills its slots. It
+// returns the device to send the packet to, or 0.
+static __always_inline __u32 stamp(struct __sk_buff *skb, const struct path *path, __u32 vni,
+				   const struct ethernet *inner)
 {
 	struct wrapped *w = linear(skb, 0, sizeof(*w));
 
 	if (!w)
-		return false;
+		return 0;
 
 	__u16 ip_len = skb->len - ETH_HLEN;
+	__u32 tenant = vni & path->tenant_mask;
 
 	copy(w, path->header, HEADER_LEN);
-	copy(&w->inner, &f->eth, sizeof(f->eth));
+	copy(&w->inner, inner, sizeof(*inner));
 	OUTER_IP(w)->tot_len = bpf_htons(ip_len);
-	OUTER_IP(w)->check = bpf_htons(checksum(path->header_sum + ip_len));
-	OUTER_UDP(w)->source = bpf_htons(path->first_port + ((__u64)f->hash * path->ports >> 32));
+	OUTER_IP(w)->daddr |= bpf_htonl(tenant);
+	OUTER_IP(w)->check = bpf_htons(checksum(path->header_sum + ip_len + tenant));
 	OUTER_UDP(w)->len = bpf_htons(ip_len - sizeof(struct iphdr));
 	WRAPPED(__be32, w, vni) = bpf_htonl(vni << 8);
-	return true;
+	// A tag inside the header would not survive segmentation.
+	if (path->vlan && bpf_skb_vlan_push(skb, bpf_htons(ETH_P_8021Q), path->vlan))
+		return 0;
+	if (likely(!path->bounces))
+		return path->ifindex;
+
+	struct settings *host = host_settings();
+
+	return host ? host->split_device : 0;
 }
 
 // Addresses a frame for the kernel's VXLAN device, and returns that device, or 0.
-static __noinline __u32 address_by_kernel(struct __sk_buff *skb, const struct path *path, __u32 vni, __u8 ttl)
+static __noinline __u32 address_by_kernel(struct __sk_buff *skb, const struct ends *ends, __u32 vni, __u8 ttl)
 {
 	struct settings *host = host_settings();
 
-	if (!host)
+	if (!host || !ends || !ends->remote)
 		return 0;
 
 	struct bpf_tunnel_key key = {
 		.tunnel_id = vni,
-		.remote_ipv4 = bpf_ntohl(path->address),
-		.local_ipv4 = bpf_ntohl(host->address),
+		.remote_ipv4 = bpf_ntohl(ends->remote),
+		.local_ipv4 = bpf_ntohl(ends->local),
 		.tunnel_ttl = ttl,
 	};
 
 	return bpf_skb_set_tunnel_key(skb, &key, sizeof(key), BPF_F_ZERO_CSUM_TX) ? 0 : host->tunnel_device;
 }
 
+// With the next hop unknown, the kernel holds the frame while it asks.
+static __noinline int send_by_kernel(struct __sk_buff *skb, const struct port *port, const struct path *path,
+				     __u32 host)
+{
+	const struct ends *ends = path ? &path->ends : bpf_map_lookup_elem(&hosts, &host);
+
+	if (!ends || !ends->remote)
+		return drop(port->slot, DROP_UNKNOWN_HOST);
+
+	__u32 device = address_by_kernel(skb, ends, port->vni, TTL);
+
+	return device ? bpf_redirect(device, 0) : drop(port->slot, DROP_KERNEL_REFUSED);
+}
+
 static __always_inline int send_to_host(struct __sk_buff *skb, const struct port *port, const struct frame *f,
 					__u32 host)
 {
-	struct path *path = bpf_map_lookup_elem(&paths, &host);
+	struct choice c = choose_path(host, f->hash);
 
-	if (!path || !path->address)
-		return drop(port->slot, DROP_UNKNOWN_HOST);
+	if (unlikely(!c.path || !c.path->ifindex || !make_room(skb, f)))
+		return send_by_kernel(skb, port, c.path, host);
+	count_use(skb, &c, host);
 
-	__u32 device = path->ifindex;
+	__u32 device = stamp(skb, c.path, port->vni, &f->eth);
 
-	// With the next hop unknown, the kernel holds the frame while it asks.
-	if (unlikely(!device || !make_room(skb, f)))
-		device = address_by_kernel(skb, path, port->vni, TTL);
-	else if (!stamp(skb, path, port->vni, f))
-		device = 0;
 	return device ? bpf_redirect(device, 0) : drop(port->slot, DROP_KERNEL_REFUSED);
+}
+
+// Makes a packet that the fabric has addressed in its own way an ordinary one for this host.
+static __noinline bool readdress(struct __sk_buff *skb, __be32 from, __be32 to)
+{
+	const __u32 ip = offsetof(struct wrapped, ip);
+
+	return !bpf_skb_vlan_pop(skb) && !bpf_skb_change_type(skb, PACKET_HOST) &&
+	       !bpf_l3_csum_replace(skb, ip + offsetof(struct iphdr, check), from, to, sizeof(to)) &&
+	       !bpf_skb_store_bytes(skb, ip + offsetof(struct iphdr, daddr), &to, sizeof(to), 0);
 }
 
 // Returns the headers of a VXLAN packet for this host. For anything else, even
 // an unusual one such as a fragment, it returns NULL: that is for the host's stack.
 static __always_inline struct wrapped *tunnel_packet(struct __sk_buff *skb, const struct settings *host)
 {
-	if (skb->protocol != bpf_htons(ETH_P_IP) || skb->vlan_present || skb->pkt_type != PACKET_HOST)
-		return NULL;
-
-	struct wrapped *w = header(skb, 0, sizeof(*w));
+	struct wrapped *w = skb->protocol == bpf_htons(ETH_P_IP) ? header(skb, 0, sizeof(*w)) : NULL;
 
 	if (!w)
 		return NULL;
 
 	struct iphdr *ip = OUTER_IP(w);
 
-	if (ip->protocol != IPPROTO_UDP || ip->daddr != host->address || ip->ihl != 5 ||
-	    ip->frag_off & bpf_htons(IP_FRAGMENT_BITS) || OUTER_UDP(w)->dest != host->tunnel_port ||
-	    WRAPPED(__be32, w, vxlan_flags) != bpf_htonl(VXLAN_HAS_VNI) || WRAPPED(__be32, w, vni) & bpf_htonl(0xff))
+	if (ip->protocol != IPPROTO_UDP || ip->ihl != 5 || ip->frag_off & bpf_htons(IP_FRAGMENT_BITS) ||
+	    OUTER_UDP(w)->dest != host->tunnel_port || WRAPPED(__be32, w, vxlan_flags) != bpf_htonl(VXLAN_HAS_VNI) ||
+	    WRAPPED(__be32, w, vni) & bpf_htonl(0xff))
 		return NULL;
-	return w;
+	if (likely(ip->daddr == host->addresses[0] || ip->daddr == host->addresses[1]))
+		return skb->vlan_present || skb->pkt_type != PACKET_HOST ? NULL : w;
+	if (!host->inbound_mask || (ip->daddr & host->inbound_mask) != host->inbound ||
+	    !mac_equal(&WRAPPED(struct mac, w, eth.dst), &host->inbound_mac))
+		return NULL;
+	return readdress(skb, ip->daddr, host->addresses[0]) ? linear(skb, 0, sizeof(*w)) : NULL;
 }
 
 // Takes the header off. If it can't do that well, the packet is unchanged.

@@ -1,0 +1,33 @@
+// Puts a second IP header on a tunnel's packet (RFC 2003). Linux can't segment
+// a packet that has one, so packets first cross a veth that has no offloads.
+#pragma once
+
+#include "probe.h"
+
+static __always_inline int bounce(struct __sk_buff *skb)
+{
+	struct wrapped *w = header(skb, 0, sizeof(*w));
+
+	if (!w || w->eth.type != bpf_htons(ETH_P_IP))
+		return CONSUMED; // what the host's stack says on any new device
+
+	struct iphdr outer = *OUTER_IP(w);
+	__u32 *host = bpf_map_lookup_elem(&senders, &outer.daddr);
+	const struct path *path = host ? path_to(*host, bpf_ntohs(OUTER_UDP(w)->source) % PATHS) : NULL;
+
+	if (!path)
+		return drop(UPLINK_SLOT, DROP_UNKNOWN_HOST);
+	if (!path->bounces) // it did a moment ago
+		return bpf_redirect(path->ifindex, 0);
+
+	outer.tot_len = bpf_htons(bpf_ntohs(outer.tot_len) + sizeof(outer));
+	outer.protocol = IPPROTO_IPIP;
+	outer.saddr = path->bounce.local;
+	outer.daddr = path->bounce.remote;
+	outer.check = 0;
+	outer.check = checksum(bpf_csum_diff(NULL, 0, (__be32 *)&outer, sizeof(outer), 0));
+	if (bpf_skb_adjust_room(skb, sizeof(outer), BPF_ADJ_ROOM_MAC, 0) ||
+	    bpf_skb_store_bytes(skb, ETH_HLEN, &outer, sizeof(outer), 0))
+		return drop(UPLINK_SLOT, DROP_KERNEL_REFUSED);
+	return bpf_redirect(path->ifindex, 0);
+}
