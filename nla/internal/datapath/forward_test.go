@@ -174,10 +174,10 @@ func TestMissThatStaysOneIsDropped(t *testing.T) {
 			{h.uplink, arriving(there, webVNI, udp4(c, d)), "not-here"},
 			{h.uplink, arriving(there, webVNI, udp4(c, stranger)), "not-here"},
 			{h.uplink, arriving(there, 99, udp4(c, a)), "not-here"},
-			{h.uplink, arriving(there, 0, udp4(c, broadcast)), "not-here"},
 		} {
 			h.expectDrop(t, tt.from, tt.reason, func() { h.viaAgent(t, tt.from, tt.frame) })
 		}
+		h.expectDrop(t, h.uplink, "not-here", func() { h.uplink.send(t, arriving(there, 0, udp4(c, broadcast))) })
 		h.expectDrop(t, guest, "sent-to-self", func() { guest.send(t, udp4(a, a)) })
 
 		// IP options get a packet past the uplink's program, but not past the device's.

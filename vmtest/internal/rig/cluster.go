@@ -122,7 +122,7 @@ func (c *Cluster) report(t testing.TB) {
 		if !h.Agent.serving() {
 			continue
 		}
-		for _, command := range []string{"status", "drops"} {
+		for _, command := range []string{"status", "drops", "paths"} {
 			out, err := h.Output(Context(t), "weft", command)
 			if err != nil {
 				out += err.Error()
