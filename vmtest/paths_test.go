@@ -90,7 +90,7 @@ func TestHealthIsPerDirection(t *testing.T) {
 	a, b := c.Hosts[0].TAP(t, "acme/web/a"), c.Hosts[1].TAP(t, "acme/web/b")
 	c.Settle(t)
 	out, back := newFan(t, a, b), newFan(t, b, a)
-	c.Node(t, "spine1").Sh(t, "tc qdisc add dev leaf1 root blackhole")
+	c.Node(t, "spine1").Sh(t, "nft 'table ip t { chain c { type filter hook forward priority 0; oifname leaf1 drop; }; }'")
 	back.until(t, c.Hosts[1], "the way back has left the link", func(paths []path) bool { return count(paths, isDead) > 0 })
 	out.until(t, c.Hosts[0], "the way out uses every path", allInUse)
 
