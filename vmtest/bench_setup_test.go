@@ -11,6 +11,7 @@ import (
 	"github.com/cilium/ebpf/asm"
 	"github.com/cilium/ebpf/link"
 
+	"weft/encap"
 	"weft/vmtest/internal/rig"
 )
 
@@ -44,20 +45,27 @@ func weftSetup(t *testing.T, name string, kernelReceive bool) setup {
 // barePeer is a bridge and the kernel's VXLAN device, at their fastest.
 func barePeer(t *testing.T) setup {
 	return newSetup(t, "bare peer", false, func(h, other *rig.Host, tap, far *rig.TAP) {
-		h.Weft(t, "reset")
-		h.Sh(t, fmt.Sprintf(`
-			for setting in /proc/sys/net/bridge/bridge-nf-call-*; do [ ! -e $setting ] || echo 0 >$setting; done
-			ip link add br0 up type bridge mcast_snooping 0
-			ip link add vx0 up master br0 type vxlan id 1 dstport 4789 local %[1]s nolearning noudpcsum
-			ip link set %[3]s up master br0
-			bridge link set dev vx0 learning off
-			bridge link set dev %[3]s learning off
-			bridge fdb add %[4]s dev %[3]s master static
-			bridge fdb add %[5]s dev vx0 master static
-			bridge fdb add %[5]s dev vx0 self static dst %[2]s
-			ping -c 1 %[2]s >/dev/null || true`,
-			h.Address, other.Address, tap.Device, tap.MAC, far.MAC))
+		bridgeAndVXLAN(t, h, tap.Device, tap.MAC, map[encap.MAC]*rig.Host{far.MAC: other})
 	})
+}
+
+// bridgeAndVXLAN puts the bare peer in weft's place, for one guest.
+func bridgeAndVXLAN(t *testing.T, h *rig.Host, device string, mac encap.MAC, others map[encap.MAC]*rig.Host) {
+	h.Weft(t, "reset")
+	h.Sh(t, fmt.Sprintf(`
+		for setting in /proc/sys/net/bridge/bridge-nf-call-*; do [ ! -e $setting ] || echo 0 >$setting; done
+		ip link add br0 up type bridge mcast_snooping 0
+		ip link add vx0 up master br0 type vxlan id 1 dstport 4789 local %[1]s nolearning noudpcsum
+		ip link set %[2]s up master br0
+		bridge link set dev vx0 learning off
+		bridge link set dev %[2]s learning off
+		bridge fdb add %[3]s dev %[2]s master static`, h.Address, device, mac))
+	for mac, other := range others {
+		h.Sh(t, fmt.Sprintf(`
+			bridge fdb add %[1]s dev vx0 master static
+			bridge fdb add %[1]s dev vx0 self static dst %[2]s
+			bridge fdb append 00:00:00:00:00:00 dev vx0 dst %[2]s`, mac, other.Address))
+	}
 }
 
 // limit redirects every frame as it is, with no lookup and no header.

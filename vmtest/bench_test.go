@@ -136,14 +136,7 @@ func TestBenchIdleAgent(t *testing.T) {
 	c.Settle(t)
 
 	pid := c.Hosts[0].Agent.Process().Pid
-	busy := func() time.Duration {
-		var used unix.Timespec
-		rig.Check(t, unix.ClockGettime(int32(^pid<<3|2), &used)) // as clock_getcpuclockid(3) names it
-		return time.Duration(used.Nano())
-	}
-	before, began := busy(), time.Now()
-	time.Sleep(time.Minute)
-	rows := []string{fmt.Sprintf("share of a core\t%.3f%%", 100*(busy()-before).Seconds()/time.Since(began).Seconds())}
+	rows := []string{fmt.Sprintf("share of a core\t%.3f%%", 100*shareOfACore(t, pid, time.Minute))}
 
 	status, err := os.ReadFile(fmt.Sprintf("/proc/%d/status", pid))
 	rig.Check(t, err)
@@ -156,4 +149,16 @@ func TestBenchIdleAgent(t *testing.T) {
 		}
 	}
 	printTable(t, rows...)
+}
+
+// shareOfACore watches a process for a while.
+func shareOfACore(t *testing.T, pid int, d time.Duration) float64 {
+	busy := func() time.Duration {
+		var used unix.Timespec
+		rig.Check(t, unix.ClockGettime(int32(^pid<<3|2), &used)) // as clock_getcpuclockid(3) names it
+		return time.Duration(used.Nano())
+	}
+	before, began := busy(), time.Now()
+	time.Sleep(d)
+	return (busy() - before).Seconds() / time.Since(began).Seconds()
 }

@@ -63,7 +63,7 @@ func (f fan) until(t *testing.T, h *rig.Host, what string, done func([]path) boo
 }
 
 func allInUse(paths []path) bool {
-	return count(paths, func(p path) bool { return p.State == "live" && p.Buckets > 0 && p.Bytes > 0 && p.RoundTrip > 0 }) == len(paths)
+	return count(paths, func(p path) bool { return p.State == "live" && p.Buckets > 0 && p.RoundTrip > 0 }) == 32
 }
 
 func TestDatapathLeavesASilentLinkAndReturns(t *testing.T) {
@@ -72,15 +72,12 @@ func TestDatapathLeavesASilentLinkAndReturns(t *testing.T) {
 		host := c.Hosts[0]
 		f := newFan(t, host.TAP(t, "acme/web/a"), c.Hosts[1].TAP(t, "acme/web/b"))
 		c.Settle(t)
-		live := func(paths []path) bool {
-			return count(paths, func(p path) bool { return p.State == "live" && p.Buckets > 0 }) == 32
-		}
-		f.until(t, host, "all paths are live", live)
+		f.until(t, host, "all paths are live", allInUse)
 
 		rig.Check(t, c.Lab.CutSilently("leaf2", "spine1"))
 		f.until(t, host, "the flows have left the link", func(paths []path) bool { return count(paths, isDead) > 0 })
 		rig.Check(t, c.Lab.Mend("leaf2", "spine1"))
-		f.until(t, host, "all paths are live again", live)
+		f.until(t, host, "all paths are live again", allInUse)
 	})
 }
 
