@@ -24,7 +24,13 @@ import (
 // agentPatience is longer than anything that a working agent waits for.
 const agentPatience = time.Minute
 
-var errNoAgent = errors.New("no agent is running")
+var (
+	errNoAgent  = errors.New("no agent is running")
+	errNoAnswer = errors.New("did not answer")
+)
+
+// agentSocket returns the socket that a flag names, or else the usual one.
+func agentSocket(flag string) string { return cmp.Or(flag, os.Getenv("WEFT_SOCKET"), paths.Socket) }
 
 // socketFlag gives a host command --socket.
 func socketFlag(cmd *cobra.Command) *string {
@@ -33,7 +39,7 @@ func socketFlag(cmd *cobra.Command) *string {
 
 // askAgent calls one of the agent's methods, such as rpc.AgentServiceClient.Status, and explains its error.
 func askAgent[Request, Response any](ctx context.Context, socket string, method func(rpc.AgentServiceClient, context.Context, *Request) (*Response, error), req *Request) (*Response, error) {
-	socket = cmp.Or(socket, os.Getenv("WEFT_SOCKET"), paths.Socket)
+	socket = agentSocket(socket)
 	ctx, cancel := context.WithTimeout(ctx, agentPatience)
 	defer cancel()
 	transport := &http.Transport{DisableKeepAlives: true, DialContext: func(ctx context.Context, _, _ string) (net.Conn, error) {
@@ -52,7 +58,7 @@ func askAgent[Request, Response any](ctx context.Context, socket string, method 
 	case errors.Is(err, fs.ErrPermission):
 		return nil, fmt.Errorf("you may not use the agent's socket %s: run this as root", socket)
 	}
-	return nil, fmt.Errorf("the agent at %s did not answer: %s", socket, call.Message())
+	return nil, fmt.Errorf("the agent at %s %w: %s", socket, errNoAnswer, call.Message())
 }
 
 func printWarnings(w io.Writer, warnings []*rpc.Warning) error {

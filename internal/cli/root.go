@@ -84,9 +84,9 @@ func rootCommand() *cobra.Command {
 	section(root, "Setting up:", initCommand(), joinCommand())
 	section(root, "Cluster commands:",
 		applyCommand(), exportCommand(), getCommand(),
-		tenantCommand(), networkCommand(), portCommand(attachCommand(), detachCommand()),
+		tenantCommand(), networkCommand(), portCommand(portXMLCommand(), attachCommand(), detachCommand()),
 		hostCommand(), fabricCommand(), tokenCommand())
-	section(root, "Host commands:", statusCommand(), dropsCommand(), resetCommand())
+	section(root, "Host commands:", statusCommand(), dropsCommand(), resetCommand(), hookCommand())
 	section(root, "Daemons:", serverCommand(), agentCommand())
 	section(root, "Trying it out:", demoCommand(), labCommand())
 

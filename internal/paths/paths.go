@@ -13,3 +13,6 @@ const ServerData = "/var/lib/weft/server"
 
 // Settings holds agent.yaml and server.yaml.
 const Settings = "/etc/weft"
+
+// LibvirtStatus is where libvirt keeps the status of its QEMU guests; the default of --libvirt-dir.
+const LibvirtStatus = "/run/libvirt/qemu"
