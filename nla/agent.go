@@ -11,6 +11,7 @@ import (
 	"time"
 
 	"weft/internal/client"
+	"weft/internal/libvirt"
 	"weft/internal/model"
 	"weft/internal/version"
 	"weft/internal/watchdog"
@@ -35,6 +36,7 @@ const (
 type agent struct {
 	name    model.HostName
 	uplink  string
+	libvirt libvirt.StatusDir
 	dataDir string
 	log     *slog.Logger
 	stop    context.CancelFunc

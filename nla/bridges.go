@@ -3,13 +3,16 @@ package nla
 import (
 	"bytes"
 	"context"
+	"errors"
 	"fmt"
 	"maps"
+	"time"
 
 	"github.com/vishvananda/netlink"
 
 	"weft/encap"
 	"weft/internal/bridge"
+	"weft/internal/libvirt"
 	"weft/internal/model"
 	"weft/nla/internal/roster"
 )
@@ -114,28 +117,28 @@ func (a *agent) track(link netlink.Link, network model.NetworkName, devices brid
 
 // identify finds or makes a stranger's port, and enters it as starting.
 func (a *agent) identify(ctx context.Context, ifindex int, s stranger) {
+	began := time.Now()
 	persist(ctx, func() error {
-		err := a.tryIdentify(ctx, ifindex, s)
-		if ctx.Err() == nil {
+		err := a.tryIdentify(ctx, ifindex, s, time.Since(began) < libvirtPatience)
+		if ctx.Err() == nil && !errors.Is(err, errTooEarly) {
 			a.noteRefusal(ifindex, err)
 		}
 		return err
 	})
 }
 
-func (a *agent) tryIdentify(ctx context.Context, ifindex int, s stranger) error {
+func (a *agent) tryIdentify(ctx context.Context, ifindex int, s stranger, early bool) error {
 	g, ok := a.roster.Load().ByDevice(ifindex)
 	if !ok || g.Port != "" {
 		return nil
 	}
-	view, _ := a.freshView(ctx)
-	mac, err := guestMAC(view, s)
+	guest, err := a.guestBehind(ctx, g.Device, s, early)
 	if err != nil {
 		return err
 	}
 	next := g
 	next.Stage = roster.Starting
-	if next.Port, err = a.findPort(ctx, s.network, mac, ""); err != nil {
+	if next.Port, err = a.findPort(ctx, s.network, guest.MAC, model.LabelLike(guest.Name)); err != nil {
 		return err
 	}
 
@@ -149,6 +152,24 @@ func (a *agent) tryIdentify(ctx context.Context, ifindex int, s stranger) error 
 		a.log.Info("found a guest on a bridge", "port", next.Port, "device", g.Device)
 	}
 	return nil
+}
+
+// libvirtPatience is how long a TAP that libvirt made waits for its word, before a guess will do.
+const libvirtPatience = 10 * time.Second
+
+var errTooEarly = errors.New("libvirt has yet to name the device's guest")
+
+// guestBehind says whose a device is. A guess has no name, and can be wrong.
+func (a *agent) guestBehind(ctx context.Context, device string, s stranger, early bool) (guest libvirt.Guest, err error) {
+	if guest, ok := a.libvirt.Find(device, s.mac); ok {
+		return guest, nil
+	}
+	if early && a.libvirt.Expects(device) {
+		return guest, errTooEarly
+	}
+	view, _ := a.freshView(ctx)
+	guest.MAC, err = guestMAC(view, s)
+	return guest, err
 }
 
 // guestMAC works a guest's MAC out from its device's, to which hypervisors give

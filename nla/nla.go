@@ -18,6 +18,7 @@ import (
 	"weft/internal/bpf"
 	"weft/internal/client"
 	"weft/internal/dirlock"
+	"weft/internal/libvirt"
 	"weft/internal/model"
 	"weft/internal/paths"
 	"weft/nla/internal/datapath"
@@ -50,6 +51,8 @@ type Config struct {
 	Socket string
 	// PinDir, on a BPF file system, keeps the datapath alive; by default, /sys/fs/bpf/weft.
 	PinDir string
+	// LibvirtDir has libvirt's status files; by default, /run/libvirt/qemu.
+	LibvirtDir string
 	// KernelReceive leaves received TCP to the kernel's VXLAN device, even
 	// where eBPF could strip its header.
 	KernelReceive bool
@@ -74,6 +77,7 @@ func Run(ctx context.Context, cfg Config) (err error) {
 		return err
 	}
 	a.uplink = cfg.Uplink
+	a.libvirt = libvirt.StatusDir(cmp.Or(cfg.LibvirtDir, paths.LibvirtStatus))
 	if a.dataDir, err = filepath.Abs(cmp.Or(cfg.DataDir, paths.AgentData)); err != nil {
 		return err
 	}

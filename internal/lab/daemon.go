@@ -41,6 +41,9 @@ func (n *Node) PinDir() string { return n.lab.Path("bpf", n.Name) }
 // DataDir returns where the node's daemon keeps its files.
 func (n *Node) DataDir() string { return n.lab.Path(n.Name) }
 
+// LibvirtDir returns where the node's agent looks for libvirt's guests, which are not the machine's.
+func (n *Node) LibvirtDir() string { return n.lab.Path(n.Name, "libvirt") }
+
 func (l *Lab) credentials() string { return l.Path("server", "admin.yaml") }
 
 // Start starts the server, and on each host an agent, which joins it.
@@ -88,7 +91,7 @@ func (n *Node) agent(token string) *Daemon {
 		Node: n,
 		args: append([]string{
 			"agent", "--name", n.Name, "--uplink", n.lab.Uplink(), "--join", token,
-			"--data-dir", n.DataDir(), "--socket", n.Socket(), "--pin-dir", n.PinDir(),
+			"--data-dir", n.DataDir(), "--socket", n.Socket(), "--pin-dir", n.PinDir(), "--libvirt-dir", n.LibvirtDir(),
 		}, n.lab.config.AgentArgs...),
 		ready: func(ctx context.Context) error {
 			const forwardingWithoutServer = 3
