@@ -9,9 +9,8 @@ import (
 	"weft/vmtest/internal/rig"
 )
 
-// The containers share this machine's kernel. By its name this also runs on
-// Linux 6.1, where the agent attaches its programs by other calls.
-func TestDatapathWithTheUnitsCapabilities(t *testing.T) {
+// Unlike the containers, this needs no systemd, so the soak can run it on Linux 6.1.
+func TestAgentWithTheUnitsCapabilities(t *testing.T) {
 	unit, err := os.ReadFile("../dist/systemd/weft-agent.service")
 	rig.Check(t, err)
 	granted := regexp.MustCompile(`(?m)^CapabilityBoundingSet=(.+)$`).FindSubmatch(unit)[1]

@@ -2,7 +2,16 @@
 
 package vmtest
 
-import "testing"
+import (
+	"testing"
+
+	"weft/vmtest/internal/rig"
+)
+
+// There the agent attaches its programs by other calls.
+func TestSoakUnitsCapabilitiesOnOldKernel(t *testing.T) {
+	rig.RunOnOldKernel(t, "vmtest", "^TestAgentWithTheUnitsCapabilities$")
+}
 
 func TestSoakArm64Packages(t *testing.T) {
 	out := t.TempDir()
