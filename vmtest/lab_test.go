@@ -2,7 +2,6 @@ package vmtest
 
 import (
 	"bufio"
-	"bytes"
 	"encoding/json"
 	"fmt"
 	"io"
@@ -10,6 +9,7 @@ import (
 	"os"
 	"os/exec"
 	"path/filepath"
+	"regexp"
 	"slices"
 	"strings"
 	"syscall"
@@ -18,14 +18,17 @@ import (
 	"weft/vmtest/internal/rig"
 )
 
-// processesNaming returns the command lines that contain a text.
-func processesNaming(t *testing.T, text string) (found []string) {
+const demoDir = `/run/weft-demo-\d+`
+
+// processesMatching returns the command lines that match a pattern.
+func processesMatching(t *testing.T, pattern string) (found []string) {
 	t.Helper()
 	files, err := filepath.Glob("/proc/[0-9]*/cmdline")
 	rig.Check(t, err)
+	wanted := regexp.MustCompile(pattern)
 	for _, file := range files {
 		// The process may have ended meanwhile.
-		if line, _ := os.ReadFile(file); bytes.Contains(line, []byte(text)) {
+		if line, _ := os.ReadFile(file); wanted.Match(line) {
 			found = append(found, strings.ReplaceAll(string(line), "\x00", " "))
 		}
 	}
@@ -53,7 +56,7 @@ func runDemo(t *testing.T, meanwhile func(group int, output *bufio.Reader)) (str
 
 	files, err := filepath.Glob(run + "/weft*")
 	rig.Check(t, err)
-	if left := slices.Concat(files, processesNaming(t, "/run/weft-demo-")); len(left) > 0 {
+	if left := slices.Concat(files, processesMatching(t, demoDir)); len(left) > 0 {
 		t.Errorf("the demo left %q, and said:\n%s", left, &all)
 	}
 	return all.String(), outcome
@@ -71,8 +74,8 @@ func TestDemoCleansUpAfterCtrlC(t *testing.T) {
 	interrupted := 0
 	for _, moment := range []struct{ after, running string }{
 		{after: "Building"},
-		{after: "Building", running: "/server\x00--listen"},
-		{after: "Building", running: "/host2/agent.sock"},
+		{after: "Building", running: "/server"},
+		{after: "Building", running: "/host2"},
 		{after: "The tenants stay apart"},
 	} {
 		said, err := runDemo(t, func(group int, output *bufio.Reader) {
@@ -81,8 +84,9 @@ func TestDemoCleansUpAfterCtrlC(t *testing.T) {
 				line, err = output.ReadString('\n')
 				rig.Check(t, err)
 			}
-			rig.Eventually(t, fmt.Sprintf("%q runs", moment.running), func() bool {
-				return slices.ContainsFunc(processesNaming(t, moment.running), func(line string) bool { return moment.running == "" || strings.Contains(line, "weft-demo-") })
+			rig.Eventually(t, moment.running+" runs, or the demo has ended", func() bool {
+				demo, _ := os.ReadFile(fmt.Sprintf("/proc/%d/cmdline", group))
+				return moment.running == "" || len(demo) == 0 || len(processesMatching(t, demoDir+moment.running)) > 0
 			})
 			rig.Check(t, syscall.Kill(-group, syscall.SIGINT))
 		})
@@ -143,7 +147,8 @@ func TestLabCommands(t *testing.T) {
 
 	lab(0, "down")
 	lab(0, "down")
-	if _, err := os.Stat(dir); err == nil || len(processesNaming(t, dir)) > 0 {
-		t.Errorf("the lab left its directory or the processes %q", processesNaming(t, dir))
+	left := processesMatching(t, regexp.QuoteMeta(dir))
+	if _, err := os.Stat(dir); err == nil || len(left) > 0 {
+		t.Errorf("the lab left its directory or the processes %q", left)
 	}
 }

@@ -3,6 +3,7 @@ package vmtest
 import (
 	"bytes"
 	"encoding/binary"
+	"encoding/json"
 	"fmt"
 	"net/netip"
 	"slices"
@@ -54,8 +55,10 @@ func talkWithOffloads(t *testing.T, c *rig.Cluster, combinations []offloads) {
 	}
 	// TCP would hide a few spoilt segments by sending them again.
 	for _, g := range guests {
-		if spoilt := g.Sh(t, `nstat -as '*InCsumErrors' | sed 1d`); spoilt != "" {
-			t.Errorf("%s received wrong checksums:\n%s", g.Path, spoilt)
+		var counters struct{ Kernel map[string]int }
+		rig.Check(t, json.Unmarshal([]byte(g.Sh(t, "nstat --ignore --noupdate --json '*InCsumErrors'")), &counters))
+		if len(counters.Kernel) > 0 {
+			t.Errorf("%s received wrong checksums: %v", g.Path, counters.Kernel)
 		}
 	}
 }

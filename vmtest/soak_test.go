@@ -85,4 +85,11 @@ func TestSoakBroadcastReaches500Ports(t *testing.T) {
 	})
 }
 
-func TestSoakOldKernel(t *testing.T) { rig.RunOnOldKernel(t, "vmtest", "^TestDatapath") }
+func TestSoakOldKernel(t *testing.T) {
+	for _, setUp := range []string{"offloads", "wire", "bridge", "bond", "vlan"} {
+		t.Run(setUp, func(t *testing.T) {
+			t.Parallel()
+			rig.RunAllOnOldKernel(t, datapathTests(setUp, ""))
+		})
+	}
+}

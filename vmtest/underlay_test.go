@@ -98,6 +98,7 @@ func TestAgentNoticesASilentlyReplacedGateway(t *testing.T) {
 func TestDatapathOutlivesFlushedRoutesAndRules(t *testing.T) {
 	rig.EachDatapath(t, func(t *testing.T, c *rig.Cluster) {
 		repairs(t, c, func(host *rig.Host, a, b *rig.Guest) {
+			c.Spoil()
 			c.Settle(t)
 			flow := a.Flow(t, b, b.IPv4)
 			host.Sh(t, "ip route flush dev "+host.Uplink+"; ip rule flush; nft flush ruleset")

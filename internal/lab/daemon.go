@@ -8,6 +8,7 @@ import (
 	"net/netip"
 	"os"
 	"os/exec"
+	"runtime"
 	"strings"
 	"syscall"
 	"time"
@@ -57,7 +58,7 @@ func (l *Lab) Start(ctx context.Context) (server *Daemon, agents []*Daemon, err 
 		return nil, nil, err
 	}
 	group, ctx := errgroup.WithContext(ctx)
-	group.SetLimit(8)
+	group.SetLimit(runtime.NumCPU()) // loading its programs keeps one busy
 	for _, host := range l.Nodes(KindHost) {
 		agent := host.agent(strings.TrimSpace(token))
 		agents = append(agents, agent)
@@ -154,12 +155,13 @@ func (d *Daemon) await(ctx context.Context, check func(context.Context) error) e
 	timely, cancel := context.WithTimeout(ctx, startTimeout)
 	defer cancel()
 	for {
+		began := time.Now()
 		err := check(timely)
 		if err == nil {
 			return nil
 		}
 		select {
-		case <-time.After(20 * time.Millisecond):
+		case <-time.After(20*time.Millisecond + 2*time.Since(began)): // on a slow machine, asking would starve it
 		case <-d.ended:
 			return fmt.Errorf("%s ended (%s):\n%s", d, d.cmd.ProcessState, d.Log())
 		case <-timely.Done():

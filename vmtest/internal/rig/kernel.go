@@ -67,10 +67,17 @@ mount -t sysfs sys /sys
 	return []string{
 		"-accel", "tcg", "-M", "q35", "-nodefaults", "-display", "none", "-no-reboot", "-serial", "stdio",
 		"-kernel", filepath.Join(k.root, "boot", "vmlinuz-"+k.version), "-initrd", initramfs,
-		// On a busy machine the timer check fails, and the mitigations cost much and guard nothing.
-		"-append", "console=ttyS0 loglevel=5 panic=-1 no_timer_check mitigations=off cryptomgr.notests",
+		"-append", kernelArgs,
 	}
 }
+
+const kernelArgs = "console=ttyS0 loglevel=5 panic=-1" +
+	// On a busy machine, the checks of the clocks fail.
+	" no_timer_check tsc=reliable nowatchdog" +
+	// Go's runtime naps for microseconds, and an emulated wake-up takes longer.
+	" highres=off" +
+	// These cost much under emulation, and guard nothing here.
+	" mitigations=off cryptomgr.notests init_on_alloc=0 transparent_hugepage=never norandmaps"
 
 const qemu = "qemu-system-x86_64"
 

@@ -155,9 +155,14 @@ func Context(t testing.TB) context.Context {
 // words "waiting until".
 func Eventually(t testing.TB, what string, done func() bool) {
 	t.Helper()
-	for deadline := time.Now().Add(Patience()); !done(); time.Sleep(Stretch(10 * time.Millisecond)) {
-		if time.Now().After(deadline) {
+	for deadline := time.Now().Add(Patience()); ; {
+		began := time.Now()
+		if done() {
+			return
+		}
+		if began.After(deadline) {
 			t.Fatalf("gave up waiting until %s", what)
 		}
+		time.Sleep(Stretch(10*time.Millisecond) + time.Since(began)) // asking must not starve the answer
 	}
 }

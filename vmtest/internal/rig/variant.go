@@ -1,6 +1,7 @@
 package rig
 
 import (
+	"sync"
 	"testing"
 
 	"weft/internal/lab"
@@ -40,17 +41,21 @@ func EachVariant(t *testing.T, test func(t *testing.T, options Options)) {
 	}
 }
 
-// idle holds the clusters that one test has left fit for the next.
-var idle = map[Options]*Cluster{}
+// idle holds, by their options, the clusters that one test has left fit for the next.
+var idle sync.Map
 
-// EachDatapath runs test once for each set-up of the datapath, on three hosts.
-// Starting a cluster takes long on an emulated machine, so tests take turns on
-// it; see [Cluster.Spoil]. Each finds it without networks and without drops.
+// EachDatapath runs test once for each set-up of the datapath, on three hosts,
+// and several set-ups at once. Starting a cluster takes long on an emulated
+// machine, so tests take turns on it; see [Cluster.Spoil]. Each finds it
+// without networks and without drops.
 func EachDatapath(t *testing.T, test func(t *testing.T, c *Cluster)) {
 	EachVariant(t, func(t *testing.T, options Options) {
+		if !OldKernel() {
+			t.Parallel()
+		}
 		options.Hosts = 3
-		c, used := idle[options]
-		delete(idle, options)
+		left, used := idle.LoadAndDelete(options)
+		c, _ := left.(*Cluster)
 		if !used {
 			c = build(t, options)
 		}
@@ -59,7 +64,7 @@ func EachDatapath(t *testing.T, test func(t *testing.T, c *Cluster)) {
 			if c.spoiled {
 				c.remove(t)
 			} else {
-				idle[options] = c
+				idle.Store(options, c)
 			}
 		})
 		if used {
