@@ -23,7 +23,7 @@ func TestStatusTellsHowTheHostIs(t *testing.T) {
 	awaitWarning(t, host, "no-server", "guests keep talking")
 	rig.Mentions(t, host.Fails(t, 3, "weft", "status"), "forwarding without a server")
 	spare := host.UnattachedTAP(t, a.Port)
-	rig.Mentions(t, host.Fails(t, 1, "weft", "port", "attach", "acme/web/c", "--dev", spare.Device), "cannot reach the server", "weft server")
+	rig.Mentions(t, host.Fails(t, 1, "weft", "port", "attach", "globex/web/c", "--dev", spare.Device), "cannot reach the server", "weft server")
 
 	host.Agent.Kill(t)
 	rig.Mentions(t, host.Fails(t, 1, "weft", "status"), "no agent is running", host.Socket())
