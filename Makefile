@@ -5,7 +5,7 @@ SHELL := bash
 .SHELLFLAGS := -eu -o pipefail -c
 .NOTPARALLEL:
 .PHONY: build demo deb rpm install uninstall contents
-.PHONY: test race soak bench lint generate check-generated packages kernel root clean
+.PHONY: test race soak bench lint generate check-generated packages kernel root xen clean
 
 VERSION ?= $(shell git describe --tags --always --dirty 2>/dev/null || echo devel)
 ARCH ?= $(shell go env GOHOSTARCH)
@@ -45,10 +45,10 @@ test: packages kernel root $(NFPM) check-generated lint
 race: packages
 	CGO_ENABLED=1 go test -race -json -count=1 -timeout 20m $$(go list ./... | grep -v '^weft/vmtest') | $(REPORT)
 
-soak: packages kernel $(NFPM)
+soak: packages kernel xen $(NFPM)
 	$(GO) test -tags soak -run '^TestSoak' -v -count=1 -timeout 2h ./vmtest
 
-bench: packages
+bench: packages kernel
 	$(GO) test -tags bench -run '^TestBench' -v -count=1 -timeout 1h ./vmtest
 
 lint: $(BUF) $(GOLANGCI_LINT)
@@ -73,6 +73,9 @@ packages:
 
 kernel: packages
 	@tools/fetch-kernel .cache/kernel
+
+xen:
+	@tools/fetch-xen .cache/xen
 
 root: packages
 	@mkdir -p .cache && tools/fetch-root .cache/root
