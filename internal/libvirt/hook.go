@@ -90,6 +90,11 @@ func (h Hook) examine(ctx context.Context, input io.Reader) (finding, error) {
 	var found finding
 	done := make(chan error, 1)
 	go func() {
+		defer func() {
+			if fault := recover(); fault != nil { // libvirt would end a running guest for it
+				done <- fmt.Errorf("reading the domain: %v", fault)
+			}
+		}()
 		text, err := io.ReadAll(io.LimitReader(input, maxDomain))
 		if err == nil {
 			found.domain, err = parseDomain(text)
