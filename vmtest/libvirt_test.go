@@ -166,11 +166,11 @@ func testPortXML(t *testing.T, c *rig.Cluster, l *rig.Libvirt) {
 	l.Virsh(t, "attach-device", "db1", rig.XMLFile(t, c.Weft(t, "port", "xml", "acme/web/db1")))
 	rig.Eventually(t, "the hot-plugged port forwards", func() bool { return forwards(t, l.Host, "acme/web/db1") })
 
+	l.Agent.Freeze(t)
+	l.Restart(t) // a hook that fails now would end the guest
+	l.Virsh(t, "qemu-monitor-command", "db1", "--hmp", "info status") // waits for the hook
 	l.Agent.Kill(t)
 	peer.Ping(t, port.IPv4)
-	l.Restart(t) // a hook that fails now would end the guest
-	l.Virsh(t, "domiflist", "db1")
-	l.Virsh(t, "qemu-monitor-command", "db1", "--hmp", "info status") // waits for the hook
 	l.Agent.Start(t)
 	peer.Ping(t, port.IPv4)
 	if !forwards(t, l.Host, port.Path) || !forwards(t, l.Host, "acme/web/db1") {
@@ -190,7 +190,7 @@ func testNoAgent(t *testing.T, l *rig.Libvirt) {
 	l.Virsh(t, "create", "--paused", rig.DomainXML(t, "other", bridgeNIC("br-other", "52:54:00:00:01:04"), ""))
 
 	started := l.Begin(t, "create", "--paused", rig.DomainXML(t, "patient", bridgeNIC("br-web", "52:54:00:00:01:05"), ""))
-	rig.Eventually(t, "the hook waits", func() bool { return l.HookRuns(t, "patient") })
+	rig.Eventually(t, "the hook waits", func() bool { return rig.HookRuns(t, "patient") })
 	l.Agent.Start(t)
 	_, err := started()
 	rig.Check(t, err)

@@ -4,6 +4,8 @@ import (
 	"fmt"
 	"os"
 	"path/filepath"
+	"slices"
+	"strings"
 	"testing"
 )
 
@@ -33,6 +35,9 @@ func DomainXML(t testing.TB, name, interfaces, metadata string) string {
 		filepath.Join(dir, filepath.Base(option(args, "-kernel"))), option(args, "-initrd"), option(args, "-append"), interfaces))
 }
 
+// option returns the value of one of QEMU's arguments.
+func option(args []string, name string) string { return args[slices.Index(args, name)+1] }
+
 // XMLFile writes a file for virsh, and returns its path.
 func XMLFile(t testing.TB, text string) string {
 	t.Helper()
@@ -48,10 +53,23 @@ func (l *Libvirt) Shell(t testing.TB, domain string) *VM {
 	return dialShell(t, filepath.Join(l.root, "run", domain+".shell"), Port{Path: domain})
 }
 
+// Configure gives the guest's interface with a port's MAC that port's addresses.
+func (vm *VM) Configure(t testing.TB, port Port) {
+	t.Helper()
+	var script strings.Builder
+	fmt.Fprintf(&script, `until file=$(grep -l %s /sys/class/net/*/address); do sleep 0.1; done
+nic=$(basename ${file%%/*})
+ip link set $nic mtu %d up
+`, port.MAC, port.MTU)
+	for _, a := range port.Addresses {
+		fmt.Fprintf(&script, "ip address add %s dev $nic\n", a)
+	}
+	vm.Sh(t, script.String())
+}
+
 // Reboot has the guest reset itself, and closes its shell.
 func (vm *VM) Reboot(t testing.TB) {
 	t.Helper()
-	vm.Sh(t, "true")
 	_, err := fmt.Fprintln(vm.shell, "echo going; exec reboot -f")
 	Check(t, err)
 	if !vm.replies.Scan() {

@@ -107,6 +107,14 @@ stdio_handler = "file"
 	return l
 }
 
+// hookScript returns one of the scripts that are shipped, pointed at the program under test.
+func hookScript(t testing.TB, name, program string) string {
+	t.Helper()
+	script, err := os.ReadFile(moduleRoot(t) + "/dist/hooks/" + name)
+	Check(t, err)
+	return strings.ReplaceAll(string(script), "/usr/bin/weft", program)
+}
+
 func newUUID() string {
 	b := make([]byte, 16)
 	rand.Read(b)
@@ -180,7 +188,7 @@ func (l *Libvirt) Migration(t testing.TB, domain string, flags ...string) []stri
 }
 
 // HookRuns reports whether weft's hook is at work on a domain, on any host.
-func (l *Libvirt) HookRuns(t testing.TB, domain string) bool {
+func HookRuns(t testing.TB, domain string) bool {
 	t.Helper()
 	processes, err := filepath.Glob("/proc/[0-9]*/cmdline")
 	Check(t, err)

@@ -7,8 +7,6 @@ import (
 	"fmt"
 	"net"
 	"os"
-	"slices"
-	"strings"
 	"testing"
 	"time"
 )
@@ -36,7 +34,8 @@ func dialShell(t testing.TB, socket string, port Port) *VM {
 		word := rand.Text()
 		Check(t, conn.SetDeadline(time.Now().Add(time.Second)))
 		_, err := fmt.Fprintf(conn, "\necho %s\n", word)
-		for line := ""; err == nil; {
+		for err == nil {
+			var line string
 			if line, err = lines.ReadString('\n'); line == word+"\n" {
 				return &VM{Port: port, shell: conn, replies: bufio.NewScanner(lines)}
 			}
@@ -47,33 +46,4 @@ func dialShell(t testing.TB, socket string, port Port) *VM {
 	}
 	t.Fatalf("the shell at %s never answered", socket)
 	return nil
-}
-
-// option returns the value of one of QEMU's arguments.
-func option(args []string, name string) string { return args[slices.Index(args, name)+1] }
-
-// hookScript returns one of the scripts that are shipped, pointed at the program under test.
-func hookScript(t testing.TB, name, program string) string {
-	t.Helper()
-	script, err := os.ReadFile(moduleRoot(t) + "/dist/hooks/" + name)
-	Check(t, err)
-	return strings.ReplaceAll(string(script), "/usr/bin/weft", program)
-}
-
-// Configure gives the guest's interface with a port's MAC that port's addresses.
-func (vm *VM) Configure(t testing.TB, port Port) {
-	t.Helper()
-	vm.Sh(t, configure(port))
-}
-
-func configure(port Port) string {
-	script := fmt.Sprintf(`until file=$(grep -l %s /sys/class/net/*/address); do sleep 0.1; done
-nic=$(basename ${file%%/*})
-echo 0 >/proc/sys/net/ipv6/conf/$nic/accept_dad
-ip link set $nic mtu %d up
-`, port.MAC, port.MTU)
-	for _, a := range port.Addresses {
-		script += fmt.Sprintf("ip address add %s dev $nic\n", a)
-	}
-	return script
 }
