@@ -19,6 +19,7 @@ import (
 	"weft/internal/bpf"
 	"weft/internal/client"
 	"weft/internal/dirlock"
+	"weft/internal/libvirt"
 	"weft/internal/model"
 	"weft/internal/paths"
 	"weft/nla/internal/datapath"
@@ -52,6 +53,8 @@ type Config struct {
 	Socket string
 	// PinDir, on a BPF file system, keeps the datapath alive; by default, /sys/fs/bpf/weft.
 	PinDir string
+	// LibvirtDir has libvirt's status files; by default, /run/libvirt/qemu.
+	LibvirtDir string
 	// KernelReceive leaves received TCP to the kernel's VXLAN device, even
 	// where eBPF could strip its header.
 	KernelReceive bool
@@ -82,6 +85,7 @@ func Run(ctx context.Context, cfg Config) (err error) {
 		}
 		a.underlay = append(a.underlay, monitor)
 	}
+	a.libvirt = libvirt.StatusDir(cmp.Or(cfg.LibvirtDir, paths.LibvirtStatus))
 	if a.dataDir, err = filepath.Abs(cmp.Or(cfg.DataDir, paths.AgentData)); err != nil {
 		return err
 	}

@@ -8,6 +8,7 @@ import (
 	"net/netip"
 	"os"
 	"os/exec"
+	"runtime"
 	"strings"
 	"syscall"
 	"time"
@@ -41,6 +42,9 @@ func (n *Node) PinDir() string { return n.lab.Path("bpf", n.Name) }
 // DataDir returns where the node's daemon keeps its files.
 func (n *Node) DataDir() string { return n.lab.Path(n.Name) }
 
+// LibvirtDir returns where the node's agent looks for libvirt's guests, which are not the machine's.
+func (n *Node) LibvirtDir() string { return n.lab.Path(n.Name, "libvirt") }
+
 func (l *Lab) credentials() string { return l.Path("server", "admin.yaml") }
 
 // Start starts the server, and on each host an agent, which joins it.
@@ -57,7 +61,7 @@ func (l *Lab) Start(ctx context.Context) (server *Daemon, agents []*Daemon, err 
 		return nil, nil, err
 	}
 	group, ctx := errgroup.WithContext(ctx)
-	group.SetLimit(8)
+	group.SetLimit(runtime.NumCPU()) // loading its programs keeps one busy
 	for _, host := range l.Nodes(KindHost) {
 		agent := host.agent(strings.TrimSpace(token))
 		agents = append(agents, agent)
@@ -91,7 +95,7 @@ func (n *Node) agent(token string) *Daemon {
 		Node: n,
 		args: append([]string{
 			"agent", "--name", n.Name, "--uplink", n.lab.Uplink(), "--join", token,
-			"--data-dir", n.DataDir(), "--socket", n.Socket(), "--pin-dir", n.PinDir(),
+			"--data-dir", n.DataDir(), "--socket", n.Socket(), "--pin-dir", n.PinDir(), "--libvirt-dir", n.LibvirtDir(),
 		}, n.lab.config.AgentArgs...),
 		ready: func(ctx context.Context) error {
 			const forwardingWithoutServer = 3
@@ -154,12 +158,13 @@ func (d *Daemon) await(ctx context.Context, check func(context.Context) error) e
 	timely, cancel := context.WithTimeout(ctx, startTimeout)
 	defer cancel()
 	for {
+		began := time.Now()
 		err := check(timely)
 		if err == nil {
 			return nil
 		}
 		select {
-		case <-time.After(20 * time.Millisecond):
+		case <-time.After(20*time.Millisecond + 2*time.Since(began)): // on a slow machine, asking would starve it
 		case <-d.ended:
 			return fmt.Errorf("%s ended (%s):\n%s", d, d.cmd.ProcessState, d.Log())
 		case <-timely.Done():
