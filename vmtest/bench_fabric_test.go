@@ -16,8 +16,8 @@ import (
 	"weft/vmtest/internal/rig"
 )
 
-// A site is a cluster with one guest on each host, all in one network.
-type site struct {
+// A contender is a cluster with one guest on each host, all in one network.
+type contender struct {
 	name string
 	*rig.Cluster
 	guests []*rig.Guest
@@ -34,8 +34,8 @@ func withPorts(t *testing.T, options rig.Options) *rig.Cluster {
 	return c
 }
 
-func weftSite(t *testing.T, options rig.Options) site {
-	s := site{name: "weft", Cluster: withPorts(t, options)}
+func weftContender(t *testing.T, options rig.Options) contender {
+	s := contender{name: "weft", Cluster: withPorts(t, options)}
 	for _, h := range s.Hosts {
 		s.guests = append(s.guests, h.Guest(t, "acme/web/"+h.Name))
 	}
@@ -43,8 +43,8 @@ func weftSite(t *testing.T, options rig.Options) site {
 	return s
 }
 
-func kernelSite(t *testing.T, options rig.Options) site {
-	s := site{name: "kernel VXLAN", Cluster: withPorts(t, options)}
+func kernelContender(t *testing.T, options rig.Options) contender {
+	s := contender{name: "kernel VXLAN", Cluster: withPorts(t, options)}
 	for _, h := range s.Hosts {
 		s.guests = append(s.guests, h.UnattachedGuest(t, s.Port(t, "acme/web/"+h.Name)))
 	}

@@ -24,7 +24,7 @@ var trials = flag.Int("bench.trials", 20, "how many times the failover and large
 // TestBenchFailover has a link, or a whole spine, drop all frames. weft's
 // switches have static routes, and never notice; the peer's run tuned OSPF.
 func TestBenchFailover(t *testing.T) {
-	weft, peer := weftSite(t, rig.Options{}), kernelSite(t, rig.Options{Switches: lab.SwitchFRR})
+	weft, peer := weftContender(t, rig.Options{}), kernelContender(t, rig.Options{Switches: lab.SwitchFRR})
 	restore := map[string]func(){
 		weft.name: func() {
 			// Or it would hold back the paths that keep failing.
@@ -48,7 +48,7 @@ func TestBenchFailover(t *testing.T) {
 
 	rows := []string{"the worst flow's outage, in ms\tUDP, median\tUDP, most\tTCP, median"}
 	for _, failure := range failures {
-		for _, s := range []site{weft, peer} {
+		for _, s := range []contender{weft, peer} {
 			var udp, tcp []float64
 			for trial := range *trials {
 				both := func(do func(a, b string) error) {
@@ -86,7 +86,7 @@ func (p *pulse) listen(from io.Reader) {
 
 // outages runs flows at 1 kHz each through a failure, and returns the longest
 // that any of each kind went without a packet, in milliseconds.
-func outages(t *testing.T, s site, fail func()) (udp, tcp float64) {
+func outages(t *testing.T, s contender, fail func()) (udp, tcp float64) {
 	const udpFlows, tcpFlows = 12, 8
 	ctx, stop := context.WithCancel(t.Context())
 	var running sync.WaitGroup

@@ -37,10 +37,10 @@ func TestBenchShuffle(t *testing.T) {
 	const hosts, bytes, runs = 4, 32 << 20, 3
 	link := lab.Rate{Mbit: 100}
 	options := rig.Options{Hosts: hosts, Wire: true}
-	sites := []site{weftSite(t, options), kernelSite(t, options)}
-	shares, fairness := make([][]float64, len(sites)), make([][]float64, len(sites))
+	contenders := []contender{weftContender(t, options), kernelContender(t, options)}
+	shares, fairness := make([][]float64, len(contenders)), make([][]float64, len(contenders))
 	for range runs {
-		for i, s := range sites {
+		for i, s := range contenders {
 			rig.Check(t, s.Lab.ShapeAll(link, link))
 			rates := shuffle(t, s, bytes)
 			var sum, squares float64
@@ -53,14 +53,14 @@ func TestBenchShuffle(t *testing.T) {
 		}
 	}
 	rows := []string{"\tshare of the links' goodput\tJain's fairness index"}
-	for i, s := range sites {
+	for i, s := range contenders {
 		rows = append(rows, fmt.Sprintf("%s\t%.1f%%\t%.4f", s.name, 100*median(shares[i]), median(fairness[i])))
 	}
 	printTable(t, rows...)
 }
 
 // shuffle returns each flow's rate in Mbit/s.
-func shuffle(t *testing.T, s site, bytes int64) (rates []float64) {
+func shuffle(t *testing.T, s contender, bytes int64) (rates []float64) {
 	ctx, stop := context.WithCancel(t.Context())
 	defer stop()
 	var pairs [][2]net.Conn
@@ -94,10 +94,10 @@ func TestBenchLargeFlows(t *testing.T) {
 	const flows, length = 4, 4 * time.Second
 	trunk := lab.Rate{Mbit: 50}
 	options := rig.Options{Topology: fmt.Sprintf("leaf-spine:%dx2", flows), Wire: true}
-	sites := []site{weftSite(t, options), kernelSite(t, options)}
-	means := make([]float64, len(sites))
+	contenders := []contender{weftContender(t, options), kernelContender(t, options)}
+	means := make([]float64, len(contenders))
 	for range *trials {
-		for i, s := range sites {
+		for i, s := range contenders {
 			rig.Check(t, s.Lab.ShapeAll(lab.Rate{}, trunk))
 			ctx, stop := context.WithTimeout(t.Context(), length)
 			var running sync.WaitGroup
@@ -115,7 +115,7 @@ func TestBenchLargeFlows(t *testing.T) {
 		}
 	}
 	rows := []string{"\tMbit/s\tshare of the spines' goodput\tratio"}
-	for i, s := range sites {
+	for i, s := range contenders {
 		rows = append(rows, fmt.Sprintf("%s\t%.0f\t%.0f%%\t%.2f", s.name, means[i], 100*means[i]/flows/goodput(trunk), means[i]/means[1]))
 	}
 	printTable(t, rows...)
