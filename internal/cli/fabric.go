@@ -2,46 +2,149 @@ package cli
 
 import (
 	"cmp"
+	"context"
+	"errors"
 	"fmt"
+	"net/netip"
+	"slices"
+	"strings"
 
 	"github.com/spf13/cobra"
 
 	"weft/encap"
+	"weft/fabric"
+	"weft/internal/model"
+	"weft/internal/modes"
 	"weft/internal/rpc"
+	"weft/spain"
+	"weft/vlb"
 )
 
+func fabricCommand() *cobra.Command {
+	return family("fabric", "Set up the network between the hosts", `  weft fabric plan -f topology.dot
+  weft fabric set --mode spain -f topology.dot
+  weft fabric check`,
+		fabricShowCommand(), fabricSetCommand(), fabricPlanCommand(), fabricDrawCommand(), fabricCheckCommand())
+}
+
 type fabricRow struct {
-	VXLANPort uint32 `json:"vxlan_port"`
+	Mode           string   `json:"mode"`
+	VXLANPort      uint16   `json:"vxlan_port"`
+	Paths          int      `json:"paths"`
+	Anycast        []string `json:"anycast"`
+	AnycastSources string   `json:"anycast_sources"`
+	VLANs          string   `json:"vlans"` // empty for the default
+	Prefix         string   `json:"prefix"`
+	Switches       int      `json:"switches"`
+	Links          int      `json:"links"`
 }
 
 var fabricView = view[*rpc.Fabric, fabricRow]{
 	row: func(m *rpc.Fabric) fabricRow {
-		return fabricRow{VXLANPort: cmp.Or(m.GetVxlanPort(), encap.DefaultPort)}
+		f, _ := m.Model() // the server has checked it
+		return fabricRow{
+			Mode:           cmp.Or(m.GetMode(), string(model.ModeVLB)),
+			VXLANPort:      f.TunnelPort(),
+			Paths:          modes.Paths(f),
+			Anycast:        each(f.Anycast, netip.Addr.String),
+			AnycastSources: cmp.Or(f.AnycastSources, vlb.DefaultSources).String(),
+			VLANs:          m.GetVlans(),
+			Prefix:         cmp.Or(f.Prefix, spain.DefaultPrefix).String(),
+			Switches:       len(m.GetSwitches()),
+			Links:          len(m.GetLinks()),
+		}
 	},
-	heads: []string{"VXLAN-PORT"},
-	cells: func(r fabricRow) []string { return []string{fmt.Sprint(r.VXLANPort)} },
+	heads: []string{"MODE", "VXLAN-PORT", "PATHS", "ANYCAST", "SWITCHES", "LINKS"},
+	cells: func(r fabricRow) []string {
+		return []string{r.Mode, fmt.Sprint(r.VXLANPort), fmt.Sprint(r.Paths), strings.Join(r.Anycast, ","), fmt.Sprint(r.Switches), fmt.Sprint(r.Links)}
+	},
 }
 
-func fabricCommand() *cobra.Command {
-	set := &cobra.Command{
-		Use:     "set",
-		Short:   "Change the fabric's settings",
-		Example: "  weft fabric set --vxlan-port 4790",
-		Args:    noArgs,
-	}
-	m := &rpc.Fabric{}
-	set.Flags().Var((*decimal)(&m.VxlanPort), "vxlan-port", fmt.Sprintf("the UDP port of every host's tunnels; 0 for the default, %d", encap.DefaultPort))
-	output := formatFlag(set)
-	set.RunE = func(cmd *cobra.Command, _ []string) error {
-		fields, err := givenFields(cmd.Flags(), map[string]string{"vxlan-port": "vxlan_port"})
-		if err != nil {
-			return err
-		}
-		resp, err := ask(cmd.Context(), rpc.ConfigServiceClient.SetFabric, &rpc.SetFabricRequest{Fabric: m, Fields: fields})
+func fabricShowCommand() *cobra.Command {
+	cmd := &cobra.Command{Use: "show", Short: "Print the fabric's settings", Example: "  weft fabric show -o json", Args: noArgs}
+	output := formatFlag(cmd)
+	cmd.RunE = func(cmd *cobra.Command, _ []string) error {
+		resp, err := ask(cmd.Context(), rpc.ConfigServiceClient.GetFabric, &rpc.GetFabricRequest{})
 		if err != nil {
 			return err
 		}
 		return fabricView.printOne(cmd.OutOrStdout(), *output, resp.GetFabric())
 	}
-	return family("fabric", "Set up the network between the hosts", set.Example, set)
+	return cmd
+}
+
+func fabricSetCommand() *cobra.Command {
+	cmd := &cobra.Command{
+		Use:   "set",
+		Short: "Change the fabric's settings, or its topology",
+		Long: `Change the settings that are given, and keep the others. An empty value, or 0, restores a default.
+
+With -f, the switches and links become those of the file; its other settings are not read.`,
+		Example: `  weft fabric set --vxlan-port 4790
+  weft fabric set --anycast 10.255.0.1
+  weft fabric set --mode spain -f topology.dot`,
+		Args: noArgs,
+	}
+	m, flags := &rpc.Fabric{}, cmd.Flags()
+	flags.StringVar(&m.Mode, "mode", "", "the `kind` of fabric: vlb or spain")
+	completeFlag(cmd, "mode", string(model.ModeVLB), string(model.ModeSPAIN))
+	flags.Var((*decimal)(&m.VxlanPort), "vxlan-port", fmt.Sprintf("the UDP port of every host's tunnels; by default %d", encap.DefaultPort))
+	flags.Var((*decimal)(&m.Paths), "paths", fmt.Sprintf("the most paths that a pair has; by default %d in vlb, %d in spain", fabric.MaxPaths, spain.DefaultPaths))
+	flags.StringSliceVar(&m.Anycast, "anycast", nil, "for vlb, the `addresses` that the intermediate switches share")
+	flags.StringVar(&m.AnycastSources, "anycast-sources", "", "for vlb, the `prefix` that packets to those come from; by default "+vlb.DefaultSources.String())
+	flags.StringVar(&m.Vlans, "vlans", "", "for spain, the `range` of VLAN ids, as in 100-199")
+	flags.StringVar(&m.Prefix, "prefix", "", "for spain, the `prefix` of the outer destinations; by default "+spain.DefaultPrefix.String())
+	path := flags.StringP("file", "f", "", "take the topology from this `file`: "+topologyKinds)
+	output := formatFlag(cmd)
+	cmd.RunE = func(cmd *cobra.Command, _ []string) error {
+		fields, err := givenFields(flags, map[string]string{
+			"mode": "mode", "vxlan-port": "vxlan_port", "paths": "paths", "anycast": "anycast",
+			"anycast-sources": "anycast_sources", "vlans": "vlans", "prefix": "prefix", "file": "switches",
+		})
+		if err != nil {
+			return err
+		}
+		explain := model.Faults.Err
+		if slices.Contains(fields.GetPaths(), "switches") {
+			fields.Paths = append(fields.Paths, "links")
+			if explain, err = importTopology(cmd, *path, m); err != nil {
+				return err
+			}
+		}
+		resp, err := ask(cmd.Context(), rpc.ConfigServiceClient.SetFabric, &rpc.SetFabricRequest{Fabric: m, Fields: fields})
+		if faults, refused := errors.AsType[model.Faults](err); refused {
+			return explain(faults)
+		} else if err != nil {
+			return err
+		}
+		return fabricView.printOne(cmd.OutOrStdout(), *output, resp.GetFabric())
+	}
+	return cmd
+}
+
+// importTopology gives m a file's switches and links, and returns what finds the lines of their faults.
+func importTopology(cmd *cobra.Command, path string, m *rpc.Fabric) (func(model.Faults) error, error) {
+	file, err := readTopology(cmd, path)
+	if err != nil {
+		return nil, err
+	}
+	if file.Foreign {
+		current, err := clusterFabric(cmd.Context())
+		if err != nil {
+			return nil, err
+		}
+		noteMadeUpMACs(cmd, file.FillMACs(current.Topology))
+	}
+	read := rpc.FromFabric(file.Fabric)
+	m.Switches, m.Links = read.GetSwitches(), read.GetLinks()
+	return file.Explain, nil
+}
+
+func clusterFabric(ctx context.Context) (model.Fabric, error) {
+	resp, err := ask(ctx, rpc.ConfigServiceClient.GetFabric, &rpc.GetFabricRequest{})
+	if err != nil {
+		return model.Fabric{}, err
+	}
+	f, faults := resp.GetFabric().Model()
+	return f, faults.Err()
 }

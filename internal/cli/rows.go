@@ -122,18 +122,24 @@ type hostRow struct {
 	MTU     uint32 `json:"mtu"`
 	Online  bool   `json:"online"`
 	Version string `json:"version"`
+	// Places has the switch port of each uplink, or nothing if none is known.
+	Places []string `json:"places"`
 }
 
 var hostView = view[*rpc.Host, hostRow]{
 	row: func(m *rpc.Host) hostRow {
-		return hostRow{Name: m.GetName(), Address: m.GetAddress(), MTU: m.GetMtu(), Online: m.GetOnline(), Version: m.GetVersion()}
+		return hostRow{
+			Name: m.GetName(), Address: m.GetAddress(), MTU: m.GetMtu(), Online: m.GetOnline(), Version: m.GetVersion(),
+			Places: append([]string{}, m.GetPlaces()...),
+		}
 	},
-	heads: []string{"NAME", "ADDRESS", "MTU", "STATE", "VERSION"},
+	heads: []string{"NAME", "ADDRESS", "MTU", "STATE", "VERSION", "PLACE"},
 	cells: func(r hostRow) []string {
 		state := "offline"
 		if r.Online {
 			state = "online"
 		}
-		return []string{r.Name, r.Address, fmt.Sprint(r.MTU), state, r.Version}
+		places := each(r.Places, func(place string) string { return cmp.Or(place, "?") })
+		return []string{r.Name, r.Address, fmt.Sprint(r.MTU), state, r.Version, strings.Join(places, ",")}
 	},
 }

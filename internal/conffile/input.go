@@ -31,32 +31,46 @@ type spot struct{ object, field string }
 
 // Read reads and merges the files at paths, where "-" is stdin.
 func Read(paths []string, stdin io.Reader) *Input {
-	in := &Input{
-		Config:   &rpc.Config{},
-		places:   map[spot]yamlfile.Place{},
-		settings: map[spot]string{},
-		networks: map[string]*rpc.Network{},
-	}
+	in := newInput()
 	done := map[string]bool{}
 	for _, path := range paths {
 		if done[path] {
 			continue
 		}
 		done[path] = true
-
-		var docs []yamlfile.Node
-		before := len(in.reader.Faults)
-		if path == "-" {
-			docs = in.reader.Read("<stdin>", stdin)
-		} else {
-			docs = in.reader.ReadFile(path)
-		}
-		in.partial = in.partial || len(in.reader.Faults) > before
-		for _, doc := range docs {
-			doc.Document(yamlfile.Fields{"tenants": in.tenants, "fabric": in.fabric})
-		}
+		in.add(func() []yamlfile.Node {
+			if path == "-" {
+				return in.reader.Read("<stdin>", stdin)
+			}
+			return in.reader.ReadFile(path)
+		})
 	}
 	return in
+}
+
+// Parse is Read for one file that is open already.
+func Parse(name string, file io.Reader) *Input {
+	in := newInput()
+	in.add(func() []yamlfile.Node { return in.reader.Read(name, file) })
+	return in
+}
+
+func newInput() *Input {
+	return &Input{
+		Config:   &rpc.Config{},
+		places:   map[spot]yamlfile.Place{},
+		settings: map[spot]string{},
+		networks: map[string]*rpc.Network{},
+	}
+}
+
+func (in *Input) add(read func() []yamlfile.Node) {
+	before := len(in.reader.Faults)
+	docs := read()
+	in.partial = in.partial || len(in.reader.Faults) > before
+	for _, doc := range docs {
+		doc.Document(yamlfile.Fields{"tenants": in.tenants, "fabric": in.fabric})
+	}
 }
 
 // Faults returns the input's own faults together with those that a server

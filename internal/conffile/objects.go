@@ -1,7 +1,6 @@
 package conffile
 
 import (
-	"cmp"
 	"fmt"
 	"math"
 	"path"
@@ -101,12 +100,5 @@ func (in *Input) port(network string, e yamlfile.Entry) {
 		"mac":          func(n yamlfile.Node) { m.Mac = textOf(optional(model.ParsePortMAC))(field("mac", n)) },
 		"ips":          func(n yamlfile.Node) { m.Ips = listOf(textOf(model.ParseAddr))(field("ips", n)) },
 		"source-check": func(n yamlfile.Node) { m.SourceCheck = textOf(model.ParseSourceCheck)(field("source-check", n)) },
-	})
-}
-
-func (in *Input) fabric(n yamlfile.Node) {
-	in.Config.Fabric = cmp.Or(in.Config.Fabric, &rpc.Fabric{})
-	n.Fields(yamlfile.Fields{
-		"vxlan-port": setting(in, spot{field: "vxlan-port"}, &in.Config.Fabric.VxlanPort, numberUpTo(math.MaxUint16)),
 	})
 }

@@ -31,7 +31,7 @@ func Marshal(c *rpc.Config) []byte {
 		}
 	}
 	if f := c.GetFabric(); f != nil {
-		w.block(0, "fabric", pairs{}.with("vxlan-port", number(f.GetVxlanPort())), 0)
+		w.fabric(f)
 	}
 	return w.Bytes()
 }

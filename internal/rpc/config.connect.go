@@ -77,6 +77,8 @@ const (
 	// ConfigServiceDeleteHostProcedure is the fully-qualified name of the ConfigService's DeleteHost
 	// RPC.
 	ConfigServiceDeleteHostProcedure = "/weft.v1.ConfigService/DeleteHost"
+	// ConfigServiceGetFabricProcedure is the fully-qualified name of the ConfigService's GetFabric RPC.
+	ConfigServiceGetFabricProcedure = "/weft.v1.ConfigService/GetFabric"
 	// ConfigServiceSetFabricProcedure is the fully-qualified name of the ConfigService's SetFabric RPC.
 	ConfigServiceSetFabricProcedure = "/weft.v1.ConfigService/SetFabric"
 	// ConfigServiceCreateTokenProcedure is the fully-qualified name of the ConfigService's CreateToken
@@ -116,6 +118,8 @@ type ConfigServiceClient interface {
 	// DeleteHost retires a host, and revokes its certificate. It refuses a host
 	// that has ports, unless forced.
 	DeleteHost(context.Context, *DeleteHostRequest) (*DeleteHostResponse, error)
+	// GetFabric returns the fabric with its plan.
+	GetFabric(context.Context, *GetFabricRequest) (*GetFabricResponse, error)
 	SetFabric(context.Context, *SetFabricRequest) (*SetFabricResponse, error)
 	// CreateToken makes a token with which hosts join, until it expires.
 	CreateToken(context.Context, *CreateTokenRequest) (*CreateTokenResponse, error)
@@ -234,6 +238,12 @@ func NewConfigServiceClient(httpClient connect.HTTPClient, baseURL string, opts 
 			connect.WithSchema(configServiceMethods.ByName("DeleteHost")),
 			connect.WithClientOptions(opts...),
 		),
+		getFabric: connect.NewClient[GetFabricRequest, GetFabricResponse](
+			httpClient,
+			baseURL+ConfigServiceGetFabricProcedure,
+			connect.WithSchema(configServiceMethods.ByName("GetFabric")),
+			connect.WithClientOptions(opts...),
+		),
 		setFabric: connect.NewClient[SetFabricRequest, SetFabricResponse](
 			httpClient,
 			baseURL+ConfigServiceSetFabricProcedure,
@@ -268,6 +278,7 @@ type configServiceClient struct {
 	releasePort   *connect.Client[ReleasePortRequest, ReleasePortResponse]
 	listHosts     *connect.Client[ListHostsRequest, ListHostsResponse]
 	deleteHost    *connect.Client[DeleteHostRequest, DeleteHostResponse]
+	getFabric     *connect.Client[GetFabricRequest, GetFabricResponse]
 	setFabric     *connect.Client[SetFabricRequest, SetFabricResponse]
 	createToken   *connect.Client[CreateTokenRequest, CreateTokenResponse]
 }
@@ -425,6 +436,15 @@ func (c *configServiceClient) DeleteHost(ctx context.Context, req *DeleteHostReq
 	return nil, err
 }
 
+// GetFabric calls weft.v1.ConfigService.GetFabric.
+func (c *configServiceClient) GetFabric(ctx context.Context, req *GetFabricRequest) (*GetFabricResponse, error) {
+	response, err := c.getFabric.CallUnary(ctx, connect.NewRequest(req))
+	if response != nil {
+		return response.Msg, err
+	}
+	return nil, err
+}
+
 // SetFabric calls weft.v1.ConfigService.SetFabric.
 func (c *configServiceClient) SetFabric(ctx context.Context, req *SetFabricRequest) (*SetFabricResponse, error) {
 	response, err := c.setFabric.CallUnary(ctx, connect.NewRequest(req))
@@ -475,6 +495,8 @@ type ConfigServiceHandler interface {
 	// DeleteHost retires a host, and revokes its certificate. It refuses a host
 	// that has ports, unless forced.
 	DeleteHost(context.Context, *DeleteHostRequest) (*DeleteHostResponse, error)
+	// GetFabric returns the fabric with its plan.
+	GetFabric(context.Context, *GetFabricRequest) (*GetFabricResponse, error)
 	SetFabric(context.Context, *SetFabricRequest) (*SetFabricResponse, error)
 	// CreateToken makes a token with which hosts join, until it expires.
 	CreateToken(context.Context, *CreateTokenRequest) (*CreateTokenResponse, error)
@@ -589,6 +611,12 @@ func NewConfigServiceHandler(svc ConfigServiceHandler, opts ...connect.HandlerOp
 		connect.WithSchema(configServiceMethods.ByName("DeleteHost")),
 		connect.WithHandlerOptions(opts...),
 	)
+	configServiceGetFabricHandler := connect.NewUnaryHandlerSimple(
+		ConfigServiceGetFabricProcedure,
+		svc.GetFabric,
+		connect.WithSchema(configServiceMethods.ByName("GetFabric")),
+		connect.WithHandlerOptions(opts...),
+	)
 	configServiceSetFabricHandler := connect.NewUnaryHandlerSimple(
 		ConfigServiceSetFabricProcedure,
 		svc.SetFabric,
@@ -637,6 +665,8 @@ func NewConfigServiceHandler(svc ConfigServiceHandler, opts ...connect.HandlerOp
 			configServiceListHostsHandler.ServeHTTP(w, r)
 		case ConfigServiceDeleteHostProcedure:
 			configServiceDeleteHostHandler.ServeHTTP(w, r)
+		case ConfigServiceGetFabricProcedure:
+			configServiceGetFabricHandler.ServeHTTP(w, r)
 		case ConfigServiceSetFabricProcedure:
 			configServiceSetFabricHandler.ServeHTTP(w, r)
 		case ConfigServiceCreateTokenProcedure:
@@ -716,6 +746,10 @@ func (UnimplementedConfigServiceHandler) ListHosts(context.Context, *ListHostsRe
 
 func (UnimplementedConfigServiceHandler) DeleteHost(context.Context, *DeleteHostRequest) (*DeleteHostResponse, error) {
 	return nil, connect.NewError(connect.CodeUnimplemented, errors.New("weft.v1.ConfigService.DeleteHost is not implemented"))
+}
+
+func (UnimplementedConfigServiceHandler) GetFabric(context.Context, *GetFabricRequest) (*GetFabricResponse, error) {
+	return nil, connect.NewError(connect.CodeUnimplemented, errors.New("weft.v1.ConfigService.GetFabric is not implemented"))
 }
 
 func (UnimplementedConfigServiceHandler) SetFabric(context.Context, *SetFabricRequest) (*SetFabricResponse, error) {

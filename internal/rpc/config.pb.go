@@ -1753,6 +1753,86 @@ func (*DeleteHostResponse) Descriptor() ([]byte, []int) {
 	return file_weft_v1_config_proto_rawDescGZIP(), []int{36}
 }
 
+type GetFabricRequest struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *GetFabricRequest) Reset() {
+	*x = GetFabricRequest{}
+	mi := &file_weft_v1_config_proto_msgTypes[37]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *GetFabricRequest) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*GetFabricRequest) ProtoMessage() {}
+
+func (x *GetFabricRequest) ProtoReflect() protoreflect.Message {
+	mi := &file_weft_v1_config_proto_msgTypes[37]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use GetFabricRequest.ProtoReflect.Descriptor instead.
+func (*GetFabricRequest) Descriptor() ([]byte, []int) {
+	return file_weft_v1_config_proto_rawDescGZIP(), []int{37}
+}
+
+type GetFabricResponse struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	Fabric        *Fabric                `protobuf:"bytes,1,opt,name=fabric,proto3" json:"fabric,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *GetFabricResponse) Reset() {
+	*x = GetFabricResponse{}
+	mi := &file_weft_v1_config_proto_msgTypes[38]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *GetFabricResponse) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*GetFabricResponse) ProtoMessage() {}
+
+func (x *GetFabricResponse) ProtoReflect() protoreflect.Message {
+	mi := &file_weft_v1_config_proto_msgTypes[38]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use GetFabricResponse.ProtoReflect.Descriptor instead.
+func (*GetFabricResponse) Descriptor() ([]byte, []int) {
+	return file_weft_v1_config_proto_rawDescGZIP(), []int{38}
+}
+
+func (x *GetFabricResponse) GetFabric() *Fabric {
+	if x != nil {
+		return x.Fabric
+	}
+	return nil
+}
+
 type SetFabricRequest struct {
 	state  protoimpl.MessageState `protogen:"open.v1"`
 	Fabric *Fabric                `protobuf:"bytes,1,opt,name=fabric,proto3" json:"fabric,omitempty"`
@@ -1764,7 +1844,7 @@ type SetFabricRequest struct {
 
 func (x *SetFabricRequest) Reset() {
 	*x = SetFabricRequest{}
-	mi := &file_weft_v1_config_proto_msgTypes[37]
+	mi := &file_weft_v1_config_proto_msgTypes[39]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1776,7 +1856,7 @@ func (x *SetFabricRequest) String() string {
 func (*SetFabricRequest) ProtoMessage() {}
 
 func (x *SetFabricRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_weft_v1_config_proto_msgTypes[37]
+	mi := &file_weft_v1_config_proto_msgTypes[39]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1789,7 +1869,7 @@ func (x *SetFabricRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use SetFabricRequest.ProtoReflect.Descriptor instead.
 func (*SetFabricRequest) Descriptor() ([]byte, []int) {
-	return file_weft_v1_config_proto_rawDescGZIP(), []int{37}
+	return file_weft_v1_config_proto_rawDescGZIP(), []int{39}
 }
 
 func (x *SetFabricRequest) GetFabric() *Fabric {
@@ -1815,7 +1895,7 @@ type SetFabricResponse struct {
 
 func (x *SetFabricResponse) Reset() {
 	*x = SetFabricResponse{}
-	mi := &file_weft_v1_config_proto_msgTypes[38]
+	mi := &file_weft_v1_config_proto_msgTypes[40]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1827,7 +1907,7 @@ func (x *SetFabricResponse) String() string {
 func (*SetFabricResponse) ProtoMessage() {}
 
 func (x *SetFabricResponse) ProtoReflect() protoreflect.Message {
-	mi := &file_weft_v1_config_proto_msgTypes[38]
+	mi := &file_weft_v1_config_proto_msgTypes[40]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1840,7 +1920,7 @@ func (x *SetFabricResponse) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use SetFabricResponse.ProtoReflect.Descriptor instead.
 func (*SetFabricResponse) Descriptor() ([]byte, []int) {
-	return file_weft_v1_config_proto_rawDescGZIP(), []int{38}
+	return file_weft_v1_config_proto_rawDescGZIP(), []int{40}
 }
 
 func (x *SetFabricResponse) GetFabric() *Fabric {
@@ -1862,7 +1942,7 @@ type CreateTokenRequest struct {
 
 func (x *CreateTokenRequest) Reset() {
 	*x = CreateTokenRequest{}
-	mi := &file_weft_v1_config_proto_msgTypes[39]
+	mi := &file_weft_v1_config_proto_msgTypes[41]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1874,7 +1954,7 @@ func (x *CreateTokenRequest) String() string {
 func (*CreateTokenRequest) ProtoMessage() {}
 
 func (x *CreateTokenRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_weft_v1_config_proto_msgTypes[39]
+	mi := &file_weft_v1_config_proto_msgTypes[41]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1887,7 +1967,7 @@ func (x *CreateTokenRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use CreateTokenRequest.ProtoReflect.Descriptor instead.
 func (*CreateTokenRequest) Descriptor() ([]byte, []int) {
-	return file_weft_v1_config_proto_rawDescGZIP(), []int{39}
+	return file_weft_v1_config_proto_rawDescGZIP(), []int{41}
 }
 
 func (x *CreateTokenRequest) GetRole() string {
@@ -1913,7 +1993,7 @@ type CreateTokenResponse struct {
 
 func (x *CreateTokenResponse) Reset() {
 	*x = CreateTokenResponse{}
-	mi := &file_weft_v1_config_proto_msgTypes[40]
+	mi := &file_weft_v1_config_proto_msgTypes[42]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1925,7 +2005,7 @@ func (x *CreateTokenResponse) String() string {
 func (*CreateTokenResponse) ProtoMessage() {}
 
 func (x *CreateTokenResponse) ProtoReflect() protoreflect.Message {
-	mi := &file_weft_v1_config_proto_msgTypes[40]
+	mi := &file_weft_v1_config_proto_msgTypes[42]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1938,7 +2018,7 @@ func (x *CreateTokenResponse) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use CreateTokenResponse.ProtoReflect.Descriptor instead.
 func (*CreateTokenResponse) Descriptor() ([]byte, []int) {
-	return file_weft_v1_config_proto_rawDescGZIP(), []int{40}
+	return file_weft_v1_config_proto_rawDescGZIP(), []int{42}
 }
 
 func (x *CreateTokenResponse) GetToken() string {
@@ -2037,7 +2117,10 @@ const file_weft_v1_config_proto_rawDesc = "" +
 	"\x11DeleteHostRequest\x12\x12\n" +
 	"\x04name\x18\x01 \x01(\tR\x04name\x12\x14\n" +
 	"\x05force\x18\x02 \x01(\bR\x05force\"\x14\n" +
-	"\x12DeleteHostResponse\"o\n" +
+	"\x12DeleteHostResponse\"\x12\n" +
+	"\x10GetFabricRequest\"<\n" +
+	"\x11GetFabricResponse\x12'\n" +
+	"\x06fabric\x18\x01 \x01(\v2\x0f.weft.v1.FabricR\x06fabric\"o\n" +
 	"\x10SetFabricRequest\x12'\n" +
 	"\x06fabric\x18\x01 \x01(\v2\x0f.weft.v1.FabricR\x06fabric\x122\n" +
 	"\x06fields\x18\x02 \x01(\v2\x1a.google.protobuf.FieldMaskR\x06fields\"<\n" +
@@ -2047,8 +2130,7 @@ const file_weft_v1_config_proto_rawDesc = "" +
 	"\x04role\x18\x01 \x01(\tR\x04role\x12+\n" +
 	"\x03ttl\x18\x02 \x01(\v2\x19.google.protobuf.DurationR\x03ttl\"+\n" +
 	"\x13CreateTokenResponse\x12\x14\n" +
-	"\x05token\x18\x01 \x01(\tR\x05token2\xc2\n" +
-	"\n" +
+	"\x05token\x18\x01 \x01(\tR\x05token2\x86\v\n" +
 	"\rConfigService\x126\n" +
 	"\x05Apply\x12\x15.weft.v1.ApplyRequest\x1a\x16.weft.v1.ApplyResponse\x129\n" +
 	"\x06Export\x12\x16.weft.v1.ExportRequest\x1a\x17.weft.v1.ExportResponse\x123\n" +
@@ -2071,6 +2153,7 @@ const file_weft_v1_config_proto_rawDesc = "" +
 	"\tListHosts\x12\x19.weft.v1.ListHostsRequest\x1a\x1a.weft.v1.ListHostsResponse\x12E\n" +
 	"\n" +
 	"DeleteHost\x12\x1a.weft.v1.DeleteHostRequest\x1a\x1b.weft.v1.DeleteHostResponse\x12B\n" +
+	"\tGetFabric\x12\x19.weft.v1.GetFabricRequest\x1a\x1a.weft.v1.GetFabricResponse\x12B\n" +
 	"\tSetFabric\x12\x19.weft.v1.SetFabricRequest\x1a\x1a.weft.v1.SetFabricResponse\x12H\n" +
 	"\vCreateToken\x12\x1b.weft.v1.CreateTokenRequest\x1a\x1c.weft.v1.CreateTokenResponseB\x13Z\x11weft/internal/rpcb\x06proto3"
 
@@ -2086,7 +2169,7 @@ func file_weft_v1_config_proto_rawDescGZIP() []byte {
 	return file_weft_v1_config_proto_rawDescData
 }
 
-var file_weft_v1_config_proto_msgTypes = make([]protoimpl.MessageInfo, 41)
+var file_weft_v1_config_proto_msgTypes = make([]protoimpl.MessageInfo, 43)
 var file_weft_v1_config_proto_goTypes = []any{
 	(*Config)(nil),                // 0: weft.v1.Config
 	(*Change)(nil),                // 1: weft.v1.Change
@@ -2125,92 +2208,97 @@ var file_weft_v1_config_proto_goTypes = []any{
 	(*ListHostsResponse)(nil),     // 34: weft.v1.ListHostsResponse
 	(*DeleteHostRequest)(nil),     // 35: weft.v1.DeleteHostRequest
 	(*DeleteHostResponse)(nil),    // 36: weft.v1.DeleteHostResponse
-	(*SetFabricRequest)(nil),      // 37: weft.v1.SetFabricRequest
-	(*SetFabricResponse)(nil),     // 38: weft.v1.SetFabricResponse
-	(*CreateTokenRequest)(nil),    // 39: weft.v1.CreateTokenRequest
-	(*CreateTokenResponse)(nil),   // 40: weft.v1.CreateTokenResponse
-	(*Tenant)(nil),                // 41: weft.v1.Tenant
-	(*Network)(nil),               // 42: weft.v1.Network
-	(*Port)(nil),                  // 43: weft.v1.Port
-	(*Fabric)(nil),                // 44: weft.v1.Fabric
-	(*durationpb.Duration)(nil),   // 45: google.protobuf.Duration
-	(*fieldmaskpb.FieldMask)(nil), // 46: google.protobuf.FieldMask
-	(*Host)(nil),                  // 47: weft.v1.Host
+	(*GetFabricRequest)(nil),      // 37: weft.v1.GetFabricRequest
+	(*GetFabricResponse)(nil),     // 38: weft.v1.GetFabricResponse
+	(*SetFabricRequest)(nil),      // 39: weft.v1.SetFabricRequest
+	(*SetFabricResponse)(nil),     // 40: weft.v1.SetFabricResponse
+	(*CreateTokenRequest)(nil),    // 41: weft.v1.CreateTokenRequest
+	(*CreateTokenResponse)(nil),   // 42: weft.v1.CreateTokenResponse
+	(*Tenant)(nil),                // 43: weft.v1.Tenant
+	(*Network)(nil),               // 44: weft.v1.Network
+	(*Port)(nil),                  // 45: weft.v1.Port
+	(*Fabric)(nil),                // 46: weft.v1.Fabric
+	(*durationpb.Duration)(nil),   // 47: google.protobuf.Duration
+	(*fieldmaskpb.FieldMask)(nil), // 48: google.protobuf.FieldMask
+	(*Host)(nil),                  // 49: weft.v1.Host
 }
 var file_weft_v1_config_proto_depIdxs = []int32{
-	41, // 0: weft.v1.Config.tenants:type_name -> weft.v1.Tenant
-	42, // 1: weft.v1.Config.networks:type_name -> weft.v1.Network
-	43, // 2: weft.v1.Config.ports:type_name -> weft.v1.Port
-	44, // 3: weft.v1.Config.fabric:type_name -> weft.v1.Fabric
+	43, // 0: weft.v1.Config.tenants:type_name -> weft.v1.Tenant
+	44, // 1: weft.v1.Config.networks:type_name -> weft.v1.Network
+	45, // 2: weft.v1.Config.ports:type_name -> weft.v1.Port
+	46, // 3: weft.v1.Config.fabric:type_name -> weft.v1.Fabric
 	2,  // 4: weft.v1.Change.fields:type_name -> weft.v1.FieldChange
 	0,  // 5: weft.v1.ApplyRequest.config:type_name -> weft.v1.Config
 	1,  // 6: weft.v1.ApplyResponse.changes:type_name -> weft.v1.Change
 	0,  // 7: weft.v1.ExportResponse.config:type_name -> weft.v1.Config
-	45, // 8: weft.v1.WaitRequest.timeout:type_name -> google.protobuf.Duration
-	41, // 9: weft.v1.ListTenantsResponse.tenants:type_name -> weft.v1.Tenant
-	41, // 10: weft.v1.CreateTenantRequest.tenant:type_name -> weft.v1.Tenant
-	41, // 11: weft.v1.CreateTenantResponse.tenant:type_name -> weft.v1.Tenant
-	42, // 12: weft.v1.ListNetworksResponse.networks:type_name -> weft.v1.Network
-	42, // 13: weft.v1.CreateNetworkRequest.network:type_name -> weft.v1.Network
-	42, // 14: weft.v1.CreateNetworkResponse.network:type_name -> weft.v1.Network
-	42, // 15: weft.v1.SetNetworkRequest.network:type_name -> weft.v1.Network
-	46, // 16: weft.v1.SetNetworkRequest.fields:type_name -> google.protobuf.FieldMask
-	42, // 17: weft.v1.SetNetworkResponse.network:type_name -> weft.v1.Network
-	43, // 18: weft.v1.ListPortsResponse.ports:type_name -> weft.v1.Port
-	43, // 19: weft.v1.CreatePortRequest.port:type_name -> weft.v1.Port
-	43, // 20: weft.v1.CreatePortResponse.port:type_name -> weft.v1.Port
-	43, // 21: weft.v1.SetPortRequest.port:type_name -> weft.v1.Port
-	46, // 22: weft.v1.SetPortRequest.fields:type_name -> google.protobuf.FieldMask
-	43, // 23: weft.v1.SetPortResponse.port:type_name -> weft.v1.Port
-	43, // 24: weft.v1.ReleasePortResponse.port:type_name -> weft.v1.Port
-	47, // 25: weft.v1.ListHostsResponse.hosts:type_name -> weft.v1.Host
-	44, // 26: weft.v1.SetFabricRequest.fabric:type_name -> weft.v1.Fabric
-	46, // 27: weft.v1.SetFabricRequest.fields:type_name -> google.protobuf.FieldMask
-	44, // 28: weft.v1.SetFabricResponse.fabric:type_name -> weft.v1.Fabric
-	45, // 29: weft.v1.CreateTokenRequest.ttl:type_name -> google.protobuf.Duration
-	3,  // 30: weft.v1.ConfigService.Apply:input_type -> weft.v1.ApplyRequest
-	5,  // 31: weft.v1.ConfigService.Export:input_type -> weft.v1.ExportRequest
-	7,  // 32: weft.v1.ConfigService.Wait:input_type -> weft.v1.WaitRequest
-	9,  // 33: weft.v1.ConfigService.ListTenants:input_type -> weft.v1.ListTenantsRequest
-	11, // 34: weft.v1.ConfigService.CreateTenant:input_type -> weft.v1.CreateTenantRequest
-	13, // 35: weft.v1.ConfigService.DeleteTenant:input_type -> weft.v1.DeleteTenantRequest
-	15, // 36: weft.v1.ConfigService.ListNetworks:input_type -> weft.v1.ListNetworksRequest
-	17, // 37: weft.v1.ConfigService.CreateNetwork:input_type -> weft.v1.CreateNetworkRequest
-	19, // 38: weft.v1.ConfigService.SetNetwork:input_type -> weft.v1.SetNetworkRequest
-	21, // 39: weft.v1.ConfigService.DeleteNetwork:input_type -> weft.v1.DeleteNetworkRequest
-	23, // 40: weft.v1.ConfigService.ListPorts:input_type -> weft.v1.ListPortsRequest
-	25, // 41: weft.v1.ConfigService.CreatePort:input_type -> weft.v1.CreatePortRequest
-	27, // 42: weft.v1.ConfigService.SetPort:input_type -> weft.v1.SetPortRequest
-	29, // 43: weft.v1.ConfigService.DeletePort:input_type -> weft.v1.DeletePortRequest
-	31, // 44: weft.v1.ConfigService.ReleasePort:input_type -> weft.v1.ReleasePortRequest
-	33, // 45: weft.v1.ConfigService.ListHosts:input_type -> weft.v1.ListHostsRequest
-	35, // 46: weft.v1.ConfigService.DeleteHost:input_type -> weft.v1.DeleteHostRequest
-	37, // 47: weft.v1.ConfigService.SetFabric:input_type -> weft.v1.SetFabricRequest
-	39, // 48: weft.v1.ConfigService.CreateToken:input_type -> weft.v1.CreateTokenRequest
-	4,  // 49: weft.v1.ConfigService.Apply:output_type -> weft.v1.ApplyResponse
-	6,  // 50: weft.v1.ConfigService.Export:output_type -> weft.v1.ExportResponse
-	8,  // 51: weft.v1.ConfigService.Wait:output_type -> weft.v1.WaitResponse
-	10, // 52: weft.v1.ConfigService.ListTenants:output_type -> weft.v1.ListTenantsResponse
-	12, // 53: weft.v1.ConfigService.CreateTenant:output_type -> weft.v1.CreateTenantResponse
-	14, // 54: weft.v1.ConfigService.DeleteTenant:output_type -> weft.v1.DeleteTenantResponse
-	16, // 55: weft.v1.ConfigService.ListNetworks:output_type -> weft.v1.ListNetworksResponse
-	18, // 56: weft.v1.ConfigService.CreateNetwork:output_type -> weft.v1.CreateNetworkResponse
-	20, // 57: weft.v1.ConfigService.SetNetwork:output_type -> weft.v1.SetNetworkResponse
-	22, // 58: weft.v1.ConfigService.DeleteNetwork:output_type -> weft.v1.DeleteNetworkResponse
-	24, // 59: weft.v1.ConfigService.ListPorts:output_type -> weft.v1.ListPortsResponse
-	26, // 60: weft.v1.ConfigService.CreatePort:output_type -> weft.v1.CreatePortResponse
-	28, // 61: weft.v1.ConfigService.SetPort:output_type -> weft.v1.SetPortResponse
-	30, // 62: weft.v1.ConfigService.DeletePort:output_type -> weft.v1.DeletePortResponse
-	32, // 63: weft.v1.ConfigService.ReleasePort:output_type -> weft.v1.ReleasePortResponse
-	34, // 64: weft.v1.ConfigService.ListHosts:output_type -> weft.v1.ListHostsResponse
-	36, // 65: weft.v1.ConfigService.DeleteHost:output_type -> weft.v1.DeleteHostResponse
-	38, // 66: weft.v1.ConfigService.SetFabric:output_type -> weft.v1.SetFabricResponse
-	40, // 67: weft.v1.ConfigService.CreateToken:output_type -> weft.v1.CreateTokenResponse
-	49, // [49:68] is the sub-list for method output_type
-	30, // [30:49] is the sub-list for method input_type
-	30, // [30:30] is the sub-list for extension type_name
-	30, // [30:30] is the sub-list for extension extendee
-	0,  // [0:30] is the sub-list for field type_name
+	47, // 8: weft.v1.WaitRequest.timeout:type_name -> google.protobuf.Duration
+	43, // 9: weft.v1.ListTenantsResponse.tenants:type_name -> weft.v1.Tenant
+	43, // 10: weft.v1.CreateTenantRequest.tenant:type_name -> weft.v1.Tenant
+	43, // 11: weft.v1.CreateTenantResponse.tenant:type_name -> weft.v1.Tenant
+	44, // 12: weft.v1.ListNetworksResponse.networks:type_name -> weft.v1.Network
+	44, // 13: weft.v1.CreateNetworkRequest.network:type_name -> weft.v1.Network
+	44, // 14: weft.v1.CreateNetworkResponse.network:type_name -> weft.v1.Network
+	44, // 15: weft.v1.SetNetworkRequest.network:type_name -> weft.v1.Network
+	48, // 16: weft.v1.SetNetworkRequest.fields:type_name -> google.protobuf.FieldMask
+	44, // 17: weft.v1.SetNetworkResponse.network:type_name -> weft.v1.Network
+	45, // 18: weft.v1.ListPortsResponse.ports:type_name -> weft.v1.Port
+	45, // 19: weft.v1.CreatePortRequest.port:type_name -> weft.v1.Port
+	45, // 20: weft.v1.CreatePortResponse.port:type_name -> weft.v1.Port
+	45, // 21: weft.v1.SetPortRequest.port:type_name -> weft.v1.Port
+	48, // 22: weft.v1.SetPortRequest.fields:type_name -> google.protobuf.FieldMask
+	45, // 23: weft.v1.SetPortResponse.port:type_name -> weft.v1.Port
+	45, // 24: weft.v1.ReleasePortResponse.port:type_name -> weft.v1.Port
+	49, // 25: weft.v1.ListHostsResponse.hosts:type_name -> weft.v1.Host
+	46, // 26: weft.v1.GetFabricResponse.fabric:type_name -> weft.v1.Fabric
+	46, // 27: weft.v1.SetFabricRequest.fabric:type_name -> weft.v1.Fabric
+	48, // 28: weft.v1.SetFabricRequest.fields:type_name -> google.protobuf.FieldMask
+	46, // 29: weft.v1.SetFabricResponse.fabric:type_name -> weft.v1.Fabric
+	47, // 30: weft.v1.CreateTokenRequest.ttl:type_name -> google.protobuf.Duration
+	3,  // 31: weft.v1.ConfigService.Apply:input_type -> weft.v1.ApplyRequest
+	5,  // 32: weft.v1.ConfigService.Export:input_type -> weft.v1.ExportRequest
+	7,  // 33: weft.v1.ConfigService.Wait:input_type -> weft.v1.WaitRequest
+	9,  // 34: weft.v1.ConfigService.ListTenants:input_type -> weft.v1.ListTenantsRequest
+	11, // 35: weft.v1.ConfigService.CreateTenant:input_type -> weft.v1.CreateTenantRequest
+	13, // 36: weft.v1.ConfigService.DeleteTenant:input_type -> weft.v1.DeleteTenantRequest
+	15, // 37: weft.v1.ConfigService.ListNetworks:input_type -> weft.v1.ListNetworksRequest
+	17, // 38: weft.v1.ConfigService.CreateNetwork:input_type -> weft.v1.CreateNetworkRequest
+	19, // 39: weft.v1.ConfigService.SetNetwork:input_type -> weft.v1.SetNetworkRequest
+	21, // 40: weft.v1.ConfigService.DeleteNetwork:input_type -> weft.v1.DeleteNetworkRequest
+	23, // 41: weft.v1.ConfigService.ListPorts:input_type -> weft.v1.ListPortsRequest
+	25, // 42: weft.v1.ConfigService.CreatePort:input_type -> weft.v1.CreatePortRequest
+	27, // 43: weft.v1.ConfigService.SetPort:input_type -> weft.v1.SetPortRequest
+	29, // 44: weft.v1.ConfigService.DeletePort:input_type -> weft.v1.DeletePortRequest
+	31, // 45: weft.v1.ConfigService.ReleasePort:input_type -> weft.v1.ReleasePortRequest
+	33, // 46: weft.v1.ConfigService.ListHosts:input_type -> weft.v1.ListHostsRequest
+	35, // 47: weft.v1.ConfigService.DeleteHost:input_type -> weft.v1.DeleteHostRequest
+	37, // 48: weft.v1.ConfigService.GetFabric:input_type -> weft.v1.GetFabricRequest
+	39, // 49: weft.v1.ConfigService.SetFabric:input_type -> weft.v1.SetFabricRequest
+	41, // 50: weft.v1.ConfigService.CreateToken:input_type -> weft.v1.CreateTokenRequest
+	4,  // 51: weft.v1.ConfigService.Apply:output_type -> weft.v1.ApplyResponse
+	6,  // 52: weft.v1.ConfigService.Export:output_type -> weft.v1.ExportResponse
+	8,  // 53: weft.v1.ConfigService.Wait:output_type -> weft.v1.WaitResponse
+	10, // 54: weft.v1.ConfigService.ListTenants:output_type -> weft.v1.ListTenantsResponse
+	12, // 55: weft.v1.ConfigService.CreateTenant:output_type -> weft.v1.CreateTenantResponse
+	14, // 56: weft.v1.ConfigService.DeleteTenant:output_type -> weft.v1.DeleteTenantResponse
+	16, // 57: weft.v1.ConfigService.ListNetworks:output_type -> weft.v1.ListNetworksResponse
+	18, // 58: weft.v1.ConfigService.CreateNetwork:output_type -> weft.v1.CreateNetworkResponse
+	20, // 59: weft.v1.ConfigService.SetNetwork:output_type -> weft.v1.SetNetworkResponse
+	22, // 60: weft.v1.ConfigService.DeleteNetwork:output_type -> weft.v1.DeleteNetworkResponse
+	24, // 61: weft.v1.ConfigService.ListPorts:output_type -> weft.v1.ListPortsResponse
+	26, // 62: weft.v1.ConfigService.CreatePort:output_type -> weft.v1.CreatePortResponse
+	28, // 63: weft.v1.ConfigService.SetPort:output_type -> weft.v1.SetPortResponse
+	30, // 64: weft.v1.ConfigService.DeletePort:output_type -> weft.v1.DeletePortResponse
+	32, // 65: weft.v1.ConfigService.ReleasePort:output_type -> weft.v1.ReleasePortResponse
+	34, // 66: weft.v1.ConfigService.ListHosts:output_type -> weft.v1.ListHostsResponse
+	36, // 67: weft.v1.ConfigService.DeleteHost:output_type -> weft.v1.DeleteHostResponse
+	38, // 68: weft.v1.ConfigService.GetFabric:output_type -> weft.v1.GetFabricResponse
+	40, // 69: weft.v1.ConfigService.SetFabric:output_type -> weft.v1.SetFabricResponse
+	42, // 70: weft.v1.ConfigService.CreateToken:output_type -> weft.v1.CreateTokenResponse
+	51, // [51:71] is the sub-list for method output_type
+	31, // [31:51] is the sub-list for method input_type
+	31, // [31:31] is the sub-list for extension type_name
+	31, // [31:31] is the sub-list for extension extendee
+	0,  // [0:31] is the sub-list for field type_name
 }
 
 func init() { file_weft_v1_config_proto_init() }
@@ -2225,7 +2313,7 @@ func file_weft_v1_config_proto_init() {
 			GoPackagePath: reflect.TypeOf(x{}).PkgPath(),
 			RawDescriptor: unsafe.Slice(unsafe.StringData(file_weft_v1_config_proto_rawDesc), len(file_weft_v1_config_proto_rawDesc)),
 			NumEnums:      0,
-			NumMessages:   41,
+			NumMessages:   43,
 			NumExtensions: 0,
 			NumServices:   1,
 		},

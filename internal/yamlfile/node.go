@@ -36,6 +36,9 @@ func (n Node) IsEmpty() bool { return n.yaml.Kind == yaml.ScalarNode && n.yaml.S
 // IsMapping reports whether the node is made of keys and values.
 func (n Node) IsMapping() bool { return n.yaml.Kind == yaml.MappingNode }
 
+// IsList reports whether the node is written as a list.
+func (n Node) IsList() bool { return n.yaml.Kind == yaml.SequenceNode }
+
 func (n Node) describe() string {
 	switch n.yaml.Kind {
 	case yaml.MappingNode:

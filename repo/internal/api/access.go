@@ -39,6 +39,7 @@ var access = map[string]pki.Role{
 	rpc.ConfigServiceReleasePortProcedure:   pki.RoleAdmin,
 	rpc.ConfigServiceListHostsProcedure:     pki.RoleAdmin,
 	rpc.ConfigServiceDeleteHostProcedure:    pki.RoleAdmin,
+	rpc.ConfigServiceGetFabricProcedure:     pki.RoleAdmin,
 	rpc.ConfigServiceSetFabricProcedure:     pki.RoleAdmin,
 	rpc.ConfigServiceCreateTokenProcedure:   pki.RoleAdmin,
 

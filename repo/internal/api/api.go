@@ -88,7 +88,7 @@ func NewServer(ctx context.Context, b Backend) *http.Server {
 // requestLimit is small, but for the methods whose requests grow with a configuration.
 func requestLimit(procedure string) int {
 	switch procedure {
-	case rpc.ConfigServiceApplyProcedure, rpc.ConfigServiceWaitProcedure:
+	case rpc.ConfigServiceApplyProcedure, rpc.ConfigServiceWaitProcedure, rpc.ConfigServiceSetFabricProcedure:
 		return maxConfigBytes
 	case rpc.DirectoryServiceFollowProcedure:
 		return maxFollowBytes

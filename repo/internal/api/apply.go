@@ -25,7 +25,10 @@ const (
 var errStale = errors.New("the plan is stale")
 
 func (s *service) Apply(ctx context.Context, req *rpc.ApplyRequest) (*rpc.ApplyResponse, error) {
-	decide := func(current *state.State) (plan.Plan, error) { return plan.Make(current, req) }
+	// Guests that start wait for configure, so they must not wait for the fabric's paths too.
+	var maker plan.Maker
+	maker.Prepare(ctx, s.Store.State(), req.GetConfig().GetFabric())
+	decide := func(current *state.State) (plan.Plan, error) { return maker.Make(ctx, current, req) }
 	if req.GetDryRun() {
 		current, err := s.Store.Sync(ctx)
 		if err != nil {
@@ -63,7 +66,7 @@ func (s *service) configure(ctx context.Context, decide func(*state.State) (plan
 		if !begun { // a later plan has only the rest
 			changes = p.Changes
 		}
-		revision, err := s.write(ctx, base.Revision, p.Edits)
+		revision, err := s.write(ctx, base.Revision, p)
 		if !errors.Is(err, errStale) {
 			return s.Store.State(), changes, err
 		}
@@ -73,11 +76,16 @@ func (s *service) configure(ctx context.Context, decide func(*state.State) (plan
 
 // write makes the edits that were planned at a revision, a batch at a time, so
 // that hosts can bind ports meanwhile. It returns the revision that it reached.
-func (s *service) write(ctx context.Context, revision int64, edits []state.Edit) (int64, error) {
-	for batch := range slices.Chunk(edits, batchSize) {
+func (s *service) write(ctx context.Context, revision int64, p plan.Plan) (int64, error) {
+	for _, batch := range batches(p.Edits) {
 		next, err := s.Store.Update(ctx, func(current *state.State) ([]state.Edit, error) {
 			if current.ConfigRevision > revision {
 				return nil, errStale
+			}
+			if p.Disruptive && batch[len(batch)-1].Kind == state.KindFabric {
+				for range current.Bound() {
+					return nil, errStale
+				}
 			}
 			return withBindings(current, batch)
 		})
@@ -87,6 +95,15 @@ func (s *service) write(ctx context.Context, revision int64, edits []state.Edit)
 		revision = next
 	}
 	return revision, nil
+}
+
+// batches gives a large fabric, which comes last, a write of its own, to stay within etcd's limit.
+func batches(edits []state.Edit) [][]state.Edit {
+	const large = 64 << 10
+	if last := len(edits) - 1; last > 0 && len(edits[last].Value) > large {
+		return append(batches(edits[:last]), edits[last:])
+	}
+	return slices.Collect(slices.Chunk(edits, batchSize))
 }
 
 // withBindings has the ports that a batch deletes take their bindings along.
@@ -103,13 +120,13 @@ func withBindings(current *state.State, batch []state.Edit) ([]state.Edit, error
 	return edits, nil
 }
 
-// Export leaves out VNIs, bindings and automatic ports, which are no part of a configuration.
+// Export leaves out VNIs, bindings, automatic ports and the plan, which are no part of a configuration.
 func (s *service) Export(ctx context.Context, _ *rpc.ExportRequest) (*rpc.ExportResponse, error) {
 	current, err := s.Store.Sync(ctx)
 	if err != nil {
 		return nil, err
 	}
-	config := &rpc.Config{Tenants: collect(current.Tenants(""), fromTenant), Fabric: rpc.FromFabric(current.Fabric)}
+	config := &rpc.Config{Tenants: collect(current.Tenants(""), fromTenant), Fabric: settingsOf(current)}
 	for n := range current.Networks("") {
 		n.VNI = 0
 		config.Networks = append(config.Networks, rpc.FromNetwork(n))

@@ -149,8 +149,8 @@ func (f *session) acknowledge(ctx context.Context, req *rpc.FollowRequest) error
 	return nil
 }
 
-// report stores what a host says of itself. An address or an MTU that it does
-// not know just now keeps its value, so that the other hosts keep their paths.
+// report stores what a host says of itself. An address, an MTU or a neighbour that
+// it does not know just now keeps its value, so that the other hosts keep their paths.
 func (f *session) report(ctx context.Context, m *rpc.HostReport) error {
 	r, err := readReport(f.host(), m)
 	if err != nil {
@@ -164,6 +164,10 @@ func (f *session) report(ctx context.Context, m *rpc.HostReport) error {
 		host := old
 		host.Address, host.MTU, host.Version = cmp.Or(r.Address, old.Address), cmp.Or(r.MTU, old.MTU), r.Version
 		host.Second = r.Second
+		for i, heard := range r.Neighbours[:len(host.Addresses())] {
+			host.Neighbours[i] = cmp.Or(heard, old.Neighbours[i])
+		}
+		clear(host.Neighbours[len(host.Addresses()):])
 		if host == old {
 			return nil, nil
 		}

@@ -6,6 +6,7 @@ import (
 	"strings"
 
 	"weft/internal/model"
+	"weft/internal/modes"
 	"weft/internal/rpc"
 	"weft/repo/internal/state"
 )
@@ -84,6 +85,12 @@ func (s *service) ListHosts(ctx context.Context, req *rpc.ListHostsRequest) (*rp
 	return &rpc.ListHostsResponse{Hosts: collect(current.Hosts(string(name)), func(h model.Host) *rpc.Host {
 		m := rpc.FromHost(h)
 		m.Online, m.Key = s.Directory.Online(h.Name), nil
+		for _, l := range modes.Locate(current.Fabric, h) {
+			m.Places = append(m.Places, l.At.String())
+		}
+		if strings.Join(m.Places, "") == "" {
+			m.Places = nil
+		}
 		return m
 	})}, nil
 }

@@ -164,14 +164,3 @@ func (s *service) DeletePort(ctx context.Context, req *rpc.DeletePortRequest) (*
 		return string(port.Name), nil
 	})
 }
-
-func (s *service) SetFabric(ctx context.Context, req *rpc.SetFabricRequest) (*rpc.SetFabricResponse, error) {
-	after, err := s.put(ctx, func(current *state.State) (*rpc.Config, error) {
-		m := rpc.FromFabric(current.Fabric)
-		return &rpc.Config{Fabric: m}, setFields(m, req.GetFabric(), req.GetFields(), "vxlan_port")
-	})
-	if err != nil {
-		return nil, err
-	}
-	return &rpc.SetFabricResponse{Fabric: rpc.FromFabric(after.Fabric)}, nil
-}

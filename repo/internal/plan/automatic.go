@@ -27,5 +27,8 @@ func AutomaticName(s *state.State, network model.NetworkName, mac encap.MAC, gue
 // Automatic returns the plan that makes an automatic port.
 func Automatic(s *state.State, name model.PortName, mac encap.MAC) (Plan, error) {
 	port := &rpc.Port{Name: string(name), Mac: mac.String()}
-	return decide(s, &rpc.ApplyRequest{Config: &rpc.Config{Ports: []*rpc.Port{port}}}, true)
+	req := &rpc.ApplyRequest{Config: &rpc.Config{Ports: []*rpc.Port{port}}}
+	p := newPlanner(s, req)
+	p.automatic = true
+	return p.decide(req)
 }

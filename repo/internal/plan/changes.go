@@ -60,9 +60,7 @@ func (p *planner) changes() (changes []*rpc.Change) {
 			{Field: "automatic", Old: textIf(old.Automatic, "true"), New: textIf(port.Automatic, "true")},
 		})
 	}
-	add(actionUpdate, state.KindFabric, "", []*rpc.FieldChange{
-		{Field: "vxlan-port", Old: numberText(int(p.old.Fabric.VXLANPort)), New: numberText(int(p.wantFabric.VXLANPort))},
-	})
+	add(actionUpdate, state.KindFabric, "", fabricChanges(p.old.Fabric, p.wantFabric))
 	return changes
 }
 

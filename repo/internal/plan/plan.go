@@ -3,8 +3,10 @@
 package plan
 
 import (
+	"context"
 	"fmt"
 	"net/netip"
+	"sync"
 
 	"weft/encap"
 	"weft/internal/model"
@@ -19,6 +21,8 @@ type Plan struct {
 	// Edits may be made in order, any number at a time. After each, every port
 	// has its network, and addresses that are its own and fit that network.
 	Edits []state.Edit
+	// Disruptive says that the fabric may be written only while no port is bound.
+	Disruptive bool
 }
 
 // A planner gathers the objects that a request changes, or its faults.
@@ -55,11 +59,12 @@ type planner struct {
 
 // Make returns the plan for a request, or all its faults as [model.Faults].
 // Its cost follows the size of the request and of the networks that it names.
-func Make(s *state.State, req *rpc.ApplyRequest) (Plan, error) { return decide(s, req, false) }
+func Make(s *state.State, req *rpc.ApplyRequest) (Plan, error) {
+	return new(Maker).Make(context.Background(), s, req)
+}
 
-func decide(s *state.State, req *rpc.ApplyRequest, automatic bool) (Plan, error) {
+func newPlanner(s *state.State, req *rpc.ApplyRequest) *planner {
 	p := &planner{
-		automatic:  automatic,
 		old:        s,
 		dryRun:     req.GetDryRun(),
 		tenants:    map[model.TenantName]bool{},
@@ -71,15 +76,17 @@ func decide(s *state.State, req *rpc.ApplyRequest, automatic bool) (Plan, error)
 		cursors:    map[cursor]netip.Addr{},
 		randomMACs: map[model.PortName]bool{},
 		lastVNI:    s.LastVNI,
-		defaultMTU: defaultMTU(s),
 		wantFabric: s.Fabric,
 	}
+	p.defaultMTU = sync.OnceValue(p.findDefaultMTU)
+	return p
+}
+
+// decide does all but read the fabric.
+func (p *planner) decide(req *rpc.ApplyRequest) (Plan, error) {
 	config := req.GetConfig()
 	if n := len(config.GetPorts()); n > model.MaxPorts {
 		return Plan{}, model.Faults{{Message: tooMany(n, "ports", model.MaxPorts).Error()}}
-	}
-	if config.GetFabric() != nil {
-		p.wantFabric, p.faults = config.GetFabric().Model()
 	}
 	tenants := p.readTenants(config.GetTenants())
 	p.readNetworks(config.GetNetworks())
@@ -90,10 +97,12 @@ func decide(s *state.State, req *rpc.ApplyRequest, automatic bool) (Plan, error)
 	p.assignAddresses()
 	p.checkBridges()
 	p.checkLimits()
+	p.checkMTUs()
 	if err := p.faults.Err(); err != nil {
 		return Plan{}, err
 	}
-	return Plan{Changes: p.changes(), Edits: p.edits()}, nil
+	field, _, _ := disruptive(p.old.Fabric, p.wantFabric)
+	return Plan{Changes: p.changes(), Edits: p.edits(), Disruptive: field != ""}, nil
 }
 
 // network returns a network as it will be.

@@ -6,12 +6,10 @@ import (
 	"fmt"
 	"slices"
 	"strings"
-	"sync"
 
 	"weft/encap"
 	"weft/internal/model"
 	"weft/internal/rpc"
-	"weft/repo/internal/state"
 )
 
 var errDuplicate = errors.New("is defined twice: remove one, or rename it")
@@ -79,20 +77,6 @@ func (p *planner) settle(n *model.Network) (faults model.Faults) {
 	}
 	n.VNI, n.MTU = p.lastVNI, cmp.Or(n.MTU, p.defaultMTU())
 	return faults
-}
-
-// defaultMTU returns a function that finds the most that every host carries.
-func defaultMTU(s *state.State) func() int {
-	const ethernetMTU = 1500
-	return sync.OnceValue(func() int {
-		least := 0
-		for h := range s.Hosts("") {
-			if h.MTU != 0 && (least == 0 || h.MTU < least) {
-				least = h.MTU
-			}
-		}
-		return min(max(cmp.Or(least, ethernetMTU)-encap.Overhead, model.MinMTU), model.MaxMTU)
-	})
 }
 
 // hideMisspelledGateways keeps the default gateway from standing in for one that

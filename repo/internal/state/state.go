@@ -148,6 +148,9 @@ func (s *State) BoundTo(host model.HostName) iter.Seq[model.PortName] {
 	return values(&s.bound, string(host), func(_ string, port model.PortName) model.PortName { return port })
 }
 
+// Bound yields the names of the ports that run anywhere.
+func (s *State) Bound() iter.Seq[model.PortName] { return s.BoundTo("") }
+
 // Host looks a host up.
 func (s *State) Host(name model.HostName) (model.Host, bool) { return get(&s.hosts, name) }
 

@@ -1,0 +1,207 @@
+package plan
+
+import (
+	"cmp"
+	"context"
+	"fmt"
+	"net/netip"
+	"slices"
+	"strings"
+
+	"google.golang.org/protobuf/proto"
+
+	"weft/fabric"
+	"weft/internal/model"
+	"weft/internal/modes"
+	"weft/internal/rpc"
+	"weft/repo/internal/state"
+)
+
+// maxFabricBytes keeps the fabric's record within what any etcd takes by default, 1.5 MiB.
+const maxFabricBytes = 1400 << 10
+
+// A Maker makes the plans of one request. It remembers the fabric's paths, which
+// can take long to find, so that those may be found before any lock is taken.
+type Maker struct {
+	last *replanning
+}
+
+type replanning struct {
+	old, want model.Fabric
+	plan      string
+	err       error
+}
+
+// Prepare finds the paths for a fabric, which may be nil, unless it would be refused.
+func (m *Maker) Prepare(ctx context.Context, s *state.State, f *rpc.Fabric) {
+	if f != nil {
+		p := &planner{old: s}
+		p.readFabric(ctx, m, f) // Make reports the faults
+	}
+}
+
+// Make is the function [Make], with what Prepare has found if that still holds.
+func (m *Maker) Make(ctx context.Context, s *state.State, req *rpc.ApplyRequest) (Plan, error) {
+	p := newPlanner(s, req)
+	if f := req.GetConfig().GetFabric(); f != nil {
+		p.readFabric(ctx, m, f)
+	}
+	if err := ctx.Err(); err != nil {
+		return Plan{}, err
+	}
+	return p.decide(req)
+}
+
+func (m *Maker) replan(ctx context.Context, old, want model.Fabric) (string, error) {
+	if m.last == nil || !m.last.old.Equal(old) || !m.last.want.Equal(want) {
+		previous, _ := modes.StoredPlan(old) // nil in another mode
+		plan, err := modes.MakePlan(ctx, want, previous, nil)
+		if m.last = (&replanning{old: old, want: want, err: err}); err == nil {
+			m.last.plan = string(plan.Encode())
+		}
+	}
+	return m.last.plan, m.last.err
+}
+
+func (p *planner) readFabric(ctx context.Context, maker *Maker, m *rpc.Fabric) {
+	want, faults := m.Model()
+	want.Plan = "" // that is the server's to say
+	misspelled := len(faults) > 0
+	if faults = append(faults, modes.Check(want)...); !misspelled {
+		faults = slices.Concat(faults, modes.CheckMACs(want), p.checkIdle(want), p.checkPrefix(want))
+	}
+	if len(faults) == 0 && want.Mode == model.ModeSPAIN {
+		var err error
+		if want.Plan, err = maker.replan(ctx, p.old.Fabric, want); err != nil {
+			faults = append(faults, modes.PlanFault(err))
+		}
+	}
+	if len(faults) == 0 {
+		if size := proto.Size(rpc.FromFabric(want)); size > maxFabricBytes {
+			faults.Add("", "links", fmt.Errorf("the topology and its plan take %d KiB, but the store holds %d: lower paths, shorten names, or leave the hosts' links to LLDP", size>>10, maxFabricBytes>>10))
+		}
+	}
+	p.wantFabric, p.faults = want, append(p.faults, faults...)
+}
+
+// disruptive returns the setting, if any, that hosts cannot change one by one and still understand each other.
+func disruptive(old, want model.Fabric) (field, from, to string) {
+	if old.ModeInUse() != want.ModeInUse() {
+		return "mode", string(old.ModeInUse()), string(want.ModeInUse())
+	}
+	if a, b := inbound(old), inbound(want); a != b {
+		return "prefix", a.String(), b.String()
+	}
+	return "", "", ""
+}
+
+func inbound(f model.Fabric) netip.Prefix {
+	return modes.For(model.Fabric{Mode: f.Mode, Prefix: f.Prefix}).Inbound().Prefix
+}
+
+func (p *planner) checkIdle(want model.Fabric) (faults model.Faults) {
+	field, from, to := disruptive(p.old.Fabric, want)
+	if field == "" {
+		return nil
+	}
+	if bound := slices.Collect(p.old.Bound()); len(bound) > 0 {
+		faults.Add("", field, fmt.Errorf("cannot change from %s to %s while guests are attached, on %s: "+
+			"stop the guests or run 'weft port detach' (for a dead host, 'weft port release'), make this change, "+
+			"set the switches up with 'weft fabric config', and start the guests again", from, to, model.Enumerate(bound)))
+	}
+	return faults
+}
+
+// checkPrefix keeps the edge switches' routes from capturing a host's own packets.
+func (p *planner) checkPrefix(want model.Fabric) (faults model.Faults) {
+	prefix := inbound(want)
+	for h := range p.old.Hosts("") {
+		if i := slices.IndexFunc(h.Addresses(), prefix.Contains); i >= 0 {
+			faults.Add("", "prefix", fmt.Errorf("%s holds the address %s of host %s: set a prefix that is not in use", prefix, h.Addresses()[i], h.Name))
+			break
+		}
+	}
+	return faults
+}
+
+// checkMTUs refuses a larger header if networks would no longer fit the hosts' uplinks.
+func (p *planner) checkMTUs() {
+	before, after := modes.Overhead(p.old.Fabric), modes.Overhead(p.wantFabric)
+	if after <= before {
+		return
+	}
+	host := narrowest(p.old)
+	var names []model.NetworkName
+	largest := 0
+	for n := range p.old.Networks("") {
+		if n.MTU+before <= host.MTU && host.MTU < n.MTU+after && !slices.Contains(p.goneNetworks, n.Name) {
+			names, largest = append(names, n.Name), max(largest, n.MTU)
+		}
+	}
+	if names != nil {
+		p.faults.Add("", "anycast", fmt.Errorf("it adds %d bytes to each packet, and then the MTU of %s no longer fits the uplink of host %s, which has %d: "+
+			"raise every uplink's MTU to %d, or make those networks anew with mtu: %d", after-before, model.Enumerate(names), host.Name, host.MTU, largest+after, host.MTU-after))
+	}
+}
+
+// narrowest returns the host with the smallest MTU; zero if none has reported one.
+func narrowest(s *state.State) (least model.Host) {
+	for h := range s.Hosts("") {
+		if h.MTU != 0 && (least.MTU == 0 || h.MTU < least.MTU) {
+			least = h
+		}
+	}
+	return least
+}
+
+// findDefaultMTU returns the most that every host carries.
+func (p *planner) findDefaultMTU() int {
+	const ethernetMTU = 1500
+	return min(max(cmp.Or(narrowest(p.old).MTU, ethernetMTU)-modes.Overhead(p.wantFabric), model.MinMTU), model.MaxMTU)
+}
+
+func fabricChanges(old, want model.Fabric) []*rpc.FieldChange {
+	if old.Equal(want) {
+		return nil
+	}
+	from, to := rpc.FromFabric(old), rpc.FromFabric(want)
+	return []*rpc.FieldChange{
+		{Field: "mode", Old: from.GetMode(), New: to.GetMode()},
+		{Field: "vxlan-port", Old: numberText(int(old.VXLANPort)), New: numberText(int(want.VXLANPort))},
+		{Field: "paths", Old: numberText(old.Paths), New: numberText(want.Paths)},
+		{Field: "anycast", Old: strings.Join(from.GetAnycast(), ", "), New: strings.Join(to.GetAnycast(), ", ")},
+		{Field: "anycast-sources", Old: from.GetAnycastSources(), New: to.GetAnycastSources()},
+		{Field: "vlans", Old: from.GetVlans(), New: to.GetVlans()},
+		{Field: "prefix", Old: from.GetPrefix(), New: to.GetPrefix()},
+		listChange("switches", old.Topology.Switches, want.Topology.Switches, switchText),
+		listChange("links", old.Topology.Links, want.Topology.Links, fabric.Link.String),
+	}
+}
+
+func switchText(s fabric.Switch) string {
+	return s.Name + textIf(!s.MAC.IsZero(), " mac "+s.MAC.String()) +
+		textIf(s.Role != fabric.RoleAuto, fmt.Sprint(" edge ", s.Role == fabric.RoleEdge)) +
+		textIf(len(s.HostPorts) > 0, " host-ports "+strings.Join(s.HostPorts, ","))
+}
+
+// listChange gives the length of each list, and some of what the other lacks.
+func listChange[T any](field string, old, want []T, text func(T) string) *rpc.FieldChange {
+	describe := func(these, those []T) string {
+		shared := map[string]bool{}
+		for _, item := range those {
+			shared[text(item)] = true
+		}
+		var own []string
+		for _, item := range these {
+			if !shared[text(item)] {
+				own = append(own, text(item))
+			}
+		}
+		return numberText(len(these)) + textIf(own != nil, " (with "+model.Enumerate(own)+")")
+	}
+	c := &rpc.FieldChange{Field: field, Old: describe(old, want), New: describe(want, old)}
+	if c.Old == c.New && !slices.EqualFunc(old, want, func(a, b T) bool { return text(a) == text(b) }) {
+		c.New += " (in another order)"
+	}
+	return c
+}
