@@ -59,11 +59,11 @@ func bridgeAndVXLAN(t *testing.T, h *rig.Host, device string, mac encap.MAC, oth
 		ip link set %[2]s up master br0
 		bridge link set dev vx0 learning off
 		bridge link set dev %[2]s learning off
-		bridge fdb add %[3]s dev %[2]s master static`, h.Address, device, mac))
+		bridge fdb replace %[3]s dev %[2]s master static`, h.Address, device, mac))
 	for mac, other := range others {
 		h.Sh(t, fmt.Sprintf(`
-			bridge fdb add %[1]s dev vx0 master static
-			bridge fdb add %[1]s dev vx0 self static dst %[2]s
+			bridge fdb replace %[1]s dev vx0 master static
+			bridge fdb replace %[1]s dev vx0 self static dst %[2]s
 			bridge fdb append 00:00:00:00:00:00 dev vx0 dst %[2]s`, mac, other.Address))
 	}
 }
