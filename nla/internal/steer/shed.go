@@ -69,16 +69,16 @@ func (p *Peer) shed(now time.Duration, g Gauges) {
 
 func (p *Peer) pickScouts(now time.Duration) {
 	large := uint64((now - p.reviewedAt).Seconds() * largeRate)
-	var due []int
+	s := scouting{bucket: -1}
 	for i, b := range p.buckets {
-		if b.recent >= large && now >= b.restTo && b.forceAt == 0 {
-			due = append(due, i)
+		// The slowest is the likeliest to be sharing its link.
+		if b.recent >= large && now >= b.restTo && b.forceAt == 0 && (s.bucket < 0 || b.recent < p.buckets[s.bucket].recent) {
+			s.bucket = i
 		}
 	}
-	if due == nil || p.doubt.since != 0 {
+	if s.bucket < 0 || p.doubt.since != 0 {
 		return
 	}
-	s := scouting{bucket: due[p.random.IntN(len(due))]}
 	s.own = 1 << p.buckets[s.bucket].path
 	for _, i := range p.random.Perm(len(p.paths))[:min(scouts, len(p.paths))] {
 		s.others |= 1 << i & p.live() &^ s.own
