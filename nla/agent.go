@@ -16,6 +16,7 @@ import (
 	"weft/internal/version"
 	"weft/internal/watchdog"
 	"weft/nla/internal/datapath"
+	"weft/nla/internal/lldp"
 	"weft/nla/internal/peer"
 	"weft/nla/internal/roster"
 	"weft/nla/internal/underlay"
@@ -44,6 +45,7 @@ type agent struct {
 	client   *client.Client
 	resolver *resolver.Resolver
 	underlay []*underlay.Monitor // one for each uplink
+	lldp     *lldp.Listener
 	pilot    *pilot
 
 	peers *peer.Peers
@@ -71,6 +73,7 @@ type agent struct {
 type inputs struct {
 	view    *model.View
 	uplinks uplinks
+	heard   lldp.Neighbours
 	roster  *roster.Roster
 }
 
@@ -92,6 +95,7 @@ func (a *agent) follow(ctx context.Context) {
 		case <-news:
 		case <-a.underlay[0].Changed():
 		case <-a.underlay[len(a.underlay)-1].Changed():
+		case <-a.lldp.Changed():
 		case <-links:
 			began := time.Now()
 			a.inspect(true)
@@ -133,8 +137,11 @@ func (a *agent) reconcileLocked() {
 	}
 	known, _ := a.resolver.State()
 	a.surveyBridges(known.View)
-	if now := (inputs{view: known.View, uplinks: a.uplinks(), roster: a.roster.Load()}); now != a.applied {
-		a.resolver.Report(reportOf(model.Host{Version: version.Version}, now.uplinks))
+	if now := (inputs{view: known.View, uplinks: a.uplinks(), heard: a.lldp.Neighbours(), roster: a.roster.Load()}); now != a.applied {
+		for i := range a.underlay {
+			a.lldp.SetUplink(i, now.uplinks[i].Uplink.Ifindex)
+		}
+		a.resolver.Report(reportOf(model.Host{Version: version.Version, Neighbours: now.heard}, now.uplinks))
 		a.applied, a.failure = now, a.program(now)
 		if now.roster != a.saved {
 			if a.unsaved = now.roster.Save(filepath.Join(a.dataDir, rosterFile)); a.unsaved == nil {

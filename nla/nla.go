@@ -23,6 +23,7 @@ import (
 	"weft/internal/model"
 	"weft/internal/paths"
 	"weft/nla/internal/datapath"
+	"weft/nla/internal/lldp"
 	"weft/nla/internal/peer"
 	"weft/nla/internal/roster"
 	"weft/nla/internal/slowpath"
@@ -126,6 +127,9 @@ func (a *agent) run(ctx context.Context, socket string) error {
 	if err != nil {
 		return fmt.Errorf("listening for host commands: %w", err)
 	}
+	if a.lldp, err = lldp.Listen(); err != nil {
+		a.log.Warn("not listening for LLDP", "err", err)
+	}
 	a.prime()
 	a.inspect(true)
 	debug.FreeOSMemory() // loading the programs took more than the agent will need again
@@ -139,7 +143,7 @@ func (a *agent) run(ctx context.Context, socket string) error {
 	}
 	group.Go(func() error { return serve(ctx, listener, a.commandServer()) })
 	group.Go(func() error { return a.listen(ctx) })
-	for _, task := range []func(context.Context){a.resolver.Run, a.follow, a.pilot.run, a.doChores, a.servePeers, a.supervise} {
+	for _, task := range []func(context.Context){a.resolver.Run, a.follow, a.lldp.Run, a.pilot.run, a.doChores, a.servePeers, a.supervise} {
 		group.Go(func() error { task(ctx); return nil })
 	}
 	group.Go(func() error { slowpath.Run(ctx, a.datapath.SlowPath(), a); return nil })

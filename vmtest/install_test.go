@@ -139,7 +139,7 @@ func (s *site) traffic(t *testing.T) {
 func (s *site) privileges(t *testing.T) {
 	agent, server := unitProperty(t, s.a, "weft-agent", "MainPID"), unitProperty(t, s.a, "weft-server", "MainPID")
 	mentions(t, s.a.Sh(t, "stat -c 'user %U' /proc/"+server+"; cat /proc/"+server+"/status"), "user weft", "CapBnd:\t0000000000000000")
-	mentions(t, s.a.Sh(t, "cat /proc/"+agent+"/status"), "CapBnd:\t000000c000001000")
+	mentions(t, s.a.Sh(t, "cat /proc/"+agent+"/status"), "CapBnd:\t000000c000003000")
 	asAgent := "nsenter --mount --target " + agent + " sh -c "
 	s.a.Sh(t, asAgent+"'echo 1 >/proc/sys/net/ipv6/conf/guest0/disable_ipv6'")
 	failsSaying(t, s.a, asAgent+"'touch /etc/weft/agent.yaml'", "Read-only")
