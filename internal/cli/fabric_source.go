@@ -1,6 +1,7 @@
 package cli
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 	"os"
@@ -23,8 +24,9 @@ func topologyFlag(cmd *cobra.Command) *string {
 
 // loadFabric returns all that setting switches up takes: the fabric of the file at
 // path, or of the cluster if that is empty. The plan is nil unless the mode is spain,
-// as it is for a file that has only cables; then every edge switch has a MAC.
-func loadFabric(cmd *cobra.Command, path string) (model.Fabric, *spain.Plan, error) {
+// as it is for a file that has only cables; then every edge switch has a MAC. A
+// mode, unless it is empty, replaces a file's.
+func loadFabric(cmd *cobra.Command, path string, mode model.Mode) (model.Fabric, *spain.Plan, error) {
 	if path == "" {
 		f, err := clusterFabric(cmd.Context())
 		if err != nil || f.Mode != model.ModeSPAIN {
@@ -37,7 +39,8 @@ func loadFabric(cmd *cobra.Command, path string) (model.Fabric, *spain.Plan, err
 	if err != nil {
 		return model.Fabric{}, nil, err
 	}
-	if file.Foreign {
+	file.Fabric.Mode = cmp.Or(mode, file.Fabric.Mode)
+	if file.Foreign && mode != model.ModeVLB {
 		file.Fabric.Mode = model.ModeSPAIN
 		noteMadeUpMACs(cmd, file.FillMACs(fabric.Topology{}))
 	}

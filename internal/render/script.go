@@ -15,8 +15,12 @@ import (
 // unless the switch has one of that name.
 func TunnelDevice(anycast netip.Addr) string { return "weft-" + hex.EncodeToString(anycast.AsSlice()) }
 
-// Bridge names the bridge that a script sets up.
-const Bridge = "weft0"
+const (
+	// Bridge names the bridge that a script sets up.
+	Bridge = "weft0"
+	// RouteProtocol marks the routes that a script may remove. No daemon has this number.
+	RouteProtocol = 87
+)
 
 // scriptFuncs has what the scripts call. A name reaches a script only through
 // sh, through comment, or in a quoted here-document.
@@ -26,11 +30,12 @@ func scriptFuncs(s rules.Switch) template.FuncMap {
 		places[p.Name] = i + 1
 	}
 	return template.FuncMap{
-		"sh":      shellQuote,
-		"comment": strconv.QuoteToASCII,
-		"bridge":  func() string { return Bridge },
-		"tunnel":  TunnelDevice,
-		"commas":  func(ids []uint16) string { return strings.ReplaceAll(strings.Trim(fmt.Sprint(ids), "[]"), " ", ",") },
+		"sh":       shellQuote,
+		"comment":  strconv.QuoteToASCII,
+		"bridge":   func() string { return Bridge },
+		"protocol": func() int { return RouteProtocol },
+		"tunnel":   TunnelDevice,
+		"commas":   func(ids []uint16) string { return strings.ReplaceAll(strings.Trim(fmt.Sprint(ids), "[]"), " ", ",") },
 		// The shell's positional parameter that has a port's OpenFlow number.
 		"ofport": func(port string) string { return fmt.Sprintf("${%d}", places[port]) },
 	}
