@@ -100,9 +100,10 @@ func TestDemoCleansUpAfterCtrlC(t *testing.T) {
 	}
 }
 
-func TestLabCommands(t *testing.T) {
-	dir := filepath.Join(rig.Scratch(t), "lab")
-	lab := func(status int, command string) string {
+// labCommand returns what runs weft lab in a directory of its own, and checks its exit status.
+func labCommand(t *testing.T) (lab func(status int, command string) string, dir string) {
+	dir = filepath.Join(rig.Scratch(t), "lab")
+	lab = func(status int, command string) string {
 		t.Helper()
 		cmd := exec.CommandContext(t.Context(), rig.Binary(), append([]string{"lab"}, strings.Fields(command)...)...)
 		cmd.Env = append(os.Environ(), "WEFT_LAB="+dir)
@@ -112,6 +113,11 @@ func TestLabCommands(t *testing.T) {
 		}
 		return string(out)
 	}
+	return lab, dir
+}
+
+func TestLabCommands(t *testing.T) {
+	lab, dir := labCommand(t)
 	ping := fmt.Sprintf("exec acme1 -- ping -c 1 -i 0.2 -w %.0f 10.0.1.13", rig.Patience().Seconds())
 	const pingInVain = "exec acme1 -- ping -c 1 -W 0.3 10.0.1.13"
 
@@ -150,5 +156,39 @@ func TestLabCommands(t *testing.T) {
 	left := processesMatching(t, regexp.QuoteMeta(dir))
 	if _, err := os.Stat(dir); err == nil || len(left) > 0 {
 		t.Errorf("the lab left its directory or the processes %q", left)
+	}
+}
+
+// The file has ports by number, two links between one pair, a port that is
+// idle, and an edge switch for which the lab must make up a host.
+func TestLabFromAFile(t *testing.T) {
+	lab, dir := labCommand(t)
+	file := filepath.Join(t.TempDir(), "fabric.yaml")
+	rig.Check(t, os.WriteFile(file, []byte(`
+fabric:
+  mode: spain
+  switches:
+    Left: {mac: "02:00:00:00:01:01"}
+    right: {mac: "02:00:00:00:01:02", host-ports: [7, 8]}
+    top: {}
+  links: [[Left:49, top:1], [Left:50, top:2], [right:49, top:3], [Left:51, right:50], [Left:1, host-a]]
+`), 0o600))
+	ping := fmt.Sprintf("exec acme1 -- ping -c 1 -i 0.2 -w %.0f 10.0.1.12", rig.Patience().Seconds())
+
+	rig.Mentions(t, lab(2, "up --fabric spain --switches frr"), "frr cannot express the mode spain")
+	for _, flags := range []string{"--lldp", "--fabric vlb --switches frr --anycast"} {
+		lab(0, "up --topology "+file+" "+flags)
+		rig.Mentions(t, lab(0, "exec host-a -- weft get hosts"), "Left:1", "right:7")
+		lab(0, ping)
+		lab(0, "cut left right --silent")
+		lab(0, ping)
+		lab(0, "cut left top")
+		lab(1, "exec acme1 -- ping -c 1 -W 0.3 10.0.1.12")
+		lab(0, "mend left top")
+		lab(0, ping)
+		lab(0, "down")
+		if left := processesMatching(t, regexp.QuoteMeta(dir)+`|/lldpd\.conf|/conf\.db`); len(left) > 0 {
+			t.Errorf("the lab left the processes %q", left)
+		}
 	}
 }

@@ -167,7 +167,7 @@ func testPortXML(t *testing.T, c *rig.Cluster, l *rig.Libvirt) {
 	rig.Eventually(t, "the hot-plugged port forwards", func() bool { return forwards(t, l.Host, "acme/web/db1") })
 
 	l.Agent.Freeze(t)
-	l.Restart(t) // a hook that fails now would end the guest
+	l.Restart(t)                                                      // a hook that fails now would end the guest
 	l.Virsh(t, "qemu-monitor-command", "db1", "--hmp", "info status") // waits for the hook
 	l.Agent.Kill(t)
 	peer.Ping(t, port.IPv4)

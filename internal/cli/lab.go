@@ -13,6 +13,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"weft/internal/lab"
+	"weft/internal/model"
 )
 
 const labParent = "/run"
@@ -80,34 +81,80 @@ func labUpCommand(dir *string) *cobra.Command {
 		Short: "Build a lab and leave it running",
 		Long: `Builds hosts, switches and a server. The tenants acme and globex get one network
 each, with the same addresses, and a VM on every host.`,
-		Example: "  weft lab up --topology fat-tree:4",
-		Args:    cobra.NoArgs,
+		Example: `  weft lab up --topology fat-tree:4 --switches frr --anycast
+  weft lab up --topology mesh:6 --fabric spain --lldp
+  weft lab up --topology fabric.yaml`,
+		Args: cobra.NoArgs,
 	}
-	shape := cmd.Flags().String("topology", "leaf-spine:2x2", "the fabric's `shape`: leaf-spine:SPINESxLEAVES or fat-tree:PORTS")
-	fabric := cmd.Flags().String("fabric", "vlb", "the fabric's `mode`: vlb")
-	switches := cmd.Flags().String("switches", "linux", "the `kind` of switch: linux")
+	o, flags := &labOptions{}, cmd.Flags()
+	flags.StringVar(&o.topology, "topology", "leaf-spine:2x2", "the fabric's `shape`: leaf-spine:SPINESxLEAVES, fat-tree:PORTS, mesh:SWITCHES or a file")
+	flags.StringVar(&o.mode, "fabric", "", "the fabric's `mode`: vlb or spain; by default the file's, else vlb")
+	flags.StringVar(&o.switches, "switches", "", "the `kind` of switch: for vlb, linux (the default) or frr; for spain, ovs (the default) or linux")
+	flags.BoolVar(&o.anycast, "anycast", false, "for vlb, bounce every packet off a top switch")
+	flags.BoolVar(&o.lldp, "lldp", false, "for spain, have the hosts find their places by LLDP")
+	completeFlag(cmd, "fabric", string(model.ModeVLB), string(model.ModeSPAIN))
+	completeFlag(cmd, "switches", string(lab.SwitchLinux), string(lab.SwitchOVS), string(lab.SwitchFRR))
 	cmd.RunE = func(cmd *cobra.Command, _ []string) error {
-		topology, err := lab.ParseTopology(*shape)
-		switch {
-		case err != nil:
-			return usageError{err}
-		case !strings.EqualFold(*fabric, "vlb"):
-			return usageError{fmt.Errorf("the lab has no fabric mode %.80q: use vlb", *fabric)}
-		case !strings.EqualFold(*switches, "linux"):
-			return usageError{fmt.Errorf("the lab has no switches of kind %.80q: use linux", *switches)}
+		config, err := o.config(cmd)
+		if err != nil {
+			return err
 		}
 		return buildLab(cmd, func(ctx context.Context, binary string) error {
-			l, err := lab.Up(ctx, lab.Config{Dir: *dir, Binary: binary, Topology: topology})
+			config.Dir, config.Binary = *dir, binary
+			l, err := lab.Up(ctx, config)
 			if err != nil {
 				return err
 			}
 			vms := l.Nodes(lab.KindVM)
-			fmt.Fprintf(cmd.ErrOrStderr(), "The lab is up; its daemons log to %s. Try:\n  weft lab nodes\n  weft lab exec %s -- ping -c 3 %s\n  weft lab exec host1 -- weft status\n  weft lab down\n",
-				l.Path("log"), vms[0].Name, vms[len(vms)-1].IPs[0])
+			fmt.Fprintf(cmd.ErrOrStderr(), "The lab is up; its daemons log to %s. Try:\n  weft lab nodes\n  weft lab exec %s -- ping -c 3 %s\n  weft lab exec %s -- weft status\n  weft lab down\n",
+				l.Path("log"), vms[0].Name, vms[len(vms)-1].IPs[0], vms[0].Host)
 			return nil
 		})
 	}
 	return cmd
+}
+
+type labOptions struct {
+	topology, mode, switches string
+	anycast, lldp            bool
+}
+
+func (o *labOptions) config(cmd *cobra.Command) (lab.Config, error) {
+	config, err := o.shape(cmd)
+	if err != nil {
+		return config, err
+	}
+	var errMode, errKind error
+	if o.mode != "" {
+		config.Fabric.Mode, errMode = model.ParseMode(o.mode)
+	}
+	if o.switches != "" {
+		config.Switches, errKind = lab.ParseSwitchKind(o.switches)
+	}
+	if config.LLDP = o.lldp; o.anycast && len(config.Fabric.Anycast) == 0 {
+		config.Fabric.Anycast = lab.Anycast(1)
+	}
+	if err := cmp.Or(errMode, errKind, config.Check()); err != nil {
+		return config, usageError{err}
+	}
+	return config, nil
+}
+
+// shape returns a lab with the topology, and with a file's settings.
+func (o *labOptions) shape(cmd *cobra.Command) (config lab.Config, err error) {
+	if config.Topology, err = lab.ParseTopology(o.topology); err == nil {
+		return config, nil
+	}
+	if _, missing := os.Stat(o.topology); missing != nil && o.topology != "-" {
+		return config, usageError{err}
+	}
+	file, err := readTopology(cmd, o.topology)
+	if err != nil {
+		return config, err
+	}
+	config.Fabric = file.Fabric
+	config.Topology, err = lab.Import(file.Fabric.Topology)
+	return config, err
 }
 
 func labExecCommand(dir *string) *cobra.Command {

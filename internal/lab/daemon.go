@@ -60,19 +60,22 @@ func (l *Lab) Start(ctx context.Context) (server *Daemon, agents []*Daemon, err 
 	if err != nil {
 		return nil, nil, err
 	}
-	group, ctx := errgroup.WithContext(ctx)
+	group, starting := errgroup.WithContext(ctx)
 	group.SetLimit(runtime.NumCPU()) // loading its programs keeps one busy
 	for _, host := range l.Nodes(KindHost) {
 		agent := host.agent(strings.TrimSpace(token))
 		agents = append(agents, agent)
 		group.Go(func() error {
-			if err := agent.Start(ctx); err != nil {
+			if err := agent.Start(starting); err != nil {
 				return err
 			}
-			return agent.await(ctx, host.healthy)
+			return agent.await(starting, host.healthy)
 		})
 	}
-	return server, agents, group.Wait()
+	if err := group.Wait(); err != nil {
+		return server, agents, err
+	}
+	return server, agents, l.awaitPlaces(ctx, server)
 }
 
 func (n *Node) server() *Daemon {

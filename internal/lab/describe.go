@@ -2,8 +2,8 @@ package lab
 
 import (
 	"context"
-	"encoding/json"
 	"errors"
+	"fmt"
 	"net/netip"
 	"os"
 	"slices"
@@ -12,7 +12,9 @@ import (
 
 	"weft/encap"
 	"weft/fabric"
+	"weft/internal/conffile"
 	"weft/internal/model"
+	"weft/internal/rpc"
 )
 
 // Anycast returns addresses for a lab's top switches to share.
@@ -62,16 +64,8 @@ func (l *Lab) setTopology(t Topology) {
 
 // FabricFile writes a file that describes the lab's fabric, and returns its path.
 func (l *Lab) FabricFile() (string, error) {
-	f := l.state.Fabric
-	section := map[string]any{"mode": f.ModeInUse()}
-	if len(f.Anycast) > 0 {
-		section["anycast"] = f.Anycast
-	}
-	if f.Paths > 0 {
-		section["paths"] = f.Paths
-	}
-	text, err := json.Marshal(map[string]any{"fabric": section})
-	return l.Path("fabric.yaml"), errors.Join(err, os.WriteFile(l.Path("fabric.yaml"), text, 0o600))
+	text := conffile.Marshal(&rpc.Config{Fabric: rpc.FromFabric(l.state.Fabric)})
+	return l.Path(fabricFile), os.WriteFile(l.Path(fabricFile), text, 0o600)
 }
 
 // DescribeFabric gives the server the lab's fabric.
@@ -94,6 +88,28 @@ func (l *Lab) introduceFabric(ctx context.Context) error {
 		return err
 	}
 	return l.ConfigureSwitches(ctx)
+}
+
+// awaitPlaces waits until every host that is to find its place by LLDP has, and the others know.
+func (l *Lab) awaitPlaces(ctx context.Context, server *Daemon) error {
+	if !l.state.LLDP {
+		return nil
+	}
+	type host struct {
+		Name   string
+		Places []string
+	}
+	err := server.await(ctx, func(ctx context.Context) error {
+		hosts, err := Query[[]host](ctx, server.Node, "get", "hosts")
+		if i := slices.IndexFunc(hosts, func(h host) bool { return len(h.Places) == 0 }); i >= 0 {
+			return fmt.Errorf("%s has not heard from its switch", hosts[i].Name)
+		}
+		return err
+	})
+	if err != nil {
+		return err
+	}
+	return l.Settle(ctx)
 }
 
 // Recable changes the links between the switches, as an operator would: it lays

@@ -27,6 +27,8 @@ import (
 const (
 	stateFile    = "lab.json"
 	stateVersion = 2
+	fabricFile   = "fabric.yaml"
+	appliedFile  = "applied.yaml"
 
 	// mountSource marks a lab's tmpfs, from the moment that it exists.
 	mountSource = "weft-lab"
@@ -242,7 +244,7 @@ func mount(dir string) (string, error) {
 	if mounted {
 		return "", fmt.Errorf("a lab is already up in %s: remove it with 'weft lab down', or choose another --dir", dir)
 	}
-	if longest := dir + "/host100/agent.sock"; len(longest) >= len(unix.RawSockaddrUnix{}.Path) {
+	if longest := dir + "/longest-of-host/agent.sock"; len(longest) >= len(unix.RawSockaddrUnix{}.Path) {
 		return "", fmt.Errorf("%s is too long a path for the agents' sockets: choose a shorter --dir", dir)
 	}
 	if err := os.MkdirAll(dir, 0o700); err != nil {

@@ -82,7 +82,7 @@ func applyJSON(config []byte) error {
 
 func replaceRoutes(routes []rules.Route) error {
 	for _, r := range routes {
-		route := &netlink.Route{Dst: ipNet(r.Prefix)}
+		route := &netlink.Route{Dst: ipNet(r.Prefix), Protocol: render.RouteProtocol}
 		for _, hop := range r.Via {
 			route.MultiPath = append(route.MultiPath, &netlink.NexthopInfo{Gw: hop.Address.AsSlice()})
 		}

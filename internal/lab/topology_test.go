@@ -33,6 +33,32 @@ func TestParseTopology(t *testing.T) {
 	}
 }
 
+func TestImport(t *testing.T) {
+	describe := func(links ...string) (top fabric.Topology) {
+		top.Switches = []fabric.Switch{{Name: "a"}, {Name: "b", HostPorts: []string{"7", "8"}}, {Name: "c", Role: fabric.RoleEdge}, {Name: "d"}}
+		for _, link := range links {
+			a, b, _ := strings.Cut(link, " ")
+			top.Links = append(top.Links, fabric.Link{A: fabric.ParseEnd(a), B: fabric.ParseEnd(b)})
+		}
+		return top
+	}
+	top, err := Import(describe("host1 a:1", "a:2 d:1", "b:1 d:2", "c:port1 d:3"))
+	if got, want := fmt.Sprint(top.Hosts, top.access()), "[host1 host2 host3] [a:1 b:7 c:port2]"; err != nil || got != want {
+		t.Errorf("got %s, %v; want %s", got, err, want)
+	}
+	for want, links := range map[string][]string{
+		`host "h" has two links`:    {"h a:1", "h b:1"},
+		`use for the name "server"`: {"server a:1"},
+		`use for the name "acme1"`:  {"acme1 a:1"},
+		`a host "../h"`:             {"../h a:1"},
+		`the port "a:Ethernet1/1"`:  {"a:Ethernet1/1 b:1"},
+	} {
+		if _, err := Import(describe(links...)); err == nil || !strings.Contains(err.Error(), want) {
+			t.Errorf("%q: got %v, want %s", links, err, want)
+		}
+	}
+}
+
 // FuzzParseTopology checks that whatever is accepted can be cabled.
 func FuzzParseTopology(f *testing.F) {
 	f.Add("leaf-spine:8x32")

@@ -25,7 +25,7 @@ type Port struct {
 
 // Apply applies a configuration, and returns once the hosts have programmed it.
 func (l *Lab) Apply(ctx context.Context, config string, flags ...string) error {
-	file := l.Path("applied.yaml")
+	file := l.Path(appliedFile)
 	if err := os.WriteFile(file, []byte(config), 0o600); err != nil {
 		return err
 	}
@@ -126,6 +126,11 @@ func Up(ctx context.Context, config Config) (*Lab, error) {
 
 func (l *Lab) populate(ctx context.Context) error {
 	hosts := l.Nodes(KindHost)
+	if !l.state.Topology.Bridged { // even plain vlb, for the fabric's commands
+		if err := l.DescribeFabric(ctx); err != nil {
+			return err
+		}
+	}
 	if err := l.Apply(ctx, twinTenants(len(hosts))); err != nil {
 		return err
 	}
