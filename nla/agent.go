@@ -237,6 +237,7 @@ func (a *agent) tend() {
 	if err := a.resolver.SaveNews(); err != nil {
 		a.log.Warn("saving the news of moves", "err", err)
 	}
+	a.bridges.guard()
 	a.journal.noteWarnings(a.log, a.currentWarnings())
 	drops, err := a.datapath.Drops()
 	if err = errors.Join(err, a.datapath.Age()); err != nil {

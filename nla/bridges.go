@@ -19,10 +19,11 @@ import (
 
 // A survey is what the agent last found of the bridges. The agent's mu guards it.
 type survey struct {
-	stale    bool // devices have changed since
-	view     *model.View
-	empty    bool // there was no bridge, and no device that had been on one
-	troubles []warning
+	stale     bool // devices have changed since
+	view      *model.View
+	empty     bool // there was no bridge, and no device that had been on one
+	troubles  []warning
+	unguarded error
 	// ceded has the devices that have just gone to bridges which are not weft's.
 	ceded []int
 }
@@ -49,6 +50,7 @@ func (a *agent) surveyBridges(view *model.View) {
 	if s.stale, s.empty, s.troubles = err != nil, false, nil; err != nil {
 		return
 	}
+	s.guard()
 	for network, err := range devices.Sync(view.Bridged) {
 		s.troubles = append(s.troubles, warning{
 			"bridge", fmt.Sprintf("network %s lacks its bridge: %v", network, err),
@@ -79,6 +81,13 @@ func (a *agent) surveyBridges(view *model.View) {
 		l.strangers = strangers
 		maps.DeleteFunc(l.refusals, func(ifindex int, _ error) bool { return devices[ifindex] == nil })
 	})
+}
+
+// guard is called again and again, because reloading a firewall flushes its rule.
+func (s *survey) guard() {
+	if s.unguarded = nil; s.view != nil && len(s.view.Bridged) > 0 {
+		s.unguarded = bridge.Guard()
+	}
 }
 
 // track has the roster follow one device, whose master is that of a network, if any.

@@ -38,6 +38,9 @@ func (a *agent) warnings(known resolver.State) []warning {
 	if a.unsaved != nil {
 		all = append(all, warning{"disk", "the list of guests can't be saved: " + a.unsaved.Error(), "make room in " + a.dataDir})
 	}
+	if err := a.bridges.unguarded; err != nil {
+		all = append(all, warning{"bridge-guard", err.Error(), "use a kernel with CONFIG_NF_TABLES_BRIDGE; until then, hot-plug no NIC while the agent is down"})
+	}
 	if a.deaf != nil {
 		all = append(all, warning{"peer-port", "other hosts can't call this one: " + a.deaf.Error(), "stop what has that port; until then, migrations depend on the server"})
 	}
@@ -70,6 +73,8 @@ func (a *agent) guestWarnings(in inputs) (all []warning) {
 	for _, g := range in.roster.Guests {
 		_, stranger := a.ledger.strangers[g.Ifindex]
 		switch holder, refusal := in.view.Ports[g.Port].Binding.Host, a.ledger.refusals[g.Ifindex]; {
+		case a.datapath.Troubles()[g.Ifindex] != nil:
+			all = append(all, warning{"device", a.datapath.Troubles()[g.Ifindex].Error(), "until then its guest reaches nothing"})
 		case holder == a.name || g.Stage == roster.Incoming || g.Port == "" && !stranger:
 		case refusal != nil:
 			all = append(all, warning{"no-port", fmt.Sprintf("device %s has no port: %v", g.Device, refusal), "the agent tries again every few seconds"})

@@ -12,6 +12,7 @@ import (
 	"log/slog"
 	"path/filepath"
 	"runtime/debug"
+	"slices"
 	"strings"
 
 	"golang.org/x/sync/errgroup"
@@ -79,12 +80,8 @@ func Run(ctx context.Context, cfg Config) (err error) {
 	if a.uplinkNames, err = model.ParseUplinks(cfg.Uplink); err != nil {
 		return err
 	}
-	for _, name := range a.uplinkNames {
-		monitor, err := underlay.New(name)
-		if err != nil {
-			return err
-		}
-		a.underlay = append(a.underlay, monitor)
+	if err := a.openUplinks(model.Host{}); err != nil && !slices.ContainsFunc(a.underlay, func(m *underlay.Monitor) bool { return m != nil }) {
+		return err
 	}
 	a.libvirt = libvirt.StatusDir(cmp.Or(cfg.LibvirtDir, paths.LibvirtStatus))
 	if a.dataDir, err = filepath.Abs(cmp.Or(cfg.DataDir, paths.AgentData)); err != nil {
@@ -116,10 +113,33 @@ func Run(ctx context.Context, cfg Config) (err error) {
 	}
 	defer a.client.Close()
 	a.resolver = resolver.New(a.client, filepath.Join(a.dataDir, cacheFile), log)
+	if err := a.openUplinks(a.view().Hosts[a.name]); err != nil {
+		return err
+	}
 	a.peers = peer.New(credentials, a)
 	defer a.peers.Close()
 	a.setRoster(guests)
 	return a.run(ctx, cmp.Or(cfg.Socket, paths.Socket))
+}
+
+// openUplinks starts to monitor the uplinks that it has not yet. One of two may
+// have no address, if the host is known to have had one there.
+func (a *agent) openUplinks(self model.Host) (errs error) {
+	if a.underlay == nil {
+		a.underlay = make([]*underlay.Monitor, len(a.uplinkNames))
+	}
+	for i, name := range a.uplinkNames {
+		var last underlay.Uplink
+		if i < len(self.Addresses()) {
+			last = underlay.Uplink{Address: self.Addresses()[i], MTU: self.MTU}
+		}
+		if a.underlay[i] == nil {
+			var err error
+			a.underlay[i], err = underlay.New(name, last)
+			errs = errors.Join(errs, err)
+		}
+	}
+	return errs
 }
 
 func (a *agent) run(ctx context.Context, socket string) error {

@@ -5,6 +5,9 @@ import (
 	"errors"
 	"fmt"
 
+	"github.com/vishvananda/netlink"
+	"golang.org/x/sys/unix"
+
 	"weft/encap"
 	"weft/internal/model"
 	"weft/internal/rpc"
@@ -20,6 +23,9 @@ var stages = map[rpc.Occasion]roster.Stage{
 
 // plug does what a hypervisor's hook asks for one interface of a guest.
 func (a *agent) plug(ctx context.Context, req *rpc.PlugRequest) (*rpc.PlugResponse, error) {
+	if req.GetOccasion() == rpc.Occasion_OCCASION_STOPPED {
+		return &rpc.PlugResponse{}, a.unplug(ctx, req.GetDevice())
+	}
 	stage, ok := stages[req.GetOccasion()]
 	if !ok {
 		return nil, fmt.Errorf("this agent does not know the occasion %s", req.GetOccasion())
@@ -52,6 +58,18 @@ func (a *agent) plug(ctx context.Context, req *rpc.PlugRequest) (*rpc.PlugRespon
 		warnings, err = a.attach(ctx, attachment{port: name, device: req.GetDevice(), stage: stage, automatic: true})
 	}
 	return &rpc.PlugResponse{Port: string(name), Mtu: uint32(view.Networks[name.Network()].MTU), Warnings: warningMessages(warnings)}, err
+}
+
+// unplug detaches a stopped guest's device. One that has a carrier is another
+// guest's, which this one could not start for.
+func (a *agent) unplug(ctx context.Context, device string) error {
+	link, err := netlink.LinkByName(device)
+	if err == nil && link.Attrs().RawFlags&unix.IFF_LOWER_UP == 0 {
+		if g, ok := a.roster.Load().ByDevice(link.Attrs().Index); ok && g.Automatic && g.Port != "" {
+			return a.detach(ctx, g.Port)
+		}
+	}
+	return nil
 }
 
 func (a *agent) portOnBridge(ctx context.Context, name model.BridgeName, mac encap.MAC, guest string) (model.PortName, error) {

@@ -143,7 +143,10 @@ func (a *agent) enter(g roster.Guest, move bool) error {
 	a.bridges.stale = true
 	a.reconcileLocked()
 
-	err = cmp.Or(a.failure, a.unsaved)
+	err = cmp.Or(a.failure, a.unsaved, a.datapath.Troubles()[g.Ifindex])
+	if now, _ := a.roster.Load().ByDevice(g.Ifindex); err == nil && now.Port != g.Port {
+		err = fmt.Errorf("device %q is not on the bridge of network %s", g.Device, g.Port.Network())
+	}
 	if err == nil && g.Stage == roster.Settled && !boundTo(a.applied.view, g.Port, a.name) {
 		err = fmt.Errorf("port %s was taken from this host at the same moment", g.Port)
 	}

@@ -4,11 +4,13 @@ package vmtest
 
 import (
 	"context"
+	"errors"
 	"fmt"
 	"io"
 	"net"
 	"slices"
 	"sync"
+	"sync/atomic"
 	"testing"
 	"time"
 
@@ -34,33 +36,43 @@ func pour(near net.Conn) {
 
 // TestBenchShuffle has every guest send each other one the same amount at once, as in VL2's section 5.1.
 func TestBenchShuffle(t *testing.T) {
-	const hosts, bytes, runs = 4, 32 << 20, 3
+	const hosts, bytes, runs = 4, 64 << 20, 3
 	link := lab.Rate{Mbit: 100}
 	options := rig.Options{Hosts: hosts, Wire: true}
 	contenders := []contender{weftContender(t, options), kernelContender(t, options)}
-	shares, fairness := make([][]float64, len(contenders)), make([][]float64, len(contenders))
+	type figures struct{ sustained, whole, fairness []float64 }
+	results := make([]figures, len(contenders))
 	for range runs {
 		for i, s := range contenders {
 			rig.Check(t, s.Lab.ShapeAll(link, link))
-			rates := shuffle(t, s, bytes)
+			rates, sustained := shuffle(t, s, bytes)
 			var sum, squares float64
 			for _, r := range rates {
 				sum, squares = sum+r, squares+r*r
 			}
-			// The shuffle ends with its slowest flow.
-			shares[i] = append(shares[i], slices.Min(rates)*(hosts-1)/goodput(link))
-			fairness[i] = append(fairness[i], sum*sum/squares/float64(len(rates)))
+			r := &results[i]
+			r.sustained = append(r.sustained, sustained/hosts/goodput(link))
+			r.whole = append(r.whole, slices.Min(rates)*(hosts-1)/goodput(link))
+			r.fairness = append(r.fairness, sum*sum/squares/float64(len(rates)))
 		}
 	}
-	rows := []string{"\tshare of the links' goodput\tJain's fairness index"}
-	for i, s := range contenders {
-		rows = append(rows, fmt.Sprintf("%s\t%.1f%%\t%.4f", s.name, 100*median(shares[i]), median(fairness[i])))
+	rows := []string{"share of the links' goodput\tuntil the first flow ends\tuntil the last does\tJain's fairness index"}
+	for i, r := range results {
+		rows = append(rows, fmt.Sprintf("%s\t%.1f%%\t%.1f%%\t%.4f", contenders[i].name, 100*median(r.sustained), 100*median(r.whole), median(r.fairness)))
 	}
 	printTable(t, rows...)
 }
 
-// shuffle returns each flow's rate in Mbit/s.
-func shuffle(t *testing.T, s contender, bytes int64) (rates []float64) {
+// A meter counts what is written to it.
+type meter struct{ atomic.Int64 }
+
+func (m *meter) Write(b []byte) (int, error) {
+	m.Add(int64(len(b)))
+	return len(b), nil
+}
+
+// shuffle returns each flow's rate, and their sum while all were running, in Mbit/s.
+func shuffle(t *testing.T, s contender, bytes int64) (rates []float64, sustained float64) {
 	ctx, stop := context.WithCancel(t.Context())
 	defer stop()
 	var pairs [][2]net.Conn
@@ -68,24 +80,28 @@ func shuffle(t *testing.T, s contender, bytes int64) (rates []float64) {
 		for _, to := range s.guests {
 			if from != to {
 				near, far := stream(ctx, t, from, to)
+				rig.Check(t, errors.Join(near.SetDeadline(time.Now().Add(5*time.Minute)), far.SetDeadline(time.Now().Add(5*time.Minute))))
 				pairs = append(pairs, [2]net.Conn{near, far})
 			}
 		}
 	}
 	rates = make([]float64, len(pairs))
 	var running sync.WaitGroup
+	var total meter
+	var first sync.Once
 	data, began := make([]byte, bytes), time.Now()
 	for i, pair := range pairs {
 		running.Go(func() { _, _ = pair[0].Write(data) }) // its reader reports a failure
 		running.Go(func() {
-			if _, err := io.CopyN(io.Discard, pair[1], bytes); err != nil {
+			if _, err := io.CopyN(&total, pair[1], bytes); err != nil {
 				t.Error(err)
 			}
+			first.Do(func() { sustained = float64(total.Load()) * 8e-6 / time.Since(began).Seconds() })
 			rates[i] = float64(bytes) * 8e-6 / time.Since(began).Seconds()
 		})
 	}
 	running.Wait()
-	return rates
+	return rates, sustained
 }
 
 // TestBenchLargeFlows has as many flows between two hosts as there are spines,

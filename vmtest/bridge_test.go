@@ -82,15 +82,16 @@ func TestBridgeCarriesNothingItself(t *testing.T) {
 	host.Sh(t, "ip link set br-acme up")
 	rig.Eventually(t, "the bridge is down again", func() bool { return host.Sh(t, "ip link show up dev br-acme") == "" })
 
+	host.Sh(t, "nft flush ruleset")
+	rig.Eventually(t, "the guard is back", func() bool { return host.Sh(t, "nft list tables") != "" })
+
 	host.Agent.Freeze(t)
 	a, b := onBridge(t, host, "br-acme", c.Port(t, "acme/web/a")), onBridge(t, host, "br-acme", c.Port(t, "acme/web/b"))
 	socket := host.UDP(t, host.Address, rig.DiscardPort)
 	early := a.Datagram(t, rig.Everyone.MAC, rig.Everyone.IPv4, "too early")
 	a.Send(t, early)
 	for group := range byte(16) {
-		if group != 2 { // Linux lets no bridge keep this one from the host
-			a.Send(t, a.Datagram(t, encap.MAC{0x01, 0x80, 0xc2, 0, 0, group}, host.Address, "from a guest"))
-		}
+		a.Send(t, a.Datagram(t, encap.MAC{0x01, 0x80, 0xc2, 0, 0, group}, host.Address, "from a guest"))
 	}
 	socket.Send(t, socket.Addr(), []byte("from the host"))
 	if got := string(socket.Receive(t)); got != "from the host" || len(b.Drain(t, rig.Is(early))) > 0 {
@@ -122,7 +123,7 @@ func TestDevicesThatGetNoPortAreExplained(t *testing.T) {
 	awaitWarning(t, host, "no-port", double.Device, "in use on this host")
 
 	host.Weft(t, "reset", "--force")
-	if bridges := host.Sh(t, "ip -br link show type bridge"); !strings.Contains(bridges, "br-globex") || strings.Contains(bridges, "br-acme") {
+	if bridges := host.Sh(t, "ip -br link show type bridge"); host.Sh(t, "nft list tables") != "" || !strings.Contains(bridges, "br-globex") || strings.Contains(bridges, "br-acme") {
 		t.Errorf("after a reset, the bridges are\n%s", bridges)
 	}
 }
@@ -158,9 +159,14 @@ func TestGuestsFollowTheirBridges(t *testing.T) {
 	awaitReach(t, a, twin)
 	rig.Eventually(t, "the port of the guest that left is free", func() bool { return hostOf(t, c, twin.Path) == "" })
 
-	// A bridge that is no longer wanted goes with its last guest.
+	// A bridge that is no longer wanted gives up its name if need be, and goes with its last guest.
 	c.Apply(t, twins)
 	rig.Mentions(t, link(b.Device), "master br-globex")
+	c.Weft(t, "network", "set", "globex/web", "--bridge", "br-globex")
+	c.Settle(t)
+	rig.Mentions(t, link("br-globex"), "weft network globex/web")
+	rig.Mentions(t, link(b.Device), "master weft-b")
+	c.Apply(t, twins)
 	b.Close()
-	rig.Eventually(t, "only the host's own bridge is left", func() bool { return !strings.Contains(host.Sh(t, "ip link show type bridge"), "br-") })
+	rig.Eventually(t, "only the host's own bridge is left", func() bool { return strings.Count(host.Sh(t, "ip -br link show type bridge"), "\n") == 1 })
 }

@@ -246,3 +246,22 @@ func TestSilentGuestYieldsToOneThatStartsAgainAtHome(t *testing.T) {
 	from.Attach(t, again.Path, again.Device)
 	awaitOwner(t, c, guest.Path, from)
 }
+
+func TestGuestMovesBackToADeviceThatStayed(t *testing.T) {
+	c := rig.New(t, rig.Options{})
+	c.Apply(t, twins)
+	home, away := c.Hosts[0], c.Hosts[1]
+	sender, guest := away.TAP(t, "acme/web/a"), home.TAP(t, "acme/web/b")
+	awaitReach(t, guest, sender)
+	next := prepare(t, away, guest)
+	next.Send(t, rarp(t, next))
+	awaitOwner(t, c, guest.Path, away)
+
+	home.Attach(t, guest.Path, guest.Device, "--incoming")
+	if sent := home.Status(t).Ports[0].SentPackets; sent != 0 {
+		t.Errorf("%d frames of its last stay count as its first", sent)
+	}
+	awaitOwner(t, c, guest.Path, away)
+	guest.Send(t, rarp(t, guest))
+	awaitOwner(t, c, guest.Path, home)
+}

@@ -105,12 +105,37 @@ func TestDatapathKeepsOffloadsFromTAPToTAP(t *testing.T) {
 	})
 }
 
+func TestDatapathSegmentsInsideAGuestsVLAN(t *testing.T) {
+	rig.EachDatapath(t, func(t *testing.T, c *rig.Cluster) {
+		c.Apply(t, "tenants: {acme: {networks: {lan: {ports: {a: {}, b: {}}}}}}")
+		a, b := c.Hosts[0].TAP(t, "acme/lan/a"), c.Hosts[1].TAP(t, "acme/lan/b")
+		a.IPv4, a.IPv6 = netip.MustParseAddr("192.168.7.1"), netip.MustParseAddr("fd07::1")
+		c.Settle(t)
+		const mss = 1300
+		data := bytes.Repeat([]byte("0123456789abcdefg"), 2000)
+		for _, ip := range a.IPs() {
+			sendUnsegmented(t, a, b.Port, ip.Next(), data, mss, 7)
+			for _, frame := range receiveSegments(t, b, data, mss) {
+				packet := frame.Packet()
+				rig.Check(t, packet.Layer(layers.LayerTypeTCP).(*layers.TCP).SetNetworkLayerForChecksum(packet.NetworkLayer()))
+				tag, _ := packet.Layer(layers.LayerTypeDot1Q).(*layers.Dot1Q)
+				if err, wrong := packet.VerifyChecksums(); err != nil || len(wrong) > 0 || tag == nil || tag.VLANIdentifier != 7 {
+					t.Fatalf("a segment is spoilt (%v, %v):\n%s", err, wrong, frame)
+				}
+			}
+		}
+	})
+}
+
 // sendUnsegmented sends data in one TCP frame, as a guest with offloads does.
-func sendUnsegmented(t *testing.T, from *rig.TAP, to rig.Port, ip netip.Addr, data []byte, mss int) {
+func sendUnsegmented(t *testing.T, from *rig.TAP, to rig.Port, ip netip.Addr, data []byte, mss int, vlans ...uint16) {
 	t.Helper()
 	const checksumAt = 16
 	frame := from.Packet(t, to.MAC, ip, layers.IPProtocolTCP, &layers.TCP{SrcPort: 20000, DstPort: rig.DiscardPort, ACK: true, PSH: true}, gopacket.Payload(data))
-	tcpAt := 14 + ipHeaderLen(ip)
+	for _, vlan := range vlans {
+		frame = rig.Tagged(frame, layers.EthernetTypeDot1Q, vlan)
+	}
+	tcpAt := 14 + 4*len(vlans) + ipHeaderLen(ip)
 
 	// The checksum holds only the pseudo-header's sum.
 	sum := uint32(layers.IPProtocolTCP) + uint32(len(frame)-tcpAt)

@@ -31,7 +31,7 @@ func TestOldKernel(t *testing.T) {
 			datapathTests("bridge", traffic),
 		},
 		"uplinks": {
-			datapathTests("wire", traffic+"|Receives|OutlivesItsDaemons|AnswersOversized"),
+			datapathTests("wire", traffic+"|Receives|OutlivesItsDaemons|AnswersOversized|SegmentsInside|ServesTheOthers|LeavesASilent"),
 			datapathTests("bond", traffic),
 			datapathTests("vlan", traffic),
 		},

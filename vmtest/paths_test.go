@@ -160,7 +160,11 @@ func TestTwoUplinksAreBothUsedAndEitherWillDo(t *testing.T) {
 
 	host.Sh(t, "ip link set eth1 down")
 	f.until(t, host, "the first carries all", carries("eth0"))
-	host.Sh(t, "ip link set eth1 up")
+	host.Sh(t, "ip address flush dev eth1")
+	host.Agent.Kill(t)
+	host.Agent.Start(t, "--uplink", "eth1")
+	f.until(t, host, "a new agent does with the first", carries("eth0"))
+	host.Sh(t, "ip address add 172.20.0.1/24 dev eth1; ip link set eth1 up")
 	f.until(t, host, "both uplinks carry flows again", carries("eth0", "eth1"))
 
 	rig.Check(t, c.Lab.CutSilently("host1", "leaf1"))

@@ -1,6 +1,7 @@
 package vmtest
 
 import (
+	"fmt"
 	"testing"
 
 	"weft/internal/lab"
@@ -91,4 +92,40 @@ func TestMoveTakesAPortFromItsHost(t *testing.T) {
 	from.Weft(t, "port", "detach", old.Path)
 	c.Settle(t)
 	expectOnlyEachOther(t, a, moved)
+}
+
+func TestStoppedGuestFreesThePortOfATAPThatStays(t *testing.T) {
+	c := rig.New(t, rig.Options{Hosts: 1})
+	c.Apply(t, twins)
+	host, port := c.Hosts[0], c.Port(t, "acme/web/a")
+	hook := func(operation string) {
+		host.Sh(t, fmt.Sprintf(`weft hook libvirt g %s begin - <<END
+<domain type="qemu"><name>g</name><uuid>6f2d0b52-51c1-4f3e-9c55-0a3c5d1b7e11</uuid>
+<metadata><weft:ports xmlns:weft="urn:weft:libvirt:1"><weft:port mac="%[2]s" name="%[3]s"/></weft:ports></metadata>
+<devices><interface type="ethernet"><mac address="%[2]s"/><target dev="tap7" managed="no"/></interface></devices></domain>
+END`, operation, port.MAC, port.Path))
+	}
+	host.Sh(t, "ip tuntap add tap7 mode tap")
+	hook("start")
+	running := hostOf(t, c, port.Path)
+	hook("stopped")
+	if stopped := hostOf(t, c, port.Path); running != host.Name || stopped != "" {
+		t.Errorf("the port is on %q while its guest runs, and on %q after", running, stopped)
+	}
+}
+
+// Only a kernel without TCX needs the queue that this device has given away.
+func TestDatapathServesTheOthersOfADeviceThatItCannotTake(t *testing.T) {
+	c := rig.New(t, rig.Options{Hosts: 1})
+	c.Apply(t, bridgedTwins)
+	host := c.Hosts[0]
+	odd := host.UnattachedTAP(t, c.Port(t, "acme/web/c"))
+	host.Sh(t, fmt.Sprintf("tc qdisc add dev %[1]s ingress; ip link set %[1]s address %[2]s master br-acme up", odd.Device, odd.MAC))
+	if rig.OldKernel() {
+		awaitWarning(t, host, "device", odd.Device, "tc qdisc del")
+	}
+	a := host.TAP(t, "acme/web/a")
+	awaitReach(t, a, host.TAP(t, "acme/web/b"))
+	host.Sh(t, "tc qdisc del dev "+odd.Device+" ingress")
+	awaitReach(t, a, odd)
 }

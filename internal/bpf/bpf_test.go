@@ -239,6 +239,9 @@ func TestAnIngressDisciplineIsNotMistakenForClsact(t *testing.T) {
 	says(t, attachFilter(w.index, Egress, o.objects.Programs["old"]), "tc qdisc del")
 
 	nstest.Check(t, attachFilter(w.index, Ingress, o.objects.Programs["old"]))
+	if o.Attached(w.index, Egress) {
+		t.Error("the filter is taken for one on the egress too")
+	}
 	nstest.Check(t, w.send(Ingress))
 	nstest.Check(t, o.Detach(w.index))
 	nstest.Check(t, w.send(Ingress))

@@ -76,6 +76,10 @@ func filters(ifindex int, hook Hook) []netlink.Filter {
 func findFilter(ifindex int, hook Hook) netlink.Filter {
 	for _, f := range filters(ifindex, hook) {
 		if f, ok := f.(*netlink.BpfFilter); ok && f.Handle == filterHandle && f.Name == filterName {
+			// An ingress discipline lists its filters under either hook.
+			if hook == Egress && !hasClsact(ifindex) {
+				return nil
+			}
 			return f
 		}
 	}

@@ -5,10 +5,8 @@ package bridge
 
 import (
 	"bytes"
-	"cmp"
 	"errors"
 	"fmt"
-	"maps"
 	"net"
 	"os"
 	"slices"
@@ -82,6 +80,7 @@ func (d Devices) Rejoin(link netlink.Link, vni encap.VNI) bool {
 // went wrong, by network.
 func (d Devices) Sync(networks map[model.NetworkName]model.Network) map[model.NetworkName]error {
 	wanted, inUse, have := map[encap.VNI]bool{}, map[int]bool{}, map[encap.VNI]netlink.Link{}
+	holders := map[model.BridgeName]encap.VNI{}
 	for _, n := range networks {
 		wanted[n.VNI] = true
 	}
@@ -92,7 +91,7 @@ func (d Devices) Sync(networks map[model.NetworkName]model.Network) map[model.Ne
 		switch vni := vniOf(link); {
 		case vni == 0:
 		case wanted[vni] || inUse[ifindex]:
-			have[vni] = link
+			have[vni], holders[model.BridgeName(link.Attrs().Name)] = link, vni
 			if link.Attrs().Flags&net.FlagUp != 0 {
 				_ = netlink.LinkSetDown(link) // it fails only if the device has gone
 			}
@@ -101,15 +100,14 @@ func (d Devices) Sync(networks map[model.NetworkName]model.Network) map[model.Ne
 		}
 	}
 
-	failures := map[model.NetworkName]error{}
-	// A name that two networks swap is free only once both have let go of theirs.
-	ordered := slices.SortedFunc(maps.Values(networks), func(a, b model.Network) int { return cmp.Compare(a.VNI, b.VNI) })
-	for _, n := range ordered {
-		if link := have[n.VNI]; link != nil && link.Attrs().Name != string(n.Bridge) {
-			_ = netlink.LinkSetName(link, fmt.Sprint("weft-b", n.VNI))
+	// A name that passes to another network takes no member with it.
+	for _, n := range networks {
+		if vni := holders[n.Bridge]; vni != 0 && vni != n.VNI && netlink.LinkSetName(have[vni], fmt.Sprint("weft-b", vni)) == nil {
+			have[vni].Attrs().Name = ""
 		}
 	}
-	for _, n := range ordered {
+	failures := map[model.NetworkName]error{}
+	for _, n := range networks {
 		link, err := ensure(n, have[n.VNI])
 		if err != nil {
 			failures[n.Name] = err
@@ -155,5 +153,5 @@ func RemoveAll() error {
 			err = errors.Join(err, netlink.LinkDel(link))
 		}
 	}
-	return err
+	return errors.Join(err, removeGuard())
 }

@@ -5,6 +5,7 @@ import (
 	"errors"
 	"fmt"
 	"io"
+	"slices"
 	"time"
 
 	"weft/internal/rpc"
@@ -68,7 +69,15 @@ func (h Hook) Run(ctx context.Context, operation string, input io.Reader) error 
 		if incoming.isSet() && h.Status.booting(found.domain.Name) {
 			return h.plug(ctx, found, rpc.Occasion_OCCASION_START)
 		}
-	case "stopped", "release":
+	case "stopped":
+		incoming.clear()
+		// Only a TAP that libvirt does not manage still has a name, and still exists.
+		found.nics = slices.DeleteFunc(found.nics, func(n nic) bool { return n.device == "" })
+		found.fault = nil
+		if err := h.plug(ctx, found, rpc.Occasion_OCCASION_STOPPED); err != nil {
+			fmt.Fprintln(h.Log, "weft:", err)
+		}
+	case "release":
 		incoming.clear()
 	case "reconnect":
 		if err := h.plug(ctx, found, rpc.Occasion_OCCASION_RUNNING); err != nil {
@@ -124,7 +133,7 @@ func (f finding) withoutDevices() finding {
 func (h Hook) plug(ctx context.Context, found finding, occasion rpc.Occasion) error {
 	failure := found.fault
 	for _, n := range found.nics {
-		if failure != nil && occasion != rpc.Occasion_OCCASION_RUNNING {
+		if failure != nil && occasion != rpc.Occasion_OCCASION_RUNNING && occasion != rpc.Occasion_OCCASION_STOPPED {
 			break
 		}
 		res, err := h.Plug(ctx, &rpc.PlugRequest{

@@ -3,6 +3,7 @@ package model
 
 import (
 	"fmt"
+	"regexp"
 	"strings"
 )
 
@@ -53,6 +54,8 @@ func ParseHostName(s string) (HostName, error) {
 	return HostName(strings.ToLower(s)), nil
 }
 
+var weftsOwn = regexp.MustCompile(`^weft-(slow$|split|vx|b\d)`)
+
 // ParseBridgeName checks that Linux takes a name for a device, and that it is
 // none of weft's own. The empty name stands for no bridge.
 func ParseBridgeName(s string) (BridgeName, error) {
@@ -63,7 +66,7 @@ func ParseBridgeName(s string) (BridgeName, error) {
 		return "", fmt.Errorf("bridge %.80q is longer than the %d characters that Linux allows", s, maxDeviceName)
 	case strings.ContainsFunc(strings.ReplaceAll(s, ".", ""), notInLabel) || strings.Trim(s, "-_.") != s:
 		return "", fmt.Errorf("%q is not a bridge's name: use letters a to z and digits, with -, _ or . between them", s)
-	case s == "all" || s == "default" || s == "lo" || s == "weft-slow" || strings.HasPrefix(s, "weft-vx") || strings.HasPrefix(s, "weft-split"):
+	case s == "all" || s == "default" || s == "lo" || weftsOwn.MatchString(s):
 		return "", fmt.Errorf("the name %q is reserved: choose one such as br-web", s)
 	}
 	return BridgeName(s), nil

@@ -33,6 +33,8 @@ const (
 	Occasion_OCCASION_MIGRATION Occasion = 2
 	// The guest runs already. The call does not wait for the port.
 	Occasion_OCCASION_RUNNING Occasion = 3
+	// The guest has stopped. A device that outlasts it is detached.
+	Occasion_OCCASION_STOPPED Occasion = 4
 )
 
 // Enum value maps for Occasion.
@@ -42,12 +44,14 @@ var (
 		1: "OCCASION_START",
 		2: "OCCASION_MIGRATION",
 		3: "OCCASION_RUNNING",
+		4: "OCCASION_STOPPED",
 	}
 	Occasion_value = map[string]int32{
 		"OCCASION_UNSPECIFIED": 0,
 		"OCCASION_START":       1,
 		"OCCASION_MIGRATION":   2,
 		"OCCASION_RUNNING":     3,
+		"OCCASION_STOPPED":     4,
 	}
 )
 
@@ -1292,12 +1296,13 @@ const file_weft_v1_agent_proto_rawDesc = "" +
 	" \x01(\rR\abuckets\"$\n" +
 	"\fResetRequest\x12\x14\n" +
 	"\x05force\x18\x01 \x01(\bR\x05force\"\x0f\n" +
-	"\rResetResponse*f\n" +
+	"\rResetResponse*|\n" +
 	"\bOccasion\x12\x18\n" +
 	"\x14OCCASION_UNSPECIFIED\x10\x00\x12\x12\n" +
 	"\x0eOCCASION_START\x10\x01\x12\x16\n" +
 	"\x12OCCASION_MIGRATION\x10\x02\x12\x14\n" +
-	"\x10OCCASION_RUNNING\x10\x032\x9c\x03\n" +
+	"\x10OCCASION_RUNNING\x10\x03\x12\x14\n" +
+	"\x10OCCASION_STOPPED\x10\x042\x9c\x03\n" +
 	"\fAgentService\x129\n" +
 	"\x06Status\x12\x16.weft.v1.StatusRequest\x1a\x17.weft.v1.StatusResponse\x129\n" +
 	"\x06Attach\x12\x16.weft.v1.AttachRequest\x1a\x17.weft.v1.AttachResponse\x123\n" +

@@ -47,7 +47,8 @@ type Datapath struct {
 	tables  tables
 	// roles has the devices that are known to run the current programs. It is
 	// nil when the kernel must be looked at afresh.
-	roles map[int]role
+	roles    map[int]role
+	troubles map[int]error
 	// tidyFor has the devices beside which no older devices or tables are left.
 	tidyFor ownDevices
 }
@@ -154,9 +155,9 @@ func (d *Datapath) Sync(s State) error {
 	bounces := slices.ContainsFunc(slices.Collect(maps.Values(s.Routes)), (*Route).bounces)
 	devices, errDevices := d.makeDevices(s.View.Fabric.TunnelPort(), bounces)
 	errDevices = errors.Join(errDevices, d.accept(s))
-	// Packets must not reach the veth before its program does.
 	roles := map[int]role{s.Uplink.Ifindex: uplinkRole, s.Second.Ifindex: uplinkRole, devices.tunnel: tunnelRole, devices.slow: slowRole, devices.splitEnd: splitRole}
-	if devices.splitEnd != 0 && d.roles[devices.splitEnd] != splitRole {
+	// Packets must not reach the veth before its program does.
+	if devices.splitEnd != 0 && !d.dir.Attached(devices.splitEnd, bpf.Ingress) {
 		errDevices = errors.Join(errDevices, d.attach(devices.splitEnd, splitRole))
 	}
 	settings := d.settings(s, devices)
@@ -207,7 +208,7 @@ func (d *Datapath) settings(s State, devices ownDevices) bpfSettings {
 // not, the next Sync puts them back.
 func (d *Datapath) Intact() bool {
 	for ifindex, r := range d.roles {
-		if !d.inRole(ifindex, r) {
+		if r == (role{}) || !d.inRole(ifindex, r) {
 			d.roles = nil
 			break
 		}

@@ -45,6 +45,14 @@ func TestFlowsGoWhereTheyAreSteered(t *testing.T) {
 	takes(0)
 	h.steerAll(31, 0)
 	takes(31)
+	for _, frame := range [][]byte{udp6(a, c), exotic(a, c)} {
+		frame = tagged(frame, layers.EthernetTypeDot1Q, 7)
+		h.guests["acme/plain/a"].send(t, frame)
+		if port := uint16(h.expectTunnelled(t, there, plainVNI, frame)); port != FirstPathPort+31 {
+			t.Fatalf("a tagged frame left from port %d", port)
+		}
+	}
+	takes(31)
 
 	const gap = 20 * time.Millisecond
 	h.steerAll(5, gap)

@@ -39,17 +39,20 @@ func (d *Datapath) assign(want map[int]role, ceded []int) error {
 	}
 
 	var errs error
+	d.troubles = map[int]error{}
 	for ifindex, r := range want {
 		if d.roles[ifindex] == r {
 			continue
 		}
 		// Even if only a part succeeds, the device must be released one day.
 		d.roles[ifindex] = role{}
-		if err := d.attach(ifindex, r); err != nil {
+		if err := d.attach(ifindex, r); err == nil {
+			d.roles[ifindex] = r
+		} else if r == guestRole {
+			d.troubles[ifindex] = &DeviceError{Ifindex: ifindex, Err: err}
+		} else {
 			errs = errors.Join(errs, &DeviceError{Ifindex: ifindex, Err: err})
-			continue
 		}
-		d.roles[ifindex] = r
 	}
 	for _, ifindex := range had {
 		if _, ok := want[ifindex]; ok {
@@ -68,6 +71,10 @@ func (d *Datapath) assign(want map[int]role, ceded []int) error {
 	}
 	return errs
 }
+
+// Troubles says, by index, which guests' devices the last Sync could not take.
+// That is no error of the whole, because the other guests are served.
+func (d *Datapath) Troubles() map[int]error { return d.troubles }
 
 func (d *Datapath) attach(ifindex int, r role) error {
 	if r.egress != "" {

@@ -181,9 +181,12 @@ func (r *Roster) Forgetting(before time.Time) *Roster {
 }
 
 // With returns a roster that has g, in place of any guest with its port or its
-// device. Unless one guest has both, g gets a fresh slot.
+// device. Unless one guest has both, g gets a fresh slot. So does one that
+// begins to migrate here, since the slot's counters tell whether it has spoken.
 func (r *Roster) With(g Guest) (*Roster, error) {
-	if i := slices.IndexFunc(r.Guests, func(old Guest) bool { return old.Port == g.Port && old.Ifindex == g.Ifindex }); i >= 0 {
+	if i := slices.IndexFunc(r.Guests, func(old Guest) bool {
+		return old.Port == g.Port && old.Ifindex == g.Ifindex && (g.Stage != Incoming || old.Stage == Incoming)
+	}); i >= 0 {
 		if g.Slot = r.Guests[i].Slot; g == r.Guests[i] {
 			return r, nil
 		}

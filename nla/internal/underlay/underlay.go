@@ -51,9 +51,10 @@ type Monitor struct {
 	routes map[netip.Addr]netip.Addr
 }
 
-// New returns a monitor of the named uplink, which must have an IPv4 address.
-func New(name string) (*Monitor, error) {
-	uplink, err := readUplink(name, Uplink{})
+// New returns a monitor of the named uplink, which must have an IPv4 address
+// unless it last had one.
+func New(name string, last Uplink) (*Monitor, error) {
+	uplink, err := readUplink(name, last)
 	if !uplink.Address.IsValid() {
 		return nil, err
 	}

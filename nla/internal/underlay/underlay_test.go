@@ -100,7 +100,7 @@ type monitor struct {
 }
 
 func watch(t *testing.T, peers ...netip.Addr) monitor {
-	m, err := New("up0")
+	m, err := New("up0", Uplink{})
 	nstest.Check(t, err)
 	m.SetPeers(peers)
 	ctx, cancel := context.WithCancel(t.Context())
@@ -145,7 +145,7 @@ func TestUnfitUplinks(t *testing.T) {
 		"lo":                    "not an Ethernet device",
 		"bare":                  "has no IPv4 address",
 	} {
-		if _, err := New(name); err == nil || !strings.Contains(err.Error(), want) {
+		if _, err := New(name, Uplink{}); err == nil || !strings.Contains(err.Error(), want) {
 			t.Errorf("%s: got %v, want %q", name, err, want)
 		}
 	}
@@ -155,7 +155,7 @@ func TestPrimeTakesWhatTheKernelKnows(t *testing.T) {
 	nstest.Enter(t)
 	up := newNIC(t, "up0", self)
 	up.knows(neighbour, macA)
-	m, err := New("up0")
+	m, err := New("up0", Uplink{})
 	nstest.Check(t, err)
 	m.Prime([]netip.Addr{neighbour, remote})
 	s := m.State()

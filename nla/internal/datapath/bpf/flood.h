@@ -10,15 +10,20 @@ enum round {
 	KNOWN_HOPS_BY_KERNEL, // the same, for a frame that can't be given that room
 };
 
+// What the copies for other hosts have in common.
+struct copies {
+	struct ethernet inner aligned(8);
+	__u32 vni, hash;
+	enum round round;
+};
+
 // A walk goes through the set bits of a network's members.
 struct walk {
 	struct __sk_buff *skb;
 	const struct members *members;
-	const struct frame *frame;
-	__u32 vni;
+	struct copies copies;
 	__u32 from; // the slot that gets no copy
 	__u32 at;
-	enum round round;
 };
 
 enum step { STEP_ON, STEP_DONE };
@@ -43,7 +48,7 @@ static long copy_to_slot(__u32 step, struct walk *w)
 	int slot = next_member(w, w->members->slots, SLOT_WORDS);
 
 	if (slot != NO_MEMBER && slot != w->from) {
-		struct port *port = port_in(slot, w->vni);
+		struct port *port = port_in(slot, w->copies.vni);
 
 		if (port) {
 			admit(w->skb, port);
@@ -54,25 +59,25 @@ static long copy_to_slot(__u32 step, struct walk *w)
 }
 
 // The function is global, so that the verifier walks it only once.
-__noinline int copy_to(struct __sk_buff *skb, const struct frame *f, __u32 vni, __u32 host, enum round round)
+__noinline int copy_to(struct __sk_buff *skb, const struct copies *copies, __u32 host)
 {
-	if (!f)
+	if (!copies)
 		return 0;
 
-	struct choice c = choose_path(host, f->hash);
+	struct choice c = choose_path(host, copies->hash);
 	bool known_hop = c.path && c.path->ifindex;
 
-	if (known_hop == (round == UNKNOWN_HOPS))
+	if (known_hop == (copies->round == UNKNOWN_HOPS))
 		return 0;
-	if (round != KNOWN_HOPS) {
+	if (copies->round != KNOWN_HOPS) {
 		const struct ends *ends = c.path ? &c.path->ends : bpf_map_lookup_elem(&hosts, &host);
 
-		return bpf_clone_redirect(skb, address_by_kernel(skb, ends, vni, TTL), 0);
+		return bpf_clone_redirect(skb, address_by_kernel(skb, ends, copies->vni, TTL), 0);
 	}
 	if (!c.path)
 		return 0;
 	count_use(skb, &c, host);
-	bpf_clone_redirect(skb, stamp(skb, c.path, vni, &f->eth), 0);
+	bpf_clone_redirect(skb, stamp(skb, c.path, copies->vni, &copies->inner), 0);
 	return skb->vlan_present ? bpf_skb_vlan_pop(skb) : 0;
 }
 
@@ -81,14 +86,14 @@ static long copy_to_host(__u32 step, struct walk *w)
 	int host = next_member(w, w->members->hosts, HOST_WORDS);
 
 	if (host != NO_MEMBER)
-		copy_to(w->skb, w->frame, w->vni, host, w->round);
+		copy_to(w->skb, &w->copies, host);
 	return w->at >= HOST_IDS ? STEP_DONE : STEP_ON;
 }
 
 // Copies a frame to the network's ports on this host.
 static __noinline void flood_here(struct __sk_buff *skb, const struct members *members, __u32 vni, __u32 from)
 {
-	struct walk w = {.skb = skb, .members = members, .vni = vni, .from = from};
+	struct walk w = {.skb = skb, .members = members, .copies.vni = vni, .from = from};
 
 	bpf_loop(SLOTS, copy_to_slot, &w, 0);
 	skb->mark = 0;
@@ -107,10 +112,10 @@ static __noinline int flood(struct __sk_buff *skb, const struct port *port, cons
 	flood_here(skb, members, port->vni, port->slot);
 
 	// A header can't come off again, so the copies that need none go first.
-	struct walk w = {.skb = skb, .members = members, .frame = f, .vni = port->vni, .round = UNKNOWN_HOPS};
+	struct walk w = {.skb = skb, .members = members, .copies = {.vni = port->vni, .hash = f->hash, .round = UNKNOWN_HOPS}};
 
 	bpf_loop(HOST_IDS, copy_to_host, &w, 0);
-	w.round = make_room(skb, f) ? KNOWN_HOPS : KNOWN_HOPS_BY_KERNEL;
+	w.copies.round = make_room(skb, f, &w.copies.inner) ? KNOWN_HOPS : KNOWN_HOPS_BY_KERNEL;
 	w.at = 0;
 	bpf_loop(HOST_IDS, copy_to_host, &w, 0);
 	return CONSUMED;

@@ -8,8 +8,13 @@
 #define IP6_OFFSET_BITS 0xfff8
 #define MAX_EXTENSION_HEADERS 8
 
+struct tag {
+	__be16 type, control;
+};
+
 struct frame {
 	struct ethernet eth aligned(8);
+	struct tag tag; // zero if it has none; the kernel keeps it beside the frame
 	// These describe an IP packet.
 	__u8 proto; // of its upper header; 0 in later fragments, which have none
 	bool fragment;
@@ -152,6 +157,8 @@ static __always_inline bool parse(struct __sk_buff *skb, struct frame *f)
 	if (!eth)
 		return false;
 	copy(&f->eth, eth, sizeof(*eth));
+	if (unlikely(skb->vlan_present))
+		f->tag = (struct tag){skb->vlan_proto, bpf_htons(skb->vlan_tci)};
 	if (is_ip(f)) {
 		bool ok = f->eth.type == bpf_htons(ETH_P_IP) ? parse_ip4(skb, f) : parse_ip6(skb, f);
 

@@ -30,19 +30,48 @@ struct wrapped {
 #define HEADER_LEN offsetof(struct wrapped, inner)
 #define MAX_WRAPPED_LEN (ETH_HLEN + 0xffff)
 
-// Makes room for a header before the frame. If it can't, the frame is
-// unchanged: it has a VLAN tag, which would end up on the outer header, or is
-// to be segmented in a way that the helpers don't know, as a guest's own tunnel is.
-static __always_inline bool make_room(struct __sk_buff *skb, const struct frame *f)
+static __always_inline bool add_room(struct __sk_buff *skb, const struct frame *f, const __u32 tag_len)
 {
 	const __u64 flags = BPF_F_ADJ_ROOM_FIXED_GSO | BPF_F_ADJ_ROOM_NO_CSUM_RESET | BPF_F_ADJ_ROOM_ENCAP_L3_IPV4 |
-			    BPF_F_ADJ_ROOM_ENCAP_L4_UDP | BPF_F_ADJ_ROOM_ENCAP_L2_ETH | BPF_F_ADJ_ROOM_ENCAP_L2(ETH_HLEN);
+			    BPF_F_ADJ_ROOM_ENCAP_L4_UDP | BPF_F_ADJ_ROOM_ENCAP_L2_ETH |
+			    BPF_F_ADJ_ROOM_ENCAP_L2(ETH_HLEN + tag_len);
 
-	if (skb->vlan_present || skb->len > MAX_WRAPPED_LEN - HEADER_LEN)
+	if (skb->len > MAX_WRAPPED_LEN - HEADER_LEN - tag_len)
 		return false;
 	if (likely(is_ip(f)))
-		return !bpf_skb_adjust_room(skb, HEADER_LEN, BPF_ADJ_ROOM_MAC, flags);
-	return !skb->gso_size && !bpf_skb_change_head(skb, HEADER_LEN, 0);
+		return !bpf_skb_adjust_room(skb, HEADER_LEN + tag_len, BPF_ADJ_ROOM_MAC, flags);
+	return !skb->gso_size && !bpf_skb_change_head(skb, HEADER_LEN + tag_len, 0);
+}
+
+// A guest's tag goes into the frame, or it would end up on the outer header.
+static __noinline bool add_tagged_room(struct __sk_buff *skb, const struct frame *f)
+{
+	struct {
+		struct tag tag;
+		__be16 type;
+	} rest = {f->tag, f->eth.type};
+
+	// Taking one tag would bring up the next.
+	if (rest.type == bpf_htons(ETH_P_8021Q) || rest.type == bpf_htons(ETH_P_8021AD) || bpf_skb_vlan_pop(skb))
+		return false;
+	if (add_room(skb, f, sizeof(rest.tag))) {
+		bpf_skb_store_bytes(skb, offsetof(struct wrapped, inner.type), &rest, sizeof(rest), 0);
+		return true;
+	}
+	bpf_skb_vlan_push(skb, f->tag.type, bpf_ntohs(f->tag.control));
+	return false;
+}
+
+// Makes room for a header before the frame, and sets inner to the Ethernet header
+// that is to follow it. If it can't, the frame is unchanged: it has two tags, or
+// is to be segmented in a way that the helpers don't know, as a guest's own tunnel is.
+static __always_inline bool make_room(struct __sk_buff *skb, const struct frame *f, struct ethernet *inner)
+{
+	copy(inner, &f->eth, sizeof(*inner));
+	if (likely(!f->tag.type))
+		return add_room(skb, f, 0);
+	inner->type = f->tag.type;
+	return add_tagged_room(skb, f);
 }
 
 // Copies a path's header into the room made for it, and fills its slots. It
@@ -112,12 +141,13 @@ static __always_inline int send_to_host(struct __sk_buff *skb, const struct port
 					__u32 host)
 {
 	struct choice c = choose_path(host, f->hash);
+	struct ethernet inner aligned(8);
 
-	if (unlikely(!c.path || !c.path->ifindex || !make_room(skb, f)))
+	if (unlikely(!c.path || !c.path->ifindex || !make_room(skb, f, &inner)))
 		return send_by_kernel(skb, port, c.path, host);
 	count_use(skb, &c, host);
 
-	__u32 device = stamp(skb, c.path, port->vni, &f->eth);
+	__u32 device = stamp(skb, c.path, port->vni, &inner);
 
 	return device ? bpf_redirect(device, 0) : drop(port->slot, DROP_KERNEL_REFUSED);
 }
