@@ -83,5 +83,11 @@ func (f *File) FillMACs(known fabric.Topology) (madeUp []string) {
 		sum[0] = 0x02
 		t.Switches[i].MAC, madeUp = encap.MAC(sum[:len(encap.MAC{})]), append(madeUp, s.Name)
 	}
+	// With MACs all round, one that a switch had alone would no longer make it an edge.
+	if len(t.Edges()) != len(edges) {
+		for i := range t.Switches {
+			t.Switches[i].Role = fabric.RoleEdge
+		}
+	}
 	return madeUp
 }

@@ -11,6 +11,7 @@ import (
 	"path/filepath"
 	"regexp"
 	"strconv"
+	"strings"
 	"sync"
 	"testing"
 	"time"
@@ -92,7 +93,8 @@ func scriptExits(ts *testscript.TestScript, _ bool, args []string) {
 // host NAME ADDRESS prompt|stuck [PORT...]
 //
 // joins a host with the token in stdout, and binds the ports to it. It follows
-// the directory as an agent does; a stuck one never programs anything.
+// the directory as an agent does; a stuck one never programs anything. It hears
+// the switch port in $LLDP.
 func scriptHost(ts *testscript.TestScript, _ bool, args []string) {
 	ctx, cancel := context.WithTimeout(context.Background(), 5*patience)
 	var running sync.WaitGroup
@@ -112,7 +114,9 @@ func scriptHost(ts *testscript.TestScript, _ bool, args []string) {
 	}
 
 	r := resolver.New(c, filepath.Join(dir, "cache"), slog.New(slog.DiscardHandler))
-	r.Report(model.Host{Address: netip.MustParseAddr(args[1]), MTU: 9000, Version: "v1"})
+	report := model.Host{Address: netip.MustParseAddr(args[1]), MTU: 9000, Version: "v1"}
+	report.Neighbours[0].System, report.Neighbours[0].Port, _ = strings.Cut(ts.Getenv("LLDP"), ":")
+	r.Report(report)
 	running.Go(func() { r.Run(ctx) })
 	ts.Check(r.Sync(ctx))
 	running.Go(func() {

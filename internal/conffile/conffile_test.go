@@ -215,6 +215,14 @@ func drawConfig(t *rapid.T) *rpc.Config {
 	c := &rpc.Config{}
 	if rapid.Bool().Draw(t, "has fabric") {
 		c.Fabric = &rpc.Fabric{VxlanPort: rapid.Uint32Max(65535).Draw(t, "port")}
+		name := rapid.StringMatching(`[!-\-/-9;-@a-z]{1,4}`)
+		for i, s := range rapid.SliceOfNDistinct(name, 0, 3, rapid.ID).Draw(t, "switches") {
+			f := c.Fabric
+			f.Mode, f.Paths, f.Vlans, f.Prefix, f.AnycastSources = "spain", 4, "10-19", "10.0.0.0/8", "198.18.0.0/16"
+			f.Anycast = append(f.Anycast, addr.Draw(t, "anycast").String())
+			f.Switches = append(f.Switches, &rpc.Switch{Name: s, Mac: "02:00:00:00:01:01", Edge: new(i == 0), HostPorts: []string{name.Draw(t, "port")}})
+			f.Links = append(f.Links, &rpc.Link{A: s + ":49", B: name.Draw(t, "host")})
+		}
 	}
 	for _, tenant := range labels("tenants") {
 		c.Tenants = append(c.Tenants, &rpc.Tenant{Name: tenant})

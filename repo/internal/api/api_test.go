@@ -101,3 +101,24 @@ func TestPortBoundDuringAPruneStays(t *testing.T) {
 		t.Errorf("got %v, and %d ports", err, s.Store.State().PortCount())
 	}
 }
+
+func TestPortBoundDuringAChangeOfModeStopsIt(t *testing.T) {
+	t.Parallel()
+	s := newService(t, storetest.Etcd(t))
+	if _, err := s.Apply(t.Context(), &rpc.ApplyRequest{Config: webWith("p", 1)}); err != nil {
+		t.Fatal(err)
+	}
+	spain := &rpc.Fabric{Mode: "spain", Switches: []*rpc.Switch{{Name: "a", Mac: "02:00:00:00:01:01"}}}
+	_, _, err := s.configure(t.Context(), func(current *state.State) (plan.Plan, error) {
+		_, err := s.rebind(t.Context(), "acme/web/p0", func(*state.State, model.Port) (model.Binding, error) {
+			return model.Binding{Host: "h1", HostID: 1}, nil
+		})
+		if err != nil {
+			t.Fatal(err)
+		}
+		return plan.Make(current, &rpc.ApplyRequest{Config: &rpc.Config{Fabric: spain}})
+	})
+	if faults, _ := errors.AsType[model.Faults](err); len(faults) != 1 || faults[0].Field != "mode" || s.Store.State().Fabric.Mode != "" {
+		t.Errorf("got %v, and mode %q", err, s.Store.State().Fabric.Mode)
+	}
+}

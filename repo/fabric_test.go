@@ -1,0 +1,79 @@
+package repo_test
+
+import (
+	"fmt"
+	"strings"
+	"testing"
+
+	"connectrpc.com/connect"
+
+	"weft/fabric"
+	"weft/internal/modes"
+	"weft/internal/rpc"
+)
+
+func twoLeaves() *rpc.Fabric {
+	return &rpc.Fabric{
+		Mode:     "spain",
+		Switches: []*rpc.Switch{{Name: "a", Mac: "02:00:00:00:01:01"}, {Name: "b", Mac: "02:00:00:00:01:02"}},
+		Links:    []*rpc.Link{{A: "a:1", B: "b:1"}, {A: "a:2", B: "b:2"}},
+	}
+}
+
+func TestHostsGetTheServersPlan(t *testing.T) {
+	t.Parallel()
+	c := newCluster(t)
+	sent := twoLeaves()
+	sent.Plan = []byte("the client's own")
+	c.apply(&rpc.Config{Fabric: sent})
+	equal(t, "export", c.export().GetFabric(), twoLeaves())
+
+	f, _ := must(c.open(c.host("h1"), &rpc.HostReport{Address: "192.0.2.1"}).Receive()).GetFabric().Model()
+	equal(t, "routes", len(must(modes.StoredPlan(f)).Routes("a", "b")), 2)
+}
+
+func TestAFabricMustFitTheStore(t *testing.T) {
+	t.Parallel()
+	c := newCluster(t)
+	withHosts := func(n int) *rpc.ApplyRequest {
+		f := &rpc.Fabric{}
+		for i := range n {
+			leaf := fmt.Sprint(strings.Repeat("leaf", 50), i/1000)
+			if i%1000 == 0 {
+				f.Switches = append(f.Switches, &rpc.Switch{Name: leaf})
+				f.Links = append(f.Links, &rpc.Link{A: leaf + ":up", B: fmt.Sprint("spine:", i)})
+			}
+			f.Links = append(f.Links, &rpc.Link{A: fabric.End{Node: leaf, Port: fmt.Sprint(i % 1000)}.String(), B: fmt.Sprint("h", i)})
+		}
+		f.Switches = append(f.Switches, &rpc.Switch{Name: "spine"})
+		config := tenant("acme", "a")
+		config.Fabric = f
+		return &rpc.ApplyRequest{Config: config}
+	}
+	refused(t, errOf(c.Config.Apply(c.ctx, withHosts(7000))), connect.CodeInvalidArgument, "but the store holds")
+	must(c.Config.Apply(c.ctx, withHosts(6000)))
+	equal(t, "links", len(c.export().GetFabric().GetLinks()), 6006)
+	equal(t, "ports", len(c.ports("acme")), 1)
+}
+
+func TestAReportWithoutLLDPKeepsTheLast(t *testing.T) {
+	t.Parallel()
+	c := newCluster(t)
+	c.apply(&rpc.Config{Fabric: twoLeaves()})
+	s := c.follow(c.host("h1"), "192.0.2.1")
+	for _, step := range []struct {
+		second string
+		heard  []*rpc.Neighbour
+		want   []string
+	}{
+		{"192.0.2.2", []*rpc.Neighbour{{Chassis: "02:00:00:00:01:01", Port: "swp7\x1b"}, {System: "b", Port: "8"}}, []string{"a:swp7", "b:8"}},
+		{"192.0.2.2", nil, []string{"a:swp7", "b:8"}},
+		{"192.0.2.2", []*rpc.Neighbour{{}, {System: "b", Port: "9"}}, []string{"a:swp7", "b:9"}},
+		{"", nil, []string{"a:swp7"}},
+		{"192.0.2.2", nil, []string{"a:swp7", ""}},
+	} {
+		s.send(&rpc.FollowRequest{Report: &rpc.HostReport{SecondAddress: step.second, Neighbours: step.heard}})
+		s.sync()
+		equal(t, "places", must(c.Config.ListHosts(c.ctx, &rpc.ListHostsRequest{})).GetHosts()[0].GetPlaces(), step.want)
+	}
+}
