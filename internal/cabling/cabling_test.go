@@ -127,6 +127,7 @@ func TestCompare(t *testing.T) {
 
 func fuzzRead(f *testing.F, name string) {
 	f.Add(sample(f, name))
+	f.Add("")
 	f.Add(`graph {a [mac="02:09:00:00:00:00"]; a:1 -- b:1; b:2 -- c:1; b:9 -- x; c:9 -- y}`)
 	f.Fuzz(func(t *testing.T, text string) {
 		file, err := Read(name, strings.NewReader(text))

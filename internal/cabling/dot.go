@@ -38,11 +38,15 @@ func readDOT(name, text string) (*File, error) {
 	if err := r.scan(text); err != nil {
 		return nil, err
 	}
-	// The parser stops without a word at U+FFFD, which Decode leaves for a byte of another encoding.
+	if len(r.words) == 0 {
+		return r.finish()
+	}
+	// The parser takes no U+FFFD, which Decode leaves for a byte of another encoding.
 	file, err := dot.ParseString(strings.ReplaceAll(text, string(utf8.RuneError), "?") + "\n")
 	if err != nil {
 		if parts := dotError.FindStringSubmatch(err.Error()); parts != nil {
-			return nil, fmt.Errorf("%s:%s: not valid Graphviz: %.200s; a name with - or / needs quotes", name, parts[1], parts[2])
+			problem := strings.Replace(parts[2], "graphx", "graph", 1) // the parser's own name for the keyword
+			return nil, fmt.Errorf("%s:%s: not valid Graphviz: %.200s; a name that has - or /, or is a keyword, needs quotes", name, parts[1], problem)
 		}
 		return nil, fmt.Errorf("%s: not valid Graphviz: %w", name, err)
 	}
