@@ -32,7 +32,7 @@ func bareLab(t *testing.T, config lab.Config) *lab.Lab {
 	return l
 }
 
-func shell(t *testing.T, n *lab.Node, script string) string {
+func runOn(t *testing.T, n *lab.Node, script string) string {
 	t.Helper()
 	out, err := n.Output(rig.Context(t), "sh", "-ec", script)
 	rig.Check(t, err)
@@ -87,21 +87,21 @@ func TestSwitchesConvergeOnANewScript(t *testing.T) {
 				return out
 			}
 			for _, n := range []*lab.Node{used, fresh} {
-				shell(t, n, `for port in `+oddPorts+`; do ip link add name "$port" type veth peer name "far$port"; ip link set dev "far$port" up; done`)
+				runOn(t, n, `for port in `+oddPorts+`; do ip link add name "$port" type veth peer name "far$port"; ip link set dev "far$port" up; done`)
 			}
-			shell(t, used, script(fabricBefore, "c:1=10.0.3.1/24"))
-			before, after := shell(t, used, s.show), script(fabricAfter, "b:1=10.0.2.1/24")
-			shell(t, used, after)
-			shell(t, fresh, after)
-			shell(t, fresh, after)
+			runOn(t, used, script(fabricBefore, "c:1=10.0.3.1/24"))
+			before, after := runOn(t, used, s.show), script(fabricAfter, "b:1=10.0.2.1/24")
+			runOn(t, used, after)
+			runOn(t, fresh, after)
+			runOn(t, fresh, after)
 			// The kernel may be late in noticing a carrier.
-			show := func(n *lab.Node) string { return strings.ReplaceAll(shell(t, n, s.show), "linkdown ", "") }
+			show := func(n *lab.Node) string { return strings.ReplaceAll(runOn(t, n, s.show), "linkdown ", "") }
 			got, want := show(used), show(fresh)
 			if got != want || !strings.Contains(before, "END") || !strings.Contains(got, "x;false") {
 				t.Errorf("a switch that had\n%s\nnow has\n%s\nand a new one has\n%s", before, got, want)
 			}
 			if s.kind == lab.SwitchFRR {
-				rig.Mentions(t, shell(t, used, "vtysh -c 'show running-config'"), "interface x;false\n ip ospf area 0\n ip ospf dead-interval minimal")
+				rig.Mentions(t, runOn(t, used, "vtysh -c 'show running-config'"), "interface x;false\n ip ospf area 0\n ip ospf dead-interval minimal")
 			}
 		})
 	}

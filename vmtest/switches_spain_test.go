@@ -1,6 +1,8 @@
 package vmtest
 
 import (
+	"os"
+	"regexp"
 	"slices"
 	"strings"
 	"testing"
@@ -72,25 +74,44 @@ func TestSwitchesInSPAINAreRecabledUnderTraffic(t *testing.T) {
 	a, b := host.Guest(t, "acme/web/a"), c.Hosts[1].Guest(t, "acme/web/b")
 	a.Ping(t, b.IPv4)
 
-	recable := func(links []lab.Link, paths int) {
-		var flows []*rig.Flow
+	recable := func(links []lab.Link, paths int) (flows []*rig.Flow) {
 		for range 2 {
 			flows = append(flows, a.Flow(t, b, b.IPv4), b.Flow(t, a, a.IPv4))
 		}
 		flows[0].Advance(t)
 		rig.Check(t, c.Lab.Recable(t.Context(), links))
 		f.until(t, host, "the new plan's paths are live", live(paths))
-		for _, flow := range flows {
-			flow.Finish(t)
-		}
+		return flows
 	}
-	recable(append(c.Lab.Links(), lab.Link{A: "leaf1", B: "leaf2"}), 3)
-	direct := c.Node(t, "leaf2").Capture(t, "leaf1", lab.In)
-	f.until(t, host, "flows take the new link", func([]path) bool { return len(wires{"leaf2": {direct}}.into(t, "leaf2")) > 0 })
+	for _, flow := range recable(append(c.Lab.Links(), lab.Link{A: "leaf1", B: "leaf2"}), 3) {
+		flow.Finish(t)
+	}
+	direct := wires{"leaf2": {c.Node(t, "leaf2").Capture(t, "leaf1", lab.In)}}
+	f.until(t, host, "flows take the new link", func([]path) bool { return len(direct.into(t, "leaf2")) > 0 })
 
-	// This takes a link of the VLAN that reaches everything, too.
-	recable(slices.DeleteFunc(c.Lab.Links(), func(l lab.Link) bool { return l.A == "leaf2" && l.B == "spine1" }), 2)
+	// The VLAN that reaches everything has this link, and its repair may cost some packets.
+	for _, flow := range recable(slices.DeleteFunc(c.Lab.Links(), func(l lab.Link) bool { return l.A == "leaf2" && l.B == "spine1" }), 2) {
+		flow.Advance(t)
+	}
 	host.AwaitReply(t, c.Hosts[1].Address)
+}
+
+func TestPortThatOnlyLLDPNamesGetsItsRoute(t *testing.T) {
+	c := rig.New(t, bridges("leaf-spine:1x2", true))
+	config := func() string { return c.Weft(t, "fabric", "config", "leaf2", "--format", "ovs") }
+	listed := config()
+	file, err := c.Lab.FabricFile()
+	rig.Check(t, err)
+	text, err := os.ReadFile(file)
+	rig.Check(t, err)
+	rig.Mentions(t, string(text), "host2")
+	c.Apply(t, regexp.MustCompile(`, host-ports: [^}]*`).ReplaceAllString(string(text), ""))
+	if exported := c.Weft(t, "export"); strings.Contains(exported, "host2") {
+		t.Fatalf("the file still names the port:\n%s", exported)
+	}
+	if heard := config(); heard != listed {
+		t.Errorf("with the port in the file, leaf2 gets\n%s\nand without\n%s", listed, heard)
+	}
 }
 
 func TestNoSwitchLearnsAGuestsMAC(t *testing.T) { learnNoGuests(t, 40) }

@@ -129,15 +129,15 @@ func tapWires(t *testing.T, c *rig.Cluster) wires {
 func (w wires) into(t *testing.T, node string) (frames []rig.Frame) {
 	for _, capture := range w[node] {
 		frames = append(frames, capture.Frames(t, func(f rig.Frame) bool {
-			udp := all[*layers.UDP](f)
+			udp := layersOf[*layers.UDP](f)
 			return len(udp) == 2 && udp[0].DstPort == encap.DefaultPort && udp[1].DstPort == rig.DiscardPort
 		})...)
 	}
 	return frames
 }
 
-// all returns a frame's layers of one kind, outermost first.
-func all[L gopacket.Layer](f rig.Frame) (found []L) {
+// layersOf returns a frame's layers of one kind, outermost first.
+func layersOf[L gopacket.Layer](f rig.Frame) (found []L) {
 	for _, layer := range f.Packet().Layers() {
 		if l, ok := layer.(L); ok {
 			found = append(found, l)
@@ -146,7 +146,7 @@ func all[L gopacket.Layer](f rig.Frame) (found []L) {
 	return found
 }
 
-func ends(ip *layers.IPv4) (src, dst netip.Addr) {
+func addressesOf(ip *layers.IPv4) (src, dst netip.Addr) {
 	return netip.AddrFrom4([4]byte(ip.SrcIP)), netip.AddrFrom4([4]byte(ip.DstIP))
 }
 
@@ -154,11 +154,11 @@ func expectVL2Headers(t *testing.T, c *rig.Cluster, w wires, from, to *rig.Host)
 	t.Helper()
 	for node := range w {
 		for _, frame := range w.into(t, node) {
-			ips := all[*layers.IPv4](frame)
-			if src, dst := ends(ips[len(ips)-2]); src != from.Address || dst != to.Address {
+			ips := layersOf[*layers.IPv4](frame)
+			if src, dst := addressesOf(ips[len(ips)-2]); src != from.Address || dst != to.Address {
 				t.Fatalf("at %s, the envelope does not name the two hosts:\n%s", node, frame)
 			}
-			src, dst := ends(ips[0])
+			src, dst := addressesOf(ips[0])
 			bounced := len(ips) == 3 && vlb.DefaultSources.Contains(src) && slices.Contains(lab.Anycast(c.Options.Anycast), dst)
 			if isTop(node) && bounced != (c.Options.Anycast > 0) || node == to.Name && len(ips) != 2 {
 				t.Fatalf("with %d anycast addresses, %s received\n%s", c.Options.Anycast, node, frame)
@@ -198,9 +198,9 @@ func expectNetLordHeaders(t *testing.T, c *rig.Cluster, w wires, from, to *rig.H
 	port := spain.PortPrefix(netip.Prefix{}, to.Name) // the lab names a port after its peer
 	for node := range w {
 		for _, frame := range w.into(t, node) {
-			link, tags, ip := all[*layers.Ethernet](frame)[0], all[*layers.Dot1Q](frame), all[*layers.IPv4](frame)[0]
-			src, dst := ends(ip)
-			if vni := all[*layers.VXLAN](frame)[0].VNI; src != from.Address || !port.Contains(dst) || dst.As4()[3] != byte(vni) || ip.Flags != layers.IPv4DontFragment {
+			link, tags, ip := layersOf[*layers.Ethernet](frame)[0], layersOf[*layers.Dot1Q](frame), layersOf[*layers.IPv4](frame)[0]
+			src, dst := addressesOf(ip)
+			if vni := layersOf[*layers.VXLAN](frame)[0].VNI; src != from.Address || !port.Contains(dst) || dst.As4()[3] != byte(vni) || ip.Flags != layers.IPv4DontFragment {
 				t.Fatalf("at %s, the outer IP header does not name the port %s and the tenant:\n%s", node, port, frame)
 			}
 			if node == to.Name {
@@ -238,9 +238,9 @@ func TestLabTakesWhatFabricConfigPrints(t *testing.T) {
 				t.Errorf("%s was given\n%s\nand weft fabric config prints\n%s", n.Name, given, want)
 			}
 			if kind == lab.SwitchLinux {
-				before := shell(t, n, showRouter)
-				shell(t, n, config("linux"))
-				if after := shell(t, n, showRouter); after != before {
+				before := runOn(t, n, showRouter)
+				runOn(t, n, config("linux"))
+				if after := runOn(t, n, showRouter); after != before {
 					t.Errorf("the format json gave %s\n%s\nand the format linux\n%s", n.Name, before, after)
 				}
 			}

@@ -2,13 +2,10 @@ package lab
 
 import (
 	"context"
-	"errors"
 	"fmt"
 	"net/netip"
 	"os"
 	"slices"
-
-	"github.com/vishvananda/netlink"
 
 	"weft/encap"
 	"weft/fabric"
@@ -68,8 +65,8 @@ func (l *Lab) FabricFile() (string, error) {
 	return l.Path(fabricFile), os.WriteFile(l.Path(fabricFile), text, 0o600)
 }
 
-// DescribeFabric gives the server the lab's fabric.
-func (l *Lab) DescribeFabric(ctx context.Context) error {
+// describeFabric gives the server the lab's fabric.
+func (l *Lab) describeFabric(ctx context.Context) error {
 	file, err := l.FabricFile()
 	if err == nil {
 		_, err = l.Nodes(KindServer)[0].Output(ctx, "weft", "apply", "-f", file, "--wait")
@@ -84,10 +81,10 @@ func (l *Lab) introduceFabric(ctx context.Context) error {
 	if settings.Equal(model.Fabric{Mode: model.ModeVLB}) {
 		return nil
 	}
-	if err := l.DescribeFabric(ctx); err != nil || settings.Mode == model.ModeVLB {
+	if err := l.describeFabric(ctx); err != nil || settings.Mode == model.ModeVLB {
 		return err
 	}
-	return l.ConfigureSwitches(ctx)
+	return l.eachSwitch(ctx, l.configure)
 }
 
 // awaitPlaces waits until every host that is to find its place by LLDP has, and the others know.
@@ -112,33 +109,3 @@ func (l *Lab) awaitPlaces(ctx context.Context, server *Daemon) error {
 	return l.Settle(ctx)
 }
 
-// Recable changes the links between the switches, as an operator would: it lays
-// the new cables, applies the new file, configures the switches, and only then
-// pulls the old cables. The nodes and the hosts' links must stay the same.
-func (l *Lab) Recable(ctx context.Context, links []Link) error {
-	before, after := l.state.Topology, l.state.Topology
-	after.Links = links
-	for _, link := range links {
-		if !slices.Contains(before.Links, link) {
-			err := errors.Join(l.addCable(link), l.atBothEnds(link, func(_ *Node, dev netlink.Link) error { return netlink.LinkSetUp(dev) }))
-			if err != nil {
-				return err
-			}
-		}
-	}
-	l.setTopology(after)
-	if err := errors.Join(l.save(), l.DescribeFabric(ctx)); err != nil {
-		return err
-	}
-	if err := l.ConfigureSwitches(ctx); err != nil {
-		return err
-	}
-	for _, link := range before.Links {
-		if !slices.Contains(links, link) {
-			if err := l.node(link.B).Do(func() error { return withDevice(before.cable(link).B.Port, netlink.LinkDel) }); err != nil {
-				return err
-			}
-		}
-	}
-	return l.AwaitRoutes(ctx)
-}

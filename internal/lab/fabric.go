@@ -87,7 +87,7 @@ func (l *Lab) buildFabric(ctx context.Context) error {
 		return err
 	}
 	if l.routed() {
-		return l.ConfigureSwitches(ctx)
+		return l.eachSwitch(ctx, l.configure)
 	}
 	return nil
 }

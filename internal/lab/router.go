@@ -18,8 +18,8 @@ import (
 	"weft/internal/rules"
 )
 
-// Site returns what 'weft fabric config' takes as flags, for the lab's routers.
-func (l *Lab) Site() rules.Site {
+// site returns what 'weft fabric config' takes as flags, for the lab's routers.
+func (l *Lab) site() rules.Site {
 	site := rules.Site{Gateways: map[fabric.End]netip.Prefix{}}
 	for i, end := range l.state.Topology.access() {
 		if l.state.Uplink == UplinkVLAN {
@@ -33,7 +33,7 @@ func (l *Lab) Site() rules.Site {
 // configureRouter needs no server, so that a lab has its routes before it has
 // daemons. A Linux router takes the format json, which needs no other program.
 func (l *Lab) configureRouter(ctx context.Context, n *Node) error {
-	s, err := rules.VLB(l.state.Fabric, l.Site(), n.Name)
+	s, err := rules.VLB(l.state.Fabric, l.site(), n.Name)
 	if err != nil {
 		return err
 	}
@@ -98,7 +98,7 @@ func replaceRoutes(routes []rules.Route) error {
 
 // eachRouter calls f in each router, with its routes over the links that have a carrier.
 func (l *Lab) eachRouter(f func([]rules.Route) error) (err error) {
-	site := l.Site()
+	site := l.site()
 	if site.Down, err = l.down(); err != nil {
 		return err
 	}

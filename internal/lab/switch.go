@@ -155,19 +155,17 @@ func (l *Lab) addSwitchDevices(name string) error {
 	return errors.Join(errs...)
 }
 
-// ConfigureSwitches gives every switch what 'weft fabric config' prints for it.
-func (l *Lab) ConfigureSwitches(ctx context.Context) error {
-	return l.eachSwitch(ctx, func(ctx context.Context, n *Node) error {
-		if l.routed() {
-			return l.configureRouter(ctx, n)
-		}
-		// The plan is the server's, and depends on the plans before it.
-		script, err := l.Nodes(KindServer)[0].Output(ctx, "weft", "fabric", "config", "--format", string(l.state.Switches), n.Name)
-		if err != nil {
-			return err
-		}
-		return n.runScript(ctx, []byte(script))
-	})
+// configure gives a switch what 'weft fabric config' prints for it.
+func (l *Lab) configure(ctx context.Context, n *Node) error {
+	if l.routed() {
+		return l.configureRouter(ctx, n)
+	}
+	// The plan is the server's, and depends on the plans before it.
+	script, err := l.Nodes(KindServer)[0].Output(ctx, "weft", "fabric", "config", "--format", string(l.state.Switches), n.Name)
+	if err != nil {
+		return err
+	}
+	return n.runScript(ctx, []byte(script))
 }
 
 // ConfigFile returns the path of the configuration that a switch was last given.
