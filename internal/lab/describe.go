@@ -108,4 +108,3 @@ func (l *Lab) awaitPlaces(ctx context.Context, server *Daemon) error {
 	}
 	return l.Settle(ctx)
 }
-

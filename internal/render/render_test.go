@@ -117,7 +117,7 @@ func TestTemplate(t *testing.T) {
 		`{{range .bridging.pins}}{{if eq .vlan 100}}{{dotted .mac}}{{end}}{{end}}`:     "0200.0000.0002",
 		`{{range .bridging.deliveries}}{{address .prefix}} {{netmask .prefix}}{{end}}`: "100.72.129.0 255.255.255.0",
 		`{{if .routing}}routes{{else}}bridges{{end}}`:                                  "bridges",
-		`{{.nmae}}`:                             `mine:1:2: executing "mine" at <.nmae>: map has no entry for key "nmae"`,
+		`{{.size}}`:                             `mine:1:2: executing "mine" at <.size>: map has no entry for key "size"`,
 		`{{range .ports}}{{word .name}}{{end}}`: `"a b" is not a plain word`,
 		`{{if}}`:                                "mine:1: missing value for if",
 	} {

@@ -77,7 +77,7 @@ func TestNewestNeighbourIsChosen(t *testing.T) {
 	var v voices
 	start := time.Now()
 	for i, step := range []struct {
-		at, ttl    time.Duration
+		at, ttl    int // seconds
 		port, want string
 	}{
 		{0, 120, "a", "a"},
@@ -88,7 +88,7 @@ func TestNewestNeighbourIsChosen(t *testing.T) {
 		{127, 0, "b", "a"}, // b says goodbye
 		{128, 0, "a", ""},
 	} {
-		if got, _ := v.hear(model.Neighbour{Port: step.port}, step.ttl*time.Second, start.Add(step.at*time.Second)); got.Port != step.want {
+		if got, _ := v.hear(model.Neighbour{Port: step.port}, time.Duration(step.ttl)*time.Second, start.Add(time.Duration(step.at)*time.Second)); got.Port != step.want {
 			t.Fatalf("step %d chose %q, want %q", i, got.Port, step.want)
 		}
 	}

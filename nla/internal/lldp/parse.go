@@ -4,6 +4,7 @@ import (
 	"bytes"
 	"cmp"
 	"net"
+	"slices"
 	"time"
 
 	"github.com/gopacket/gopacket"
@@ -23,7 +24,7 @@ func parse(frame []byte) (n model.Neighbour, ttl time.Duration, ok bool) {
 	}
 	// The End TLV has been optional since 2016, and gopacket demands it.
 	const endLen = 2
-	frame = append(frame[:len(frame):len(frame)], make([]byte, endLen)...)
+	frame = append(slices.Clip(frame), make([]byte, endLen)...)
 	packet := gopacket.NewPacket(frame, layers.LayerTypeEthernet, gopacket.NoCopy)
 	found := packet.Layers()
 	if len(found) < 2 {
