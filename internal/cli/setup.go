@@ -132,7 +132,7 @@ func printSetup(w io.Writer, r setup.Result) error {
 	if r.Token != "" {
 		fmt.Fprintf(&b, "\nOn each other host, within an hour, run:\n  weft join %s\n", r.Token)
 	} else {
-		b.WriteString("\nNext, on the server, make a network:\n  weft network create acme/web --subnet 10.0.1.0/24\n")
+		b.WriteString("\nNext, on the server, make a network:\n  weft network create acme/web --subnet 10.0.1.0/24 --bridge br-web\n")
 	}
 	_, err := io.WriteString(w, b.String())
 	return err

@@ -125,7 +125,8 @@ type bpfMembers struct {
 	_     structs.HostLayout
 	Slots [32]uint64
 	Hosts [65]uint64
-	Open  uint64
+	Open  uint32
+	Start uint32
 }
 
 type bpfNotice struct {

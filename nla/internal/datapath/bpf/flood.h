@@ -93,7 +93,7 @@ static long copy_to_host(__u32 step, struct walk *w)
 // Copies a frame to the network's ports on this host.
 static __noinline void flood_here(struct __sk_buff *skb, const struct members *members, __u32 vni, __u32 from)
 {
-	struct walk w = {.skb = skb, .members = members, .copies.vni = vni, .from = from};
+	struct walk w = {.skb = skb, .members = members, .copies.vni = vni, .from = from, .at = members->start};
 
 	bpf_loop(SLOTS, copy_to_slot, &w, 0);
 	skb->mark = 0;
@@ -112,11 +112,16 @@ static __noinline int flood(struct __sk_buff *skb, const struct port *port, cons
 	flood_here(skb, members, port->vni, port->slot);
 
 	// A header can't come off again, so the copies that need none go first.
-	struct walk w = {.skb = skb, .members = members, .copies = {.vni = port->vni, .hash = f->hash, .round = UNKNOWN_HOPS}};
+	struct walk w = {
+		.skb = skb,
+		.members = members,
+		.copies = {.vni = port->vni, .hash = f->hash, .round = UNKNOWN_HOPS},
+		.at = members->start,
+	};
 
 	bpf_loop(HOST_IDS, copy_to_host, &w, 0);
 	w.copies.round = make_room(skb, f, &w.copies.inner) ? KNOWN_HOPS : KNOWN_HOPS_BY_KERNEL;
-	w.at = 0;
+	w.at = members->start;
 	bpf_loop(HOST_IDS, copy_to_host, &w, 0);
 	return CONSUMED;
 }

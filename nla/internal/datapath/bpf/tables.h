@@ -120,7 +120,10 @@ TABLE(owners, HASH, struct ip_key, struct owner, SIZED_BY_AGENT, BPF_F_NO_PREALL
 struct members {
 	__u64 slots[SLOT_WORDS];
 	__u64 hosts[HOST_WORDS];
-	__u64 open; // as PORT_OPEN
+	__u32 open; // as PORT_OPEN
+	// Always 0, but the verifier can't know. That of Linux 6.1 follows only a
+	// loop's first step, and cuts out the code that this step can't reach.
+	__u32 start;
 };
 TABLE(networks, HASH, __u32, struct members, SLOTS, BPF_F_NO_PREALLOC);
 
