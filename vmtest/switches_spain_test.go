@@ -37,6 +37,10 @@ func TestSwitchesInSPAINNeverFloodAndALinkIsLeft(t *testing.T) {
 	f := newFan(t, taps[0], taps[1])
 	f.until(t, host, "all paths are live", allLive)
 
+	// Probes would teach the switches again at once.
+	for _, h := range c.Hosts[:2] {
+		rig.Eventually(t, h.Name+" is idle", func() bool { return count(pathsOf(t, h), func(p path) bool { return p.Watched }) == 0 })
+	}
 	for _, n := range c.Lab.Nodes(lab.KindSwitch) {
 		macTable(t, c, n.Name, true)
 	}
