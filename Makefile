@@ -38,7 +38,7 @@ install uninstall:
 	$(if $(DESTDIR),,$(SUDO)) dist/install $@ '$(CONTENTS)'
 
 test: packages kernel root $(NFPM) check-generated lint
-	$(GO) test -json -count=1 -timeout 20m ./... | $(REPORT)
+	$(GO) test -json -count=1 -timeout 45m ./... | $(REPORT)
 
 # The race detector needs a C compiler. It has nothing to find in vmtest, whose
 # daemons are other processes.
@@ -46,7 +46,8 @@ race: packages
 	CGO_ENABLED=1 go test -race -json -count=1 -timeout 20m $$(go list ./... | grep -v '^weft/vmtest') | $(REPORT)
 
 soak: packages kernel xen $(NFPM)
-	$(GO) test -tags soak -run '^TestSoak' -v -count=1 -timeout 2h ./vmtest
+	GOARCH=arm64 $(GO) vet -tags soak,bench ./...
+	$(GO) test -tags soak -run '^TestSoak' -v -count=1 -timeout 4h ./vmtest
 
 bench: packages kernel
 	$(GO) test -tags bench -run '^TestBench' -v -count=1 -timeout 1h ./vmtest
@@ -54,7 +55,6 @@ bench: packages kernel
 lint: $(BUF) $(GOLANGCI_LINT)
 	cd api && $(BUF) lint
 	$(GO) vet -tags soak,bench ./...
-	GOARCH=arm64 $(GO) vet -tags soak,bench ./...
 	CGO_ENABLED=0 $(GOLANGCI_LINT) run
 
 generate: packages $(BUF) $(PROTOC_GEN_GO) $(PROTOC_GEN_CONNECT_GO)

@@ -218,7 +218,7 @@ func (p *Peer) investigate(now time.Duration, g Gauges, ask func(Probe)) time.Du
 		return Tick
 	}
 	answered := p.summarised >= d.since
-	if now < d.next && !(answered && d.next-now > silence/2) {
+	if returned := answered && d.next-now > silence/2; now < d.next && !returned {
 		return d.next - now
 	}
 

@@ -42,7 +42,8 @@ func (s Set) has(path int) bool { return s&(1<<path) != 0 }
 
 func (s Set) all() iter.Seq[int] {
 	return func(yield func(int) bool) {
-		for ; s != 0 && yield(bits.TrailingZeros32(uint32(s))); s &= s - 1 {
+		for rest := s; rest != 0 && yield(bits.TrailingZeros32(uint32(rest))); {
+			rest &= rest - 1
 		}
 	}
 }

@@ -1,6 +1,8 @@
 package store_test
 
 import (
+	"context"
+	"errors"
 	"slices"
 	"strings"
 	"sync"
@@ -79,7 +81,11 @@ func TestReloadAfterCompaction(t *testing.T) {
 
 	done := make(chan error)
 	go func() { done <- late.Run(t.Context()) }()
-	t.Cleanup(func() { <-done })
+	t.Cleanup(func() {
+		if err := <-done; err != nil && !errors.Is(err, context.Canceled) {
+			t.Error(err)
+		}
+	})
 	write(t, late, state.PutTenant("newer"))
 	if got := slices.Collect(late.State().Tenants("")); !slices.Equal(got, []model.TenantName{"new", "newer"}) || loads != 2 {
 		t.Errorf("got tenants %v after %d loads", got, loads)
