@@ -4,6 +4,7 @@ import (
 	"fmt"
 	"slices"
 	"testing"
+	"time"
 
 	"github.com/gopacket/gopacket/layers"
 
@@ -53,7 +54,13 @@ func (f fan) whole(t *testing.T) bool {
 	for _, frame := range f.frames {
 		f.from.Send(t, frame)
 	}
-	return len(f.to.Drain(t)) >= len(f.frames)
+	// A busy kernel leaves some to a thread. Giving up too soon only costs another try.
+	arrived := len(f.to.Drain(t))
+	for try := 0; arrived < len(f.frames) && try < 10; try++ {
+		time.Sleep(rig.Stretch(time.Millisecond))
+		arrived += len(f.to.Drain(t))
+	}
+	return arrived >= len(f.frames)
 }
 
 // until keeps the flows going until they all arrive, and the paths are as wanted.
