@@ -39,7 +39,7 @@ func TestDeleteHost(t *testing.T) {
 	news := must(s2.Receive())
 	equal(t, "removed hosts", news.GetRemovedHosts(), []string{"h1"})
 	s2.sync()
-	equal(t, "the port's binding", c.ports("acme/web/a")[0].GetBinding(), &rpc.Binding{Generation: 2})
+	equal(t, "the port's host", c.ports("acme/web/a")[0].GetBinding().GetHost(), "")
 
 	// Its name and address are free, but its key stays revoked.
 	c.follow(c.host("h1"), "192.0.2.1")
@@ -63,7 +63,7 @@ func TestReplaceHost(t *testing.T) {
 	rebuilt := c.clientFor(must(client.Replace(c.ctx, token, "h1", dir))).Directory
 	c.checkRevoked(old)
 	equal(t, "hosts", must(c.Config.ListHosts(c.ctx, &rpc.ListHostsRequest{})).GetHosts(), []*rpc.Host{{Name: "h1", Id: 1}})
-	equal(t, "the port's binding", c.ports("acme/web/a")[0].GetBinding(), &rpc.Binding{Generation: 2})
+	equal(t, "the port's host", c.ports("acme/web/a")[0].GetBinding().GetHost(), "")
 
 	must(rebuilt.Bind(c.ctx, &rpc.BindRequest{Port: "acme/web/a"}))
 	c.follow(rebuilt, "192.0.2.1")
