@@ -32,6 +32,32 @@ func TestHostsGetTheServersPlan(t *testing.T) {
 	equal(t, "routes", len(must(modes.StoredPlan(f)).Routes("a", "b")), 2)
 }
 
+func TestWhatWouldCutGuestsOffIsRefused(t *testing.T) {
+	t.Parallel()
+	for field, change := range map[string]func(from, to *rpc.Fabric){
+		"vlans":    func(_, to *rpc.Fabric) { to.Vlans = "200-299" },
+		"switches": func(_, to *rpc.Fabric) { to.Switches[0].Mac = "02:00:00:00:01:03" },
+		"anycast":  func(from, to *rpc.Fabric) { from.Mode, to.Mode, to.Anycast = "vlb", "vlb", []string{"10.255.0.1"} },
+	} {
+		c, config, from, to := newCluster(t), tenant("acme", "a"), twoLeaves(), twoLeaves()
+		change(from, to)
+		config.Fabric, config.Networks[0].Mtu = from, 1400
+		c.apply(config)
+		must(c.host("h1").Bind(c.ctx, &rpc.BindRequest{Port: "acme/web/a"}))
+		request := &rpc.ApplyRequest{Config: &rpc.Config{Fabric: to}}
+		refused(t, errOf(c.Config.Apply(c.ctx, request)), connect.CodeInvalidArgument, field, "while guests are attached")
+		must(c.Config.ReleasePort(c.ctx, &rpc.ReleasePortRequest{Name: "acme/web/a"}))
+		must(c.Config.Apply(c.ctx, request))
+	}
+}
+
+func TestAHostInsideThePrefixIsRefused(t *testing.T) {
+	t.Parallel()
+	c := newCluster(t)
+	c.apply(&rpc.Config{Fabric: twoLeaves()})
+	refused(t, c.open(c.host("h1"), &rpc.HostReport{Address: "100.64.1.5"}).end(), connect.CodeFailedPrecondition, "100.64.0.0/10")
+}
+
 func TestAFabricMustFitTheStore(t *testing.T) {
 	t.Parallel()
 	c := newCluster(t)

@@ -66,7 +66,13 @@ func Make(ctx context.Context, t fabric.Topology, o Options) (*Plan, error) {
 	plan, err := newPlanner(g, o).run(ctx, t, true)
 	if errors.Is(err, ErrTooFewVLANs) && o.Previous != nil {
 		// VLANs that were made for another topology may be more than this one needs.
-		return newPlanner(g, o).run(ctx, t, false)
+		plan, err = newPlanner(g, o).run(ctx, t, false)
+	}
+	if errors.Is(err, ErrTooFewVLANs) {
+		// Leaving some links idle is better than having no plan.
+		frugal := newPlanner(g, o)
+		frugal.frugal = true
+		return frugal.run(ctx, t, false)
 	}
 	return plan, err
 }
@@ -106,8 +112,10 @@ type planner struct {
 	load    []int32 // the number of paths on each link
 	// rebalance says that there are new links above the edge, so pairs don't insist on their old paths.
 	rebalance bool
-	serials   int
-	steps     int
+	// frugal says that a spine or a core gets no VLAN for its own sake.
+	frugal  bool
+	serials int
+	steps   int
 
 	// Scratch space.
 	flow         *flow
@@ -134,7 +142,9 @@ func (p *planner) run(ctx context.Context, t fabric.Topology, keepAll bool) (*Pl
 	if p.options.Previous != nil {
 		p.inherit(p.options.Previous, keepAll)
 	}
-	p.plantHubs()
+	if !p.frugal {
+		p.plantHubs()
+	}
 
 	// Long paths are the hardest to fit, so they go first.
 	order := slices.SortedStableFunc(slices.Values(p.pairs), func(a, b *pair) int { return b.distance - a.distance })

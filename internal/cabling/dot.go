@@ -20,7 +20,7 @@ const (
 	maxDOTDepth = 32
 )
 
-const dotComment = `/\*(?s:.*?)\*/|//.*|#.*`
+const dotComment = `/\*(?s:.*?)\*/|(?m://.*$|#.*$)`
 
 var (
 	dotStart = regexp.MustCompile(`^(?:\s|` + dotComment + `)*(?i:(strict\s+)?(di)?graph)\b[^:]`)

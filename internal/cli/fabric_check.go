@@ -80,5 +80,12 @@ func fabricToCheck(cmd *cobra.Command, path string) (model.Fabric, error) {
 	if err != nil {
 		return model.Fabric{}, err
 	}
+	// Such a file has no mode, and may have no MACs. Without a cluster it is judged as it is.
+	if file.Foreign {
+		if cluster, err := clusterFabric(cmd.Context()); err == nil && cluster.Mode == model.ModeSPAIN {
+			file.Fabric.Mode = cluster.Mode
+			file.FillMACs(cluster.Topology)
+		}
+	}
 	return file.Fabric, file.Explain(modes.CheckMACs(file.Fabric))
 }

@@ -146,25 +146,27 @@ func (o *configOptions) site() (site rules.Site, err error) {
 	return site, nil
 }
 
-// addHeardPorts gives a switch the ports on which hosts hear it, where the topology lacks them.
-func addHeardPorts(cmd *cobra.Command, t *fabric.Topology, name string) error {
-	i := slices.IndexFunc(t.Switches, func(s fabric.Switch) bool { return s.Name == name })
-	if i < 0 {
-		return nil
-	}
+// addHeardPorts gives the switches the ports on which hosts hear them, where the
+// topology lacks them. All get theirs, because tiers follow from where the hosts are.
+func addHeardPorts(cmd *cobra.Command, t *fabric.Topology, printed string) error {
 	resp, err := ask(cmd.Context(), rpc.ConfigServiceClient.ListHosts, &rpc.ListHostsRequest{})
 	if err != nil {
 		return err
 	}
-	s := &t.Switches[i]
 	for _, host := range resp.GetHosts() {
 		for _, at := range each(host.GetPlaces(), fabric.ParseEnd) {
-			if at.Node != name ||
-				slices.ContainsFunc(t.Links, func(l fabric.Link) bool { return modes.SamePort(at, l.A) || modes.SamePort(at, l.B) }) ||
-				slices.ContainsFunc(s.HostPorts, func(port string) bool { return modes.SamePort(at, fabric.End{Node: name, Port: port}) }) {
+			i := slices.IndexFunc(t.Switches, func(s fabric.Switch) bool { return s.Name == at.Node })
+			if i < 0 {
 				continue
 			}
-			fmt.Fprintf(cmd.ErrOrStderr(), "weft: adding the port %.80q, which the topology lacks, because %s hears it by LLDP\n", at.Port, host.GetName())
+			s := &t.Switches[i]
+			if slices.ContainsFunc(t.Links, func(l fabric.Link) bool { return modes.SamePort(at, l.A) || modes.SamePort(at, l.B) }) ||
+				slices.ContainsFunc(s.HostPorts, func(port string) bool { return modes.SamePort(at, fabric.End{Node: s.Name, Port: port}) }) {
+				continue
+			}
+			if s.Name == printed {
+				fmt.Fprintf(cmd.ErrOrStderr(), "weft: adding the port %.80q, which the topology lacks, because %s hears it by LLDP\n", at.Port, host.GetName())
+			}
 			s.HostPorts = append(s.HostPorts, at.Port)
 		}
 	}

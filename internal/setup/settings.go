@@ -1,7 +1,6 @@
 package setup
 
 import (
-	"cmp"
 	"errors"
 	"fmt"
 	"io/fs"
@@ -53,7 +52,8 @@ func (s *settings) fieldsOf(doc yamlfile.Node) yamlfile.Fields {
 	return fields
 }
 
-func (s *settings) get(key string) string { return cmp.Or(s.values[key]...) }
+// get joins a list as a flag would take it.
+func (s *settings) get(key string) string { return strings.Join(s.values[key], ",") }
 
 // set writes a key, if it has other values, and keeps the other keys and the comments.
 func (s *settings) set(key string, values ...string) (changed bool, err error) {

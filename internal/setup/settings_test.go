@@ -42,7 +42,7 @@ func TestValuesStayText(t *testing.T) {
 		nstest.Check(t, err)
 		s, err = readSettings(path)
 		nstest.Check(t, err)
-		if got := s.values["advertise"]; !slices.Equal(got, values) || len(s.values) != 1 {
+		if got := s.values["advertise"]; !slices.Equal(got, values) || s.get("advertise") != strings.Join(values, ",") || len(s.values) != 1 {
 			t.Errorf("wrote %q, and read %q", values, s.values)
 		}
 	}

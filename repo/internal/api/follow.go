@@ -18,6 +18,7 @@ import (
 	"weft/internal/model"
 	"weft/internal/rpc"
 	"weft/repo/internal/directory"
+	"weft/repo/internal/plan"
 	"weft/repo/internal/state"
 )
 
@@ -170,6 +171,9 @@ func (f *session) report(ctx context.Context, m *rpc.HostReport) error {
 		clear(host.Neighbours[len(host.Addresses()):])
 		if host == old {
 			return nil, nil
+		}
+		if prefix := plan.Inbound(current.Fabric); slices.ContainsFunc(host.Addresses(), prefix.Contains) {
+			return nil, fail(connect.CodeFailedPrecondition, "this host's address is in the fabric's prefix %s: give its uplink another", prefix)
 		}
 		for other := range current.Hosts("") {
 			for _, address := range host.Addresses() {

@@ -68,13 +68,16 @@ func (p *planner) readFabric(ctx context.Context, maker *Maker, m *rpc.Fabric) {
 	want.Plan = "" // that is the server's to say
 	misspelled := len(faults) > 0
 	if faults = append(faults, modes.Check(want)...); !misspelled {
-		faults = slices.Concat(faults, modes.CheckMACs(want), p.checkIdle(want), p.checkPrefix(want))
+		faults = slices.Concat(faults, modes.CheckMACs(want), p.checkPrefix(want))
 	}
 	if len(faults) == 0 && want.Mode == model.ModeSPAIN {
 		var err error
 		if want.Plan, err = maker.replan(ctx, p.old.Fabric, want); err != nil {
 			faults = append(faults, modes.PlanFault(err))
 		}
+	}
+	if !misspelled {
+		faults = append(faults, p.checkIdle(want)...)
 	}
 	if len(faults) == 0 {
 		if size := proto.Size(rpc.FromFabric(want)); size > maxFabricBytes {
@@ -89,13 +92,37 @@ func disruptive(old, want model.Fabric) (field, from, to string) {
 	if old.ModeInUse() != want.ModeInUse() {
 		return "mode", string(old.ModeInUse()), string(want.ModeInUse())
 	}
-	if a, b := inbound(old), inbound(want); a != b {
+	if a, b := Inbound(old), Inbound(want); a != b {
 		return "prefix", a.String(), b.String()
+	}
+	// With none of the old addresses left, every path would wait for the switches.
+	if len(want.Anycast) > 0 && !slices.ContainsFunc(want.Anycast, func(a netip.Addr) bool { return slices.Contains(old.Anycast, a) }) {
+		return "anycast", fmt.Sprint(old.Anycast), fmt.Sprint(want.Anycast)
+	}
+	if want.Mode != model.ModeSPAIN {
+		return "", "", ""
+	}
+	if a, b := firstVLAN(old), firstVLAN(want); a != b && a != 0 && b != 0 {
+		return "vlans", fmt.Sprint("untagged VLAN ", a), fmt.Sprint(b)
+	}
+	for _, edge := range old.Topology.Edges() {
+		if s, _ := want.Topology.Switch(edge.Name); !s.MAC.IsZero() && s.MAC != edge.MAC {
+			return "switches", fmt.Sprintf("MAC %s of %.80q", edge.MAC, edge.Name), s.MAC.String()
+		}
 	}
 	return "", "", ""
 }
 
-func inbound(f model.Fabric) netip.Prefix {
+// firstVLAN returns the VLAN that reaches everything; 0 if there is no plan.
+func firstVLAN(f model.Fabric) uint16 {
+	if plan, err := modes.StoredPlan(f); err == nil {
+		return plan.VLANs[0].ID
+	}
+	return 0
+}
+
+// Inbound returns the addresses that the fabric itself sends to, which no host may have.
+func Inbound(f model.Fabric) netip.Prefix {
 	return modes.For(model.Fabric{Mode: f.Mode, Prefix: f.Prefix}).Inbound().Prefix
 }
 
@@ -114,7 +141,7 @@ func (p *planner) checkIdle(want model.Fabric) (faults model.Faults) {
 
 // checkPrefix keeps the edge switches' routes from capturing a host's own packets.
 func (p *planner) checkPrefix(want model.Fabric) (faults model.Faults) {
-	prefix := inbound(want)
+	prefix := Inbound(want)
 	for h := range p.old.Hosts("") {
 		if i := slices.IndexFunc(h.Addresses(), prefix.Contains); i >= 0 {
 			faults.Add("", "prefix", fmt.Errorf("%s holds the address %s of host %s: set a prefix that is not in use", prefix, h.Addresses()[i], h.Name))
