@@ -120,7 +120,7 @@ static __noinline int flood(struct __sk_buff *skb, const struct port *port, cons
 	};
 
 	bpf_loop(HOST_IDS, copy_to_host, &w, 0);
-	w.copies.round = make_room(skb, f, &w.copies.inner) ? KNOWN_HOPS : KNOWN_HOPS_BY_KERNEL;
+	w.copies.round = make_room(skb, port, f, &w.copies.inner) ? KNOWN_HOPS : KNOWN_HOPS_BY_KERNEL;
 	w.at = members->start;
 	bpf_loop(HOST_IDS, copy_to_host, &w, 0);
 	return CONSUMED;

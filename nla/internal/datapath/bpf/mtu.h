@@ -56,12 +56,10 @@ __noinline int clamp_mss(struct __sk_buff *skb, const struct frame *f, __u32 mtu
 
 static __always_inline int fit_mtu(struct __sk_buff *skb, const struct port *port, const struct frame *f)
 {
-	// The longest frame that this one becomes. As on a wire, tags are extra;
-	// the kernel has already taken the first one out.
-	__u32 len = skb->gso_size ? f->payload + skb->gso_size : skb->len;
+	// As on a wire, tags are extra.
 	__u32 most = ETH_HLEN + port->mtu + (f->eth.type == bpf_htons(ETH_P_8021Q) ? VLAN_LEN : 0);
 
-	if (likely(len <= most)) {
+	if (likely(longest(skb, f) <= most)) {
 		if (unlikely(f->syn))
 			clamp_mss(skb, f, port->mtu);
 		return NEXT;

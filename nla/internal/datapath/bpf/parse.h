@@ -54,6 +54,12 @@ static __always_inline bool is_ip(const struct frame *f)
 	return f->eth.type == bpf_htons(ETH_P_IP) || f->eth.type == bpf_htons(ETH_P_IPV6);
 }
 
+// Returns the length of the longest frame that this one becomes, without its first tag.
+static __always_inline __u32 longest(const struct __sk_buff *skb, const struct frame *f)
+{
+	return skb->gso_size ? f->payload + skb->gso_size : skb->len;
+}
+
 static __always_inline bool parse_ip4(struct __sk_buff *skb, struct frame *f)
 {
 	struct iphdr *ip = header(skb, ETH_HLEN, sizeof(*ip));

@@ -44,13 +44,15 @@ static __always_inline bool add_room(struct __sk_buff *skb, const struct frame *
 }
 
 // A guest's tag goes into the frame, or it would end up on the outer header.
-static __noinline bool add_tagged_room(struct __sk_buff *skb, const struct frame *f)
+static __noinline bool add_tagged_room(struct __sk_buff *skb, const struct frame *f, __u32 mtu)
 {
 	struct {
 		struct tag tag;
 		__be16 type;
 	} rest = {f->tag, f->eth.type};
 
+	if (longest(skb, f) + sizeof(rest.tag) > ETH_HLEN + mtu) // the kernel can fragment it
+		return false;
 	// Taking one tag would bring up the next.
 	if (rest.type == bpf_htons(ETH_P_8021Q) || rest.type == bpf_htons(ETH_P_8021AD) || bpf_skb_vlan_pop(skb))
 		return false;
@@ -64,14 +66,16 @@ static __noinline bool add_tagged_room(struct __sk_buff *skb, const struct frame
 
 // Makes room for a header before the frame, and sets inner to the Ethernet header
 // that is to follow it. If it can't, the frame is unchanged: it has two tags, or
-// is to be segmented in a way that the helpers don't know, as a guest's own tunnel is.
-static __always_inline bool make_room(struct __sk_buff *skb, const struct frame *f, struct ethernet *inner)
+// one that takes it past the MTU, or is to be segmented in a way that the helpers
+// don't know, as a guest's own tunnel is.
+static __always_inline bool make_room(struct __sk_buff *skb, const struct port *port, const struct frame *f,
+				      struct ethernet *inner)
 {
 	copy(inner, &f->eth, sizeof(*inner));
 	if (likely(!f->tag.type))
 		return add_room(skb, f, 0);
 	inner->type = f->tag.type;
-	return add_tagged_room(skb, f);
+	return add_tagged_room(skb, f, port->mtu);
 }
 
 // Copies a path's header into the room made for it, and fills its slots. It
@@ -143,7 +147,7 @@ static __always_inline int send_to_host(struct __sk_buff *skb, const struct port
 	struct choice c = choose_path(host, f->hash);
 	struct ethernet inner aligned(8);
 
-	if (unlikely(!c.path || !c.path->ifindex || !make_room(skb, f, &inner)))
+	if (unlikely(!c.path || !c.path->ifindex || !make_room(skb, port, f, &inner)))
 		return send_by_kernel(skb, port, c.path, host);
 	count_use(skb, &c, host);
 
