@@ -38,7 +38,7 @@ install uninstall:
 	$(if $(DESTDIR),,$(SUDO)) dist/install $@ '$(CONTENTS)'
 
 test: packages kernel root $(NFPM) check-generated lint
-	$(GO) test -json -count=1 -timeout 45m ./... | $(REPORT)
+	RAPID_SEED=1 $(GO) test -json -count=1 -timeout 45m ./... | $(REPORT)
 
 # The race detector needs a C compiler. It has nothing to find in vmtest, whose
 # daemons are other processes.

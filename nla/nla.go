@@ -12,7 +12,6 @@ import (
 	"log/slog"
 	"path/filepath"
 	"runtime/debug"
-	"slices"
 	"strings"
 
 	"golang.org/x/sync/errgroup"
@@ -21,6 +20,7 @@ import (
 	"weft/internal/client"
 	"weft/internal/dirlock"
 	"weft/internal/libvirt"
+	"weft/internal/enrol"
 	"weft/internal/model"
 	"weft/internal/paths"
 	"weft/nla/internal/datapath"
@@ -80,12 +80,15 @@ func Run(ctx context.Context, cfg Config) (err error) {
 	if a.uplinkNames, err = model.ParseUplinks(cfg.Uplink); err != nil {
 		return err
 	}
-	if err := a.openUplinks(model.Host{}); err != nil && !slices.ContainsFunc(a.underlay, func(m *underlay.Monitor) bool { return m != nil }) {
-		return err
-	}
 	a.libvirt = libvirt.StatusDir(cmp.Or(cfg.LibvirtDir, paths.LibvirtStatus))
 	if a.dataDir, err = filepath.Abs(cmp.Or(cfg.DataDir, paths.AgentData)); err != nil {
 		return err
+	}
+	// A host that has joined starts with one of two uplinks, and remembers the other's address.
+	if err := a.openUplinks(model.Host{}); err != nil {
+		if joined, _ := enrol.Load(a.dataDir); joined == nil || cmp.Or(a.underlay...) == nil {
+			return err
+		}
 	}
 	lock, err := dirlock.Lock(a.dataDir)
 	if err != nil {
@@ -122,8 +125,8 @@ func Run(ctx context.Context, cfg Config) (err error) {
 	return a.run(ctx, cmp.Or(cfg.Socket, paths.Socket))
 }
 
-// openUplinks starts to monitor the uplinks that it has not yet. One of two may
-// have no address, if the host is known to have had one there.
+// openUplinks starts to monitor the uplinks that it has not yet. One may have
+// no address, if the host is known to have had one there.
 func (a *agent) openUplinks(self model.Host) (errs error) {
 	if a.underlay == nil {
 		a.underlay = make([]*underlay.Monitor, len(a.uplinkNames))

@@ -38,6 +38,7 @@ const automaticPort = "acme/web/auto-525400aabbcc"
 var newcomer = rig.Port{MAC: encap.MAC{0x52, 0x54, 0, 0xaa, 0xbb, 0xcc}, MTU: 1450}
 
 func TestGuestOnABridgeGetsAPortThatLasts(t *testing.T) {
+	t.Parallel()
 	c := rig.New(t, rig.Options{})
 	c.Apply(t, bridgedTwins)
 	declared := onBridge(t, c.Hosts[0], "br-acme", c.Port(t, "acme/web/a"))
@@ -76,6 +77,7 @@ func TestGuestOnABridgeGetsAPortThatLasts(t *testing.T) {
 }
 
 func TestBridgeCarriesNothingItself(t *testing.T) {
+	t.Parallel()
 	c := rig.New(t, rig.Options{Hosts: 1})
 	c.Apply(t, bridgedTwins)
 	host := c.Hosts[0]
@@ -102,6 +104,7 @@ func TestBridgeCarriesNothingItself(t *testing.T) {
 }
 
 func TestDevicesThatGetNoPortAreExplained(t *testing.T) {
+	t.Parallel()
 	c := rig.New(t, rig.Options{Hosts: 1})
 	host := c.Hosts[0]
 	host.Sh(t, "ip link add br-globex type bridge")
@@ -129,6 +132,7 @@ func TestDevicesThatGetNoPortAreExplained(t *testing.T) {
 }
 
 func TestGuestsFollowTheirBridges(t *testing.T) {
+	t.Parallel()
 	c := rig.New(t, rig.Options{Hosts: 1})
 	c.Apply(t, bridgedTwins)
 	host := c.Hosts[0]

@@ -85,6 +85,7 @@ func arpFrom(t *testing.T, g *rig.TAP, kind layers.EthernetType, operation uint1
 func rarp(t *testing.T, g *rig.TAP) rig.Frame { return arpFrom(t, g, 0x8035, 3) }
 
 func TestGuestCutsOverHoweverItAnnouncesItself(t *testing.T) {
+	t.Parallel()
 	c := rig.New(t, rig.Options{Hosts: 3})
 	c.Apply(t, twins)
 	sender, guest := c.Hosts[0].TAP(t, "acme/web/a"), c.Hosts[1].TAP(t, "acme/web/b")
@@ -114,6 +115,7 @@ func TestGuestCutsOverHoweverItAnnouncesItself(t *testing.T) {
 }
 
 func TestHundredMovesEndWithOneOwnerEach(t *testing.T) {
+	t.Parallel()
 	c := rig.New(t, rig.Options{Hosts: 3})
 	c.Apply(t, twins)
 	sender, guest, at := c.Hosts[0].TAP(t, "acme/web/a"), c.Hosts[1].TAP(t, "acme/web/b"), c.Hosts[1]
@@ -139,6 +141,7 @@ func TestHundredMovesEndWithOneOwnerEach(t *testing.T) {
 }
 
 func TestFrozenSenderReachesAGuestThatMovedTwice(t *testing.T) {
+	t.Parallel()
 	for _, serverDown := range []bool{false, true} {
 		t.Run(fmt.Sprint("server down ", serverDown), func(t *testing.T) {
 			c := rig.New(t, rig.Options{Hosts: 4, Wire: true})
@@ -175,6 +178,7 @@ func TestFrozenSenderReachesAGuestThatMovedTwice(t *testing.T) {
 }
 
 func TestMovesNeedNoServer(t *testing.T) {
+	t.Parallel()
 	c := rig.New(t, rig.Options{Hosts: 3})
 	c.Apply(t, twins)
 	from, to := c.Hosts[1], c.Hosts[2]
@@ -207,6 +211,7 @@ func TestMovesNeedNoServer(t *testing.T) {
 }
 
 func TestOldHostCorrectsASenderThatHearsNobodyElse(t *testing.T) {
+	t.Parallel()
 	c := rig.New(t, rig.Options{Hosts: 3})
 	c.Apply(t, twins)
 	from, to := c.Hosts[1], c.Hosts[2]
@@ -222,6 +227,7 @@ func TestOldHostCorrectsASenderThatHearsNobodyElse(t *testing.T) {
 }
 
 func TestGuestThatSpokeWhileItsAgentWasAwayTakesOver(t *testing.T) {
+	t.Parallel()
 	c := rig.New(t, rig.Options{})
 	c.Apply(t, twins)
 	to := c.Hosts[1]
@@ -235,6 +241,7 @@ func TestGuestThatSpokeWhileItsAgentWasAwayTakesOver(t *testing.T) {
 }
 
 func TestSilentGuestYieldsToOneThatStartsAgainAtHome(t *testing.T) {
+	t.Parallel()
 	c := rig.New(t, rig.Options{})
 	c.Apply(t, twins)
 	from, to := c.Hosts[0], c.Hosts[1]
@@ -248,6 +255,7 @@ func TestSilentGuestYieldsToOneThatStartsAgainAtHome(t *testing.T) {
 }
 
 func TestGuestMovesBackToADeviceThatStayed(t *testing.T) {
+	t.Parallel()
 	c := rig.New(t, rig.Options{})
 	c.Apply(t, twins)
 	home, away := c.Hosts[0], c.Hosts[1]

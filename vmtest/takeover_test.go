@@ -8,6 +8,7 @@ import (
 )
 
 func TestHostWithoutItsAgentKeepsItsPorts(t *testing.T) {
+	t.Parallel()
 	c := rig.New(t, rig.Options{})
 	c.Apply(t, twins)
 	home, other := c.Hosts[0], c.Hosts[1]
@@ -23,6 +24,7 @@ func TestHostWithoutItsAgentKeepsItsPorts(t *testing.T) {
 }
 
 func TestStartTakesAPortFromAnUnreachableHost(t *testing.T) {
+	t.Parallel()
 	for _, serverDown := range []bool{false, true} {
 		t.Run(fmt.Sprint("server down ", serverDown), func(t *testing.T) {
 			c := rig.New(t, rig.Options{Hosts: 3})
@@ -53,6 +55,7 @@ func TestStartTakesAPortFromAnUnreachableHost(t *testing.T) {
 }
 
 func TestKnownPortsStartWithoutAServer(t *testing.T) {
+	t.Parallel()
 	c := rig.New(t, rig.Options{})
 	c.Apply(t, twins)
 	var guests []*rig.TAP

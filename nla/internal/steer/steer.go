@@ -98,6 +98,8 @@ type Peer struct {
 	polledAt   time.Duration
 	reviewedAt time.Duration
 	turn       int // the path that was last probed in rotation
+	trailed    int // and after its data
+	polls      int
 	spare      int // the path that was last given a bucket
 
 	answers
@@ -156,7 +158,7 @@ func (p *Peer) Step(now time.Duration, g Gauges, ask func(Probe)) (next time.Dur
 		wait = p.investigate(now, g, ask)
 	default:
 		p.poll(now, ask)
-		if p.unpolled != 0 || p.waiting != 0 || now-p.usedAt < reviewEvery {
+		if p.unsettled() || p.waiting != 0 || now-p.usedAt < reviewEvery {
 			wait = Tick
 		}
 	}
@@ -183,12 +185,17 @@ func (p *Peer) where(match func(*path) bool) (s Set) {
 
 func (p *Peer) live() Set { return p.where(func(a *path) bool { return a.state == Live }) }
 
+// unsettled reports whether something has been sent whose fate is not known.
+func (p *Peer) unsettled() bool {
+	return p.unpolled != 0 || p.where(func(a *path) bool { return a.state == Live && len(a.debts) > 0 }) != 0
+}
+
 // poll sends the one probe that keeps the counts coming. It goes to a path
 // whose data has just stopped, whose last packets no count would miss; or else
 // to each path in turn.
 func (p *Peer) poll(now time.Duration, ask func(Probe)) {
 	every := max(pollEvery, p.slack(now)/2) // no verdict could come sooner
-	if p.unpolled == 0 {
+	if !p.unsettled() {
 		every = lingerEvery
 	}
 	// Steps come a little early or late.
@@ -198,9 +205,10 @@ func (p *Peer) poll(now time.Duration, ask func(Probe)) {
 	live := p.live()
 	stopped := p.unpolled &^ p.used & live
 	p.unpolled &= live
-	switch {
-	case stopped != 0:
-		p.ask(now, stopped.after(0), ask)
+	switch p.polls++; {
+	case stopped != 0 && p.polls%4 != 0: // bursts must not keep the others from their turns
+		p.trailed = stopped.after(p.trailed)
+		p.ask(now, p.trailed, ask)
 	case bits.OnesCount32(uint32(p.used)) == 1 && p.used&live != 0 && now-p.polledAt > 2*every:
 		p.ask(now, p.used.after(0), ask) // for a lone packet, one probe does both jobs
 	default:

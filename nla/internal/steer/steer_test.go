@@ -89,6 +89,24 @@ func TestAStalledFlowFindsANewPathWaiting(t *testing.T) {
 	})
 }
 
+func TestBurstsLeaveNoPathUnmeasured(t *testing.T) {
+	w := newWorld(32, 0, 1)
+	for b := range 31 {
+		w.start(100, b)
+	}
+	for range 30 {
+		for _, d := range []time.Duration{time.Millisecond, 100 * time.Millisecond} {
+			w.run(d)
+			for _, f := range w.flows {
+				f.paused = !f.paused
+			}
+		}
+	}
+	if status, _ := w.peer.Status(w.now, w); slices.ContainsFunc(status, func(s Status) bool { return s.RoundTrip == 0 }) {
+		t.Errorf("the paths are %+v", status)
+	}
+}
+
 func TestAFlappingPathIsHeldBack(t *testing.T) {
 	w := newWorld(4, 0, 1)
 	w.start(100, 0, 1)
