@@ -18,6 +18,8 @@ type Fabric struct {
 	VXLANPort uint16
 	Mode      Mode
 	Paths     int
+	// Underlay has further prefixes that no guest may reach.
+	Underlay []netip.Prefix
 
 	// For ModeVLB.
 	Anycast        []netip.Addr
@@ -41,7 +43,7 @@ func (f Fabric) ModeInUse() Mode { return cmp.Or(f.Mode, ModeVLB) }
 // Equal compares everything, the plan included. If one is a copy of the other,
 // the size of the topology costs nothing.
 func (f Fabric) Equal(g Fabric) bool {
-	return f.VXLANPort == g.VXLANPort && f.Mode == g.Mode && f.Paths == g.Paths &&
+	return f.VXLANPort == g.VXLANPort && f.Mode == g.Mode && f.Paths == g.Paths && slices.Equal(f.Underlay, g.Underlay) &&
 		slices.Equal(f.Anycast, g.Anycast) && f.AnycastSources == g.AnycastSources &&
 		f.VLANs == g.VLANs && f.Prefix == g.Prefix && f.Topology.Equal(g.Topology) && f.Plan == g.Plan
 }

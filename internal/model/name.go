@@ -15,6 +15,12 @@ type (
 	NetworkName string
 	// A PortName is a path such as acme/web/web1.
 	PortName string
+	// A RouterName is a path such as acme/main.
+	RouterName string
+	// A GroupName is the path of a security group, such as acme/web.
+	GroupName string
+	// A PoolName is one label, and names a pool of public addresses.
+	PoolName string
 	// A HostName is one label, or several joined by dots.
 	HostName string
 	// A BridgeName names a device. Unlike the others, it keeps its letter case.
@@ -119,6 +125,12 @@ func parsePath[Name ~string](s, kind, example string) (Name, error) {
 
 // Tenant returns the tenant that owns the network.
 func (n NetworkName) Tenant() TenantName { return TenantName(parent(string(n))) }
+
+// Tenant returns the tenant that owns the router.
+func (r RouterName) Tenant() TenantName { return TenantName(parent(string(r))) }
+
+// Tenant returns the tenant that owns the group.
+func (g GroupName) Tenant() TenantName { return TenantName(parent(string(g))) }
 
 // Network returns the network that the port is in.
 func (p PortName) Network() NetworkName { return NetworkName(parent(string(p))) }

@@ -253,9 +253,9 @@ func (h *host) expectAtAgent(t testing.TB, want Frame) {
 	t.Helper()
 	select {
 	case got := <-h.slow.Frames():
-		if got.From != want.From || got.TooBig != want.TooBig || !slices.Equal(got.Data, want.Data) {
-			t.Fatalf("the agent got, from slot %d (too big: %v)\n%swant, from slot %d (too big: %v)\n%s",
-				got.From, got.TooBig, dump(got.Data), want.From, want.TooBig, dump(want.Data))
+		if got.From != want.From || got.Errand != want.Errand || !slices.Equal(got.Data, want.Data) {
+			t.Fatalf("the agent got, from slot %d (errand %d)\n%swant, from slot %d (errand %d)\n%s",
+				got.From, got.Errand, dump(got.Data), want.From, want.Errand, dump(want.Data))
 		}
 	case <-time.After(patience):
 		t.Fatal("no frame reached the agent")

@@ -51,7 +51,7 @@ func TestOversizedPacketsGoToTheAgent(t *testing.T) {
 		tagged(family(ip4).udp(a, c, 1, 2, testMTU-28+1), layers.EthernetTypeDot1Q, 5),
 	} {
 		guest.send(t, frame)
-		h.expectAtAgent(t, Frame{From: guest.slot, TooBig: true, Data: frame})
+		h.expectAtAgent(t, Frame{From: guest.slot, Errand: TooBig, Data: frame})
 		h.expectDrop(t, guest, "too-big", func() { nstest.Check(t, h.slow.Replay(guest.slot, frame)) })
 	}
 	h.expectDrop(t, guest, "too-big", func() { guest.send(t, append(exotic(a, b), make([]byte, testMTU)...)) })

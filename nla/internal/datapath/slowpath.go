@@ -13,12 +13,34 @@ import (
 	"golang.org/x/sys/unix"
 )
 
+// An Errand is what a frame needs of the agent.
+type Errand uint8
+
+// The errands.
+const (
+	// Miss says that the tables had no entry for it.
+	Miss Errand = iota
+	// TooBig says that it exceeds the MTU of its port, or of the network that it is routed to.
+	TooBig
+	// Serve says that it is DHCP, a router solicitation, or addressed to a gateway.
+	Serve
+	// Expired says that it was to be routed, but has no hops left.
+	Expired
+	// NoRoute says that its router has no way for it.
+	NoRoute
+	// NoNeighbour says that the MAC of its next hop is not known.
+	NoNeighbour
+	// Forbidden says that it is aimed at what no guest may reach.
+	Forbidden
+	// Membership says that it is IGMP or MLD.
+	Membership
+)
+
 // A Frame is one that the programs could not settle. It arrives segmented, and
 // with its checksums finished.
 type Frame struct {
-	From Slot
-	// TooBig says that it exceeds its port's MTU. Otherwise the tables had no entry for it.
-	TooBig bool
+	From   Slot
+	Errand Errand
 	Data   []byte
 }
 
@@ -95,7 +117,7 @@ func (s *SlowPath) read(t *tap) {
 		select {
 		case s.frames <- Frame{
 			From:   Slot(tag & tagSlotBits),
-			TooBig: bpfErrand(tag>>tagErrandShift) == bpfErrandERRAND_TOO_BIG,
+			Errand: Errand(tag >> tagErrandShift),
 			Data:   slices.Concat(buf[:tagOffset], buf[tagOffset+tagLen:n]),
 		}:
 		case <-t.stop:

@@ -46,7 +46,7 @@ func Run(ctx context.Context, link Link, agent Agent) {
 	for {
 		select {
 		case f := <-link.Frames():
-			if f.TooBig {
+			if f.Errand == datapath.TooBig {
 				fit(link, f, agent.MTU(f.From))
 			} else if !q.hold(f) {
 				_ = link.Replay(f.From, f.Data)

@@ -134,7 +134,7 @@ func TestAFullQueueStillTakesAPortsFirstFrame(t *testing.T) {
 func TestOversizedPacketsDoNotWaitForTheDirectory(t *testing.T) {
 	onHost(t, func(h *host) {
 		tooBig := func(flags layers.IPv4Flag) {
-			h.frames <- datapath.Frame{From: 3, TooBig: true, Data: build(toTarget(type4), ipv4(layers.IPProtocolUDP, flags), payload(0, 1480))}
+			h.frames <- datapath.Frame{From: 3, Errand: datapath.TooBig, Data: build(toTarget(type4), ipv4(layers.IPProtocolUDP, flags), payload(0, 1480))}
 		}
 		h.miss(1, 60)
 		h.saw("ask")
