@@ -9,7 +9,7 @@ description: |-
   Virtual networks for KVM and Xen hosts
   Weft gives each tenant's guests Ethernet networks of their own, across hosts.
   This package has the server, the agent, and the hooks for libvirt and Xen.
-depends: [systemd]
+depends: [iptables, systemd]
 scripts:
   postinstall: dist/scripts/postinstall
   preremove: dist/scripts/preremove

@@ -27,6 +27,7 @@ func TestOldKernel(t *testing.T) {
 		"programs": {
 			{Package: "internal/bpf"},
 			{Package: "nla/internal/datapath"},
+			{Package: "nla/internal/outside", Pattern: "^TestCarries$"},
 			datapathTests("offloads", traffic),
 			datapathTests("bridge", traffic),
 		},
