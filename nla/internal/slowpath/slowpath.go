@@ -1,127 +1,165 @@
 // Package slowpath deals with the frames that the datapath can't settle alone.
-// They come from guests, so nothing about them is taken on trust.
+// They come from guests, so nothing about them is taken on trust, and each
+// guest's are handled apart from the others'.
 package slowpath
 
 import (
 	"context"
+	"log/slog"
+	"net/netip"
 	"sync"
-	"time"
+	"sync/atomic"
 
+	"weft/encap"
+	"weft/internal/model"
 	"weft/nla/internal/datapath"
+	"weft/nla/internal/gateway"
+	"weft/nla/internal/gateway/names"
 )
 
-const (
-	// Frames beyond these are not held. The datapath limits each port's rate.
-	maxHeldPerSlot = 1 << 20
-	maxHeld        = 16 << 20
-
-	// pace is the least time between two questions to the directory, however
-	// many addresses the guests make up.
-	pace = 10 * time.Millisecond
-)
-
-// A Link carries frames from and to the datapath.
+// A Link carries frames from and to the datapath. A frame that can't be written
+// is lost with the link, which the agent repairs.
 type Link interface {
 	Frames() <-chan datapath.Frame
+	// Replay has a guest's frame enter again.
 	Replay(from datapath.Slot, frame []byte) error
+	// Deliver gives a frame to a guest, past its firewall.
 	Deliver(to datapath.Slot, frame []byte) error
+	// Send has a gateway's frame enter a network.
+	Send(vni encap.VNI, frame []byte) error
+	// Knows reports whether the datapath has the MAC for an address.
+	Knows(vni encap.VNI, ip netip.Addr) bool
 }
 
 // An Agent knows what the slow path must ask.
 type Agent interface {
 	// CatchUp returns when the tables hold all that the directory knows, or when it is no use waiting.
 	CatchUp(ctx context.Context)
-	// MTU returns the largest packet that a slot's guest may send; 0 if it has none.
-	MTU(slot datapath.Slot) int
+	// Resolve asks the server for ports of the network's tenant that the view lacks, by name or else by address.
+	Resolve(ctx context.Context, from model.NetworkName, name model.PortName, addr netip.Addr) ([]model.Port, error)
+	// Joined says that a guest's multicast groups have changed. They are in
+	// order, or [model.AllMulticast] alone. It does not block.
+	Joined(port model.PortName, groups []netip.Addr)
 }
 
-// Run serves the link until ctx ends. A frame that can't be written back is
-// lost with the link, which the agent repairs.
-func Run(ctx context.Context, link Link, agent Agent) {
-	q := queue{bytes: map[datapath.Slot]int{}, filled: make(chan struct{}, 1)}
-	var releaser sync.WaitGroup
-	defer releaser.Wait()
-	releaser.Go(func() { release(ctx, &q, link, agent) })
-
-	for {
-		select {
-		case f := <-link.Frames():
-			if f.Errand == datapath.TooBig {
-				fit(link, f, agent.MTU(f.From))
-			} else if !q.hold(f) {
-				_ = link.Replay(f.From, f.Data)
-			}
-		case <-ctx.Done():
-			return
-		}
-	}
+// A Scene is what the agent has programmed. It never changes once it is shown.
+type Scene struct {
+	View   *model.View
+	Guests map[datapath.Slot]Guest // those that forward, or are migrating in
+	MaxMTU int                     // the largest packet that this host's uplinks carry for any network
 }
 
-// release replays the held frames, each after a question to the directory that
-// was put after the frame came.
-func release(ctx context.Context, q *queue, link Link, agent Agent) {
-	for {
-		select {
-		case <-q.filled:
-		case <-ctx.Done():
-			return
-		}
-		next := time.Now().Add(pace)
-		frames := q.take()
-		agent.CatchUp(ctx)
-		for _, f := range frames {
-			_ = link.Replay(f.From, f.Data)
-		}
-		time.Sleep(time.Until(next))
-	}
+// A Guest is what a slot stands for.
+type Guest struct {
+	Port    model.PortName // empty for a physical segment
+	Network model.NetworkName
 }
 
-// fit fragments an oversized packet if that is allowed. Otherwise it tells the
-// guest, and gives the packet back for the datapath to count.
-func fit(link Link, f datapath.Frame, mtu int) {
-	fragments, complaint := shrink(f.Data, mtu)
-	if complaint != nil {
-		_ = link.Deliver(f.From, complaint)
-	}
-	if fragments == nil {
-		fragments = [][]byte{f.Data}
-	}
-	for _, fragment := range fragments {
-		_ = link.Replay(f.From, fragment)
-	}
+// A SlowPath serves one link.
+type SlowPath struct {
+	// ResolvConf names the host's resolver. It may be changed before Run.
+	ResolvConf string
+
+	link  Link
+	agent Agent
+	log   *slog.Logger
+	scene atomic.Pointer[Scene]
+	shown chan struct{}
 }
 
-type queue struct {
-	filled chan struct{}
-
-	mu     sync.Mutex
-	frames []datapath.Frame
-	bytes  map[datapath.Slot]int
-	total  int
+// New returns a slow path that knows no guests yet.
+func New(link Link, agent Agent, log *slog.Logger) *SlowPath {
+	s := &SlowPath{ResolvConf: "/etc/resolv.conf", link: link, agent: agent, log: log, shown: make(chan struct{}, 1)}
+	s.scene.Store(new(Scene))
+	return s
 }
 
-func (q *queue) hold(f datapath.Frame) bool {
-	q.mu.Lock()
-	defer q.mu.Unlock()
-	// When all is full, a port that holds nothing still gets its first frame in.
-	if held := q.bytes[f.From]; held >= maxHeldPerSlot || held > 0 && q.total >= maxHeld {
-		return false
-	}
-	q.frames = append(q.frames, f)
-	q.bytes[f.From] += len(f.Data)
-	q.total += len(f.Data)
+// Show replaces the scene. It never blocks.
+func (s *SlowPath) Show(scene Scene) {
+	s.scene.Store(&scene)
+	wake(s.shown)
+}
+
+func wake(c chan<- struct{}) {
 	select {
-	case q.filled <- struct{}{}:
+	case c <- struct{}{}:
 	default:
 	}
-	return true
 }
 
-func (q *queue) take() []datapath.Frame {
-	q.mu.Lock()
-	defer q.mu.Unlock()
-	frames := q.frames
-	q.frames, q.total = nil, 0
-	clear(q.bytes)
-	return frames
+// Run serves the link until ctx ends.
+func (s *SlowPath) Run(ctx context.Context) {
+	d := dispatcher{
+		SlowPath: s, cast: new(Scene), guests: map[datapath.Slot]*guest{},
+		misses: newQueue(),
+		names:  names.NewServer(s.agent, names.NewUpstream(s.ResolvConf, s.log)),
+	}
+	defer d.running.Wait()
+	d.running.Go(func() { d.misses.release(ctx, s.agent.CatchUp, s.link.Replay) })
+	for {
+		select {
+		case f := <-s.link.Frames():
+			d.recast(ctx)
+			d.dispatch(f)
+		case <-s.shown:
+			d.recast(ctx)
+		case <-ctx.Done():
+			return
+		}
+	}
+}
+
+// A dispatcher hands each frame to its guest's goroutine, and waits for none.
+type dispatcher struct {
+	*SlowPath
+	names   *names.Server
+	misses  *queue
+	running sync.WaitGroup
+
+	cast     *Scene // the one that these follow
+	networks map[model.NetworkName]*gateway.Network
+	guests   map[datapath.Slot]*guest
+}
+
+func (d *dispatcher) dispatch(f datapath.Frame) {
+	g := d.guests[f.From]
+	switch {
+	case f.Errand == datapath.Miss && d.misses.hold(f):
+	case f.Errand == datapath.Miss || f.Errand == datapath.TooBig && g == nil:
+		_ = d.link.Replay(f.From, f.Data)
+	case g != nil:
+		select {
+		case g.frames <- f:
+		default:
+		}
+	}
+}
+
+// recast gives each guest of the latest scene its goroutine, and its place.
+func (d *dispatcher) recast(ctx context.Context) {
+	scene := d.scene.Load()
+	if scene == d.cast {
+		return
+	}
+	if scene.View == nil {
+		d.networks = nil
+	} else if scene.View != d.cast.View || scene.MaxMTU != d.cast.MaxMTU {
+		d.networks = gateway.Networks(scene.View, scene.MaxMTU)
+	}
+	d.cast = scene
+	for slot, g := range d.guests {
+		if scene.Guests[slot] != g.Guest || d.networks[g.Network] == nil {
+			g.stop()
+			delete(d.guests, slot)
+		}
+	}
+	for slot, who := range scene.Guests {
+		switch g, n := d.guests[slot], d.networks[who.Network]; {
+		case n == nil:
+		case g == nil:
+			d.guests[slot] = d.start(ctx, slot, who, n)
+		case g.network.Swap(n) != n:
+			wake(g.changed)
+		}
+	}
 }

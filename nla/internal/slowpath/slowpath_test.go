@@ -3,144 +3,208 @@ package slowpath
 import (
 	"context"
 	"fmt"
+	"log/slog"
+	"net/netip"
 	"slices"
+	"strings"
 	"sync"
 	"testing"
 	"testing/synctest"
-	"time"
 
+	"github.com/gopacket/gopacket"
 	"github.com/gopacket/gopacket/layers"
 
+	"weft/encap"
+	"weft/internal/model"
 	"weft/nla/internal/datapath"
+	"weft/nla/internal/gateway/gatewaytest"
+	"weft/nla/internal/slowpath/wire"
 )
+
+// The slots.
+const (
+	db1 datapath.Slot = iota + 1
+	shop
+	web1
+	lan
+)
+
+var addr = netip.MustParseAddr
 
 // A host stands in for both the datapath and the agent, and notes what is asked of them.
 type host struct {
+	*SlowPath
 	t       *testing.T
 	frames  chan datapath.Frame
 	answers chan struct{} // each ends a question to the directory
+	known   sync.Map
 
-	mu     sync.Mutex
-	events []string
+	mu        sync.Mutex
+	events    []string
+	written   [][]byte
+	delivered func(to datapath.Slot, frame []byte)
+}
+
+func newHost(t *testing.T) *host {
+	h := &host{t: t, frames: make(chan datapath.Frame), answers: make(chan struct{}), delivered: func(datapath.Slot, []byte) {}}
+	h.SlowPath = New(h, h, slog.New(slog.NewTextHandler(h, nil)))
+	h.ResolvConf = t.TempDir() + "/absent"
+	var running sync.WaitGroup
+	t.Cleanup(running.Wait)
+	running.Go(func() { h.Run(t.Context()) })
+	return h
 }
 
 // onHost runs the slow path, on a clock that moves only when all is at rest.
 func onHost(t *testing.T, story func(*host)) {
 	synctest.Test(t, func(t *testing.T) {
-		h := &host{t: t, frames: make(chan datapath.Frame), answers: make(chan struct{})}
-		var running sync.WaitGroup
-		t.Cleanup(running.Wait)
-		running.Go(func() { Run(t.Context(), h, h) })
+		h := newHost(t)
+		h.show(gatewaytest.View())
+		h.take()
 		story(h)
 	})
 }
 
-func (h *host) note(format string, args ...any) error {
+func (h *host) show(v *model.View) {
+	h.Show(Scene{View: v, MaxMTU: 9000, Guests: map[datapath.Slot]Guest{
+		db1: {"acme/db/db1", "acme/db"}, shop: {"twin/web/shop", "twin/web"}, web1: {"acme/web/web1", "acme/web"}, lan: {"", "acme/lan"},
+	}})
+}
+
+func (h *host) note(frame []byte, format string, args ...any) error {
 	h.mu.Lock()
 	defer h.mu.Unlock()
-	h.events = append(h.events, fmt.Sprintf(format, args...))
+	h.events, h.written = append(h.events, fmt.Sprintf(format, args...)), append(h.written, frame)
 	return nil
 }
 
+// Write takes the log.
+func (h *host) Write(line []byte) (int, error) { return len(line), h.note(nil, "log %s", line) }
+
 func (h *host) Frames() <-chan datapath.Frame { return h.frames }
-func (h *host) MTU(datapath.Slot) int         { return mtu }
 
 func (h *host) Replay(from datapath.Slot, frame []byte) error {
-	return h.note("replay %d bytes from %d", len(frame), from)
+	return h.note(frame, "replay %d bytes from %d", len(frame), from)
 }
 
 func (h *host) Deliver(to datapath.Slot, frame []byte) error {
-	return h.note("deliver %d bytes to %d", len(frame), to)
+	h.mu.Lock()
+	delivered := h.delivered
+	h.mu.Unlock()
+	delivered(to, frame)
+	return h.note(frame, "deliver %d bytes to %d", len(frame), to)
+}
+
+func (h *host) onDelivery(f func(to datapath.Slot, frame []byte)) {
+	h.mu.Lock()
+	defer h.mu.Unlock()
+	h.delivered = f
+}
+
+func (h *host) Send(vni encap.VNI, frame []byte) error {
+	return h.note(frame, "send %d bytes into %d", len(frame), vni)
+}
+
+func (h *host) Knows(_ encap.VNI, ip netip.Addr) bool {
+	_, ok := h.known.Load(ip)
+	return ok
 }
 
 func (h *host) CatchUp(ctx context.Context) {
-	_ = h.note("ask")
+	_ = h.note(nil, "ask")
 	select {
 	case <-h.answers:
 	case <-ctx.Done():
 	}
 }
 
-func (h *host) miss(from datapath.Slot, size int) {
-	h.frames <- datapath.Frame{From: from, Data: make([]byte, size)}
+func (h *host) Resolve(ctx context.Context, _ model.NetworkName, _ model.PortName, _ netip.Addr) ([]model.Port, error) {
+	select {
+	case <-h.answers:
+	case <-ctx.Done():
+	}
+	return nil, ctx.Err()
+}
+
+func (h *host) Joined(port model.PortName, groups []netip.Addr) {
+	_ = h.note(nil, "%s has joined %v", port, groups)
+}
+
+func (h *host) miss(from datapath.Slot, size int) { h.hand(from, datapath.Miss, make([]byte, size)) }
+
+func (h *host) hand(from datapath.Slot, errand datapath.Errand, frame []byte) {
+	h.frames <- datapath.Frame{From: from, Errand: errand, Data: frame}
 }
 
 func (h *host) answer() { h.answers <- struct{}{} }
 
-// saw checks all that has happened since it was last called.
-func (h *host) saw(want ...string) {
-	h.t.Helper()
+// take returns all that has happened since it was last called.
+func (h *host) take() (events []string, frames [][]byte) {
 	synctest.Wait()
 	h.mu.Lock()
 	defer h.mu.Unlock()
-	if !slices.Equal(h.events, want) {
-		h.t.Fatalf("got  %q\nwant %q", h.events, want)
+	events, frames, h.events, h.written = h.events, h.written, nil, nil
+	return events, frames
+}
+
+func (h *host) saw(want ...string) {
+	h.t.Helper()
+	if got, _ := h.take(); !slices.Equal(got, want) {
+		h.t.Fatalf("got  %q\nwant %q", got, want)
 	}
-	h.events = nil
 }
 
-func TestAFrameWaitsForAQuestionPutAfterIt(t *testing.T) {
-	onHost(t, func(h *host) {
-		h.miss(1, 60)
-		h.saw("ask")
-		h.miss(1, 61)
-		h.miss(2, 62)
-		h.saw()
-		h.answer()
-		h.saw("replay 60 bytes from 1")
-
-		time.Sleep(pace - time.Nanosecond)
-		h.saw()
-		time.Sleep(time.Nanosecond)
-		h.saw("ask")
-		h.answer()
-		h.saw("replay 61 bytes from 1", "replay 62 bytes from 2")
-		time.Sleep(time.Hour)
-		h.saw()
-	})
-}
-
-func TestOnePortCannotFillTheQueue(t *testing.T) {
-	onHost(t, func(h *host) {
-		h.miss(1, 60)
-		h.saw("ask")
-		h.miss(1, maxHeldPerSlot)
-		h.miss(1, 61)
-		h.miss(2, 62)
-		h.miss(2, 63)
-		h.saw("replay 61 bytes from 1")
-
-		h.answer()
-		time.Sleep(pace)
-		h.saw("replay 60 bytes from 1", "ask")
-		h.miss(1, 64)
-		h.saw()
-	})
-}
-
-func TestAFullQueueStillTakesAPortsFirstFrame(t *testing.T) {
-	onHost(t, func(h *host) {
-		h.miss(1, 60)
-		h.saw("ask")
-		for slot := range datapath.Slot(maxHeld / maxHeldPerSlot) {
-			h.miss(100+slot, maxHeldPerSlot)
+// wrote checks the frames, as gopacket reads them.
+func (h *host) wrote(want ...string) {
+	h.t.Helper()
+	got, frames := h.take()
+	for i, frame := range frames {
+		if frame != nil {
+			got[i] = describe(frame)
 		}
-		h.miss(2, 61)
-		h.miss(2, 62)
-		h.saw("replay 62 bytes from 2")
-	})
+	}
+	if !slices.Equal(got, want) {
+		h.t.Errorf("got  %q\nwant %q", got, want)
+	}
 }
 
-func TestOversizedPacketsDoNotWaitForTheDirectory(t *testing.T) {
-	onHost(t, func(h *host) {
-		tooBig := func(flags layers.IPv4Flag) {
-			h.frames <- datapath.Frame{From: 3, Errand: datapath.TooBig, Data: build(toTarget(type4), ipv4(layers.IPProtocolUDP, flags), payload(0, 1480))}
+func describe(frame []byte) string {
+	p := gopacket.NewPacket(frame, layers.LayerTypeEthernet, gopacket.Default)
+	var words []string
+	for _, l := range p.Layers() {
+		if summed, ok := l.(interface {
+			SetNetworkLayerForChecksum(gopacket.NetworkLayer) error
+		}); ok {
+			_ = summed.SetNetworkLayerForChecksum(p.NetworkLayer())
 		}
-		h.miss(1, 60)
-		h.saw("ask")
-		tooBig(0)
-		h.saw("replay 1458 bytes from 3", "replay 90 bytes from 3")
-		tooBig(layers.IPv4DontFragment)
-		h.saw("deliver 590 bytes to 3", "replay 1514 bytes from 3") // for the datapath to count
-	})
+		switch l := l.(type) {
+		case *layers.ARP:
+			words = append(words, fmt.Sprintf("who has %v, tell %v", netip.AddrFrom4([4]byte(l.DstProtAddress)), netip.AddrFrom4([4]byte(l.SourceProtAddress))))
+		case gopacket.NetworkLayer:
+			words = append(words, l.NetworkFlow().String())
+		case *layers.ICMPv4:
+			words = append(words, l.TypeCode.String())
+		case *layers.ICMPv6:
+			words = append(words, l.TypeCode.String())
+		case *layers.DNS:
+			words = append(words, l.ResponseCode.String())
+			for _, rr := range l.Answers {
+				words = append(words, rr.IP.String())
+			}
+		}
+	}
+	if err, wrong := p.VerifyChecksums(); err != nil || len(wrong) > 0 {
+		words = append(words, fmt.Sprintf("with bad checksums: %v %v", err, wrong))
+	}
+	return strings.Join(words, " ")
+}
+
+// routed returns the header of a packet that a guest gives to its gateway.
+func routed(src, dst string) wire.Header {
+	p, _ := wire.Parse(wire.FromGateway(gatewaytest.MAC(1), addr(dst), addr(src)).UDP(wire.Datagram{}))
+	return p.Back()
+}
+
+func probe(src, dst string) []byte {
+	return routed(src, dst).UDP(wire.Datagram{SrcPort: 40000, DstPort: 33434, Data: []byte("probe")})
 }

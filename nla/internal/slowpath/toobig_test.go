@@ -10,6 +10,8 @@ import (
 	"github.com/gopacket/gopacket"
 	"github.com/gopacket/gopacket/layers"
 	"pgregory.net/rapid"
+
+	"weft/nla/internal/slowpath/wire"
 )
 
 const mtu = 1450
@@ -47,6 +49,14 @@ func toTarget(rest ...[]byte) []byte {
 	return slices.Concat(targetMAC, senderMAC, slices.Concat(rest...))
 }
 
+func shrinkFrame(frame []byte, mtu int) (fragments [][]byte, complaint []byte) {
+	p, ok := wire.Parse(frame)
+	if !ok {
+		return nil, nil
+	}
+	return shrink(p, mtu, p.Dst)
+}
+
 // sumsUp checks an Internet checksum (RFC 1071), without gopacket's help.
 func sumsUp(parts ...[]byte) bool {
 	sum := 0
@@ -69,7 +79,8 @@ func decode4(t rapid.TB, frame, link []byte) *layers.IPv4 {
 // checkFragments reassembles them as their receiver would.
 func checkFragments(t rapid.TB, frame []byte, fragments [][]byte, mtu int) {
 	t.Helper()
-	link, _ := linkHeader(frame)
+	p, _ := wire.Parse(frame)
+	link := p.Link
 	var whole layers.IPv4
 	if err := whole.DecodeFromBytes(frame[len(link):], gopacket.NilDecodeFeedback); err != nil {
 		t.Fatalf("fragments of what is not IPv4: %v", err)
@@ -103,7 +114,7 @@ func TestFragmentsReassemble(t *testing.T) {
 		link := toTarget(rapid.SampledFrom([][]byte{nil, twoTags}).Draw(t, "tags"), type4)
 		frame := build(link, ip, payload(0, mtu+rapid.IntRange(-19, 20000).Draw(t, "excess")))
 
-		fragments, complaint := shrink(frame, mtu)
+		fragments, complaint := shrinkFrame(frame, mtu)
 		if complaint != nil {
 			t.Fatalf("a complaint: %x", complaint)
 		}
@@ -114,7 +125,7 @@ func TestFragmentsReassemble(t *testing.T) {
 func TestOnlyCopiedOptionsRepeat(t *testing.T) {
 	ip, link := ipv4(layers.IPProtocolUDP, 0), toTarget(type4)
 	ip.Options = []layers.IPv4Option{recordRoute, routerAlert}
-	fragments, _ := shrink(build(link, ip, payload(0, mtu)), mtu)
+	fragments, _ := shrinkFrame(build(link, ip, payload(0, mtu)), mtu)
 	var got [][]byte
 	for _, f := range fragments {
 		got = append(got, decode4(t, f, link).Contents[20:])
@@ -127,7 +138,7 @@ func TestOnlyCopiedOptionsRepeat(t *testing.T) {
 func TestFragmentationNeeded(t *testing.T) {
 	link := toTarget(twoTags, type4)
 	frame := build(link, ipv4(layers.IPProtocolICMPv4, layers.IPv4DontFragment), payload(layers.ICMPv4TypeEchoRequest, mtu-20+1))
-	fragments, complaint := shrink(frame, mtu)
+	fragments, complaint := shrinkFrame(frame, mtu)
 	ip := decode4(t, complaint, slices.Concat(senderMAC, targetMAC, twoTags, type4))
 	if fragments != nil || !ip.SrcIP.Equal(target4) || !ip.DstIP.Equal(sender4) || ip.Protocol != layers.IPProtocolICMPv4 || ip.Length != 576 {
 		t.Fatalf("got %d fragments, and the header %x", len(fragments), ip.Contents)
@@ -141,7 +152,7 @@ func TestFragmentationNeeded(t *testing.T) {
 func TestPacketTooBig(t *testing.T) {
 	link := toTarget(type6)
 	frame := build(link, ipv6(layers.IPProtocolICMPv6), payload(layers.ICMPv6TypeEchoRequest, mtu-40+1))
-	fragments, complaint := shrink(frame, mtu)
+	fragments, complaint := shrinkFrame(frame, mtu)
 	packet, ok := bytes.CutPrefix(complaint, slices.Concat(senderMAC, targetMAC, type6))
 	var ip layers.IPv6
 	if fragments != nil || !ok || len(packet) != 1280 || ip.DecodeFromBytes(packet, gopacket.NilDecodeFeedback) != nil ||
@@ -179,7 +190,7 @@ func unanswered() map[string][]byte {
 
 func TestUnanswered(t *testing.T) {
 	for name, frame := range unanswered() {
-		if fragments, complaint := shrink(frame, mtu); fragments != nil || complaint != nil {
+		if fragments, complaint := shrinkFrame(frame, mtu); fragments != nil || complaint != nil {
 			t.Errorf("%s: got %d fragments, and the complaint %.60x", name, len(fragments), complaint)
 		}
 	}
@@ -194,7 +205,7 @@ func FuzzShrink(f *testing.F) {
 	f.Add(build(toTarget(type4), options, payload(0, 100)), uint16(0))
 	f.Fuzz(func(t *testing.T, frame []byte, mtu uint16) {
 		before := slices.Clone(frame)
-		fragments, complaint := shrink(frame, int(mtu))
+		fragments, complaint := shrinkFrame(frame, int(mtu))
 		switch {
 		case !bytes.Equal(frame, before):
 			t.Fatal("the frame has changed, though it may be replayed")
@@ -203,7 +214,8 @@ func FuzzShrink(f *testing.F) {
 		case fragments != nil:
 			checkFragments(t, frame, fragments, int(mtu))
 		case complaint != nil:
-			link, _ := linkHeader(complaint)
+			p, _ := wire.Parse(complaint)
+			link := p.Link
 			if !bytes.Equal(link[:6], frame[6:12]) || link[6]&1 != 0 || len(complaint)-len(link) > 1280 {
 				t.Fatalf("a complaint of %d bytes, with the link header %x", len(complaint), link)
 			}
