@@ -30,6 +30,18 @@ func saveCache(path string, view *model.View) error {
 	for _, p := range view.Ports {
 		snapshot.Ports = append(snapshot.Ports, rpc.FromPort(p))
 	}
+	for _, t := range view.Tenants {
+		snapshot.Tenants = append(snapshot.Tenants, rpc.FromTenant(t))
+	}
+	for _, r := range view.Routers {
+		snapshot.Routers = append(snapshot.Routers, rpc.FromRouter(r))
+	}
+	for _, g := range view.Groups {
+		snapshot.SecurityGroups = append(snapshot.SecurityGroups, rpc.FromGroup(g))
+	}
+	for _, p := range view.Pools {
+		snapshot.PublicPools = append(snapshot.PublicPools, rpc.FromPool(p))
+	}
 	data, err := proto.MarshalOptions{}.MarshalAppend([]byte(cacheHeader), snapshot)
 	if err == nil {
 		err = atomicfile.Write(path, data)

@@ -14,6 +14,9 @@ import (
 type draft struct {
 	view   *model.View
 	edited bool // view is the draft's own copy
+	// groups are those of the last whole view. One that comes again unchanged
+	// keeps its slices, by which the agent knows not to compile it anew.
+	groups map[model.GroupName]model.SecurityGroup
 }
 
 // finish returns the view. If nothing has changed, it is the very same as before.
@@ -26,7 +29,8 @@ func (d *draft) edit() *model.View {
 	if !d.edited {
 		v := *d.view
 		v.Hosts, v.Networks, v.Ports = maps.Clone(v.Hosts), maps.Clone(v.Networks), maps.Clone(v.Ports)
-		v.Bridged = maps.Clone(v.Bridged)
+		v.Bridged, v.Tenants, v.Routers = maps.Clone(v.Bridged), maps.Clone(v.Tenants), maps.Clone(v.Routers)
+		v.Groups, v.Pools = maps.Clone(v.Groups), maps.Clone(v.Pools)
 		d.view, d.edited = &v, true
 	}
 	return d.view
@@ -34,12 +38,19 @@ func (d *draft) edit() *model.View {
 
 // apply adds one part of a change.
 func (d *draft) apply(change *rpc.FollowResponse) error {
+	if d.view != nil && !d.edited {
+		d.groups = d.view.Groups
+	}
 	if change.GetSnapshot() {
 		d.edited, d.view = true, &model.View{
 			Hosts:    map[model.HostName]model.Host{},
 			Networks: map[model.NetworkName]model.Network{},
 			Ports:    map[model.PortName]model.Port{},
 			Bridged:  map[model.NetworkName]model.Network{},
+			Tenants:  map[model.TenantName]model.Tenant{},
+			Routers:  map[model.RouterName]model.Router{},
+			Groups:   map[model.GroupName]model.SecurityGroup{},
+			Pools:    map[model.PoolName]model.PublicPool{},
 		}
 	}
 	if d.view == nil {
@@ -53,6 +64,18 @@ func (d *draft) apply(change *rpc.FollowResponse) error {
 }
 
 func (d *draft) remove(change *rpc.FollowResponse) {
+	for _, name := range change.GetRemovedTenants() {
+		delete(d.edit().Tenants, model.TenantName(name))
+	}
+	for _, name := range change.GetRemovedRouters() {
+		delete(d.edit().Routers, model.RouterName(name))
+	}
+	for _, name := range change.GetRemovedSecurityGroups() {
+		delete(d.edit().Groups, model.GroupName(name))
+	}
+	for _, name := range change.GetRemovedPublicPools() {
+		delete(d.edit().Pools, model.PoolName(name))
+	}
 	for _, name := range change.GetRemovedHosts() {
 		delete(d.edit().Hosts, model.HostName(name))
 	}
@@ -64,6 +87,12 @@ func (d *draft) remove(change *rpc.FollowResponse) {
 	}
 	for _, name := range change.GetRemovedBridged() {
 		delete(d.edit().Bridged, model.NetworkName(name))
+	}
+	if len(change.GetRemovedTenants()) > 0 {
+		maps.DeleteFunc(d.view.Groups, func(name model.GroupName, _ model.SecurityGroup) bool {
+			_, followed := d.view.Tenants[name.Tenant()]
+			return !followed
+		})
 	}
 	if len(change.GetRemovedNetworks()) > 0 {
 		maps.DeleteFunc(d.view.Ports, func(name model.PortName, _ model.Port) bool {
@@ -84,6 +113,25 @@ func (d *draft) add(change *rpc.FollowResponse) (all model.Faults) {
 			faults.Add(m.GetName(), "id", fmt.Errorf("%d is out of range", m.GetId()))
 		}
 		d.edit().Hosts[h.Name], all = h, append(all, faults...)
+	}
+	for _, m := range change.GetPublicPools() {
+		p, faults := m.Model()
+		d.edit().Pools[p.Name], all = p, append(all, faults...)
+	}
+	for _, m := range change.GetTenants() {
+		t, faults := m.Model()
+		d.edit().Tenants[t.Name], all = t, append(all, faults...)
+	}
+	for _, m := range change.GetSecurityGroups() {
+		g, faults := m.Model()
+		if old := d.groups[g.Name]; old.Equal(g) {
+			g = old
+		}
+		d.edit().Groups[g.Name], all = g, append(all, faults...)
+	}
+	for _, m := range change.GetRouters() {
+		r, faults := m.Model()
+		d.edit().Routers[r.Name], all = r, append(all, faults...)
 	}
 	for _, m := range change.GetNetworks() {
 		n, faults := readNetwork(m)

@@ -82,8 +82,12 @@ func (r *Resolver) State() (State, <-chan struct{}) {
 	return r.state, r.changed
 }
 
-// Report tells the servers the host's address, MTU and version. Call it before Run.
-func (r *Resolver) Report(self model.Host) { r.tell(func() { r.report = self }) }
+// Report tells the servers what the host knows of itself. Call it before Run.
+// Guarded prefixes beyond the limit are joined into wider ones.
+func (r *Resolver) Report(self model.Host) {
+	self.Guarded = self.Guarded.AtMost(model.MaxGuarded)
+	r.tell(func() { r.report = self })
+}
 
 // Want lists, in order, the networks to follow even without a port bound in
 // them. After a Sync, the view has those that exist.

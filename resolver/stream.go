@@ -108,6 +108,7 @@ func (r *Resolver) send(ctx context.Context, s stream) error {
 			request.Report = &rpc.HostReport{Address: report.Address.String(), Mtu: uint32(report.MTU), Version: report.Version}
 			m := rpc.FromHost(report)
 			request.Report.SecondAddress, request.Report.Neighbours = m.GetSecondAddress(), m.GetNeighbours()
+			request.Report.Guarded = m.GetGuarded()
 		}
 		if !slices.Equal(interest, sent.interest) {
 			request.Interest = &rpc.Interest{}

@@ -8,6 +8,7 @@ import (
 	"errors"
 	"net"
 	"net/http"
+	"slices"
 	"time"
 
 	"weft/internal/pki"
@@ -47,6 +48,9 @@ func New(c *pki.Credentials) (*Client, error) {
 		http:      h,
 	}, nil
 }
+
+// Servers returns the host:port of each server that the client may call.
+func (c *Client) Servers() []string { return slices.Clone(c.servers) }
 
 // Close closes the connections that no call is using.
 func (c *Client) Close() { c.http.CloseIdleConnections() }

@@ -43,6 +43,23 @@ func ParseCIDR(s string) (netip.Prefix, error) {
 	return p, nil
 }
 
+// ParsePrefix reads a prefix, or a bare address as the prefix that holds it alone.
+func ParsePrefix(s string) (netip.Prefix, error) {
+	if a, err := ParseAddr(s); err == nil {
+		return PrefixOf(a), nil
+	}
+	return ParseCIDR(s)
+}
+
+// ParseMulticast reads a multicast group's address, or [AllMulticast].
+func ParseMulticast(s string) (netip.Addr, error) {
+	a, err := ParseAddr(s)
+	if err == nil && !a.IsMulticast() && a != AllMulticast {
+		return netip.Addr{}, fmt.Errorf("%q is not a multicast group: use an address in 224.0.0.0/4 or ff00::/8", s)
+	}
+	return a, err
+}
+
 // ParsePool reads a range written as first-last.
 func ParsePool(s string) (Pool, error) {
 	from, to, _ := strings.Cut(s, "-")

@@ -48,6 +48,14 @@ func (f Fabric) Equal(g Fabric) bool {
 		f.VLANs == g.VLANs && f.Prefix == g.Prefix && f.Topology.Equal(g.Topology) && f.Plan == g.Plan
 }
 
+// MaxUnderlay is how many prefixes [Fabric.Underlay] holds.
+const MaxUnderlay = 256
+
+// CheckUnderlay returns what is wrong with the list of prefixes.
+func (f Fabric) CheckUnderlay() Faults {
+	return checkList("", "underlay", f.Underlay, MaxUnderlay, nil)
+}
+
 // A Mode names a kind of fabric.
 type Mode string
 
@@ -74,16 +82,22 @@ type VLANRange struct {
 // ParseVLANRange reads a range such as 100-199, or a single id.
 func ParseVLANRange(s string) (VLANRange, error) {
 	const maxID = 4094
+	first, last, ok := parseRange(s)
+	if !ok || first < 1 || last > maxID {
+		return VLANRange{}, fmt.Errorf("%.80q is not a range of VLAN ids: write it as in 100-199, within 1-%d", s, maxID)
+	}
+	return VLANRange{First: first, Last: last}, nil
+}
+
+// parseRange reads two numbers, from low to high, or one that is both.
+func parseRange(s string) (first, last uint16, ok bool) {
 	from, to, isRange := strings.Cut(s, "-")
 	if !isRange {
 		to = from
 	}
-	first, errFirst := strconv.ParseUint(strings.TrimSpace(from), 10, 16)
-	last, errLast := strconv.ParseUint(strings.TrimSpace(to), 10, 16)
-	if errFirst != nil || errLast != nil || first < 1 || first > last || last > maxID {
-		return VLANRange{}, fmt.Errorf("%.80q is not a range of VLAN ids: write it as in 100-199, within 1-%d", s, maxID)
-	}
-	return VLANRange{First: uint16(first), Last: uint16(last)}, nil
+	low, errLow := strconv.ParseUint(strings.TrimSpace(from), 10, 16)
+	high, errHigh := strconv.ParseUint(strings.TrimSpace(to), 10, 16)
+	return uint16(low), uint16(high), errLow == nil && errHigh == nil && low <= high
 }
 
 // String returns nothing for the zero range.

@@ -1,13 +1,25 @@
 package model
 
 import (
+	"slices"
 	"strconv"
 	"strings"
 )
 
+// A Kind tells apart the objects whose paths look like a tenant's or a network's.
+type Kind string
+
+// The kinds. Tenants, networks and ports have none.
+const (
+	KindRouter Kind = "router"
+	KindGroup  Kind = "security-group"
+	KindPool   Kind = "public-pool"
+)
+
 // A Fault is one thing wrong with an object.
 type Fault struct {
-	// Object is the path of the tenant, network or port; empty for the fabric.
+	Kind Kind
+	// Object is its path; empty for the fabric.
 	Object string
 	// Field is the key as the file spells it, with an index into a list: mac,
 	// ips[1], subnets[0].pool. It is empty for the object as a whole.
@@ -21,7 +33,7 @@ func (f Fault) Error() string {
 	if place == "" || strings.Contains(f.Message, strconv.Quote(place)) {
 		return f.Message
 	}
-	return place + ": " + f.Message
+	return strings.TrimSpace(string(f.Kind)+" "+place) + ": " + f.Message
 }
 
 // Faults is all that is wrong with a request.
@@ -41,6 +53,18 @@ func (fs *Faults) Add(object, field string, err error) {
 		*fs = append(*fs, Fault{Object: object, Field: field, Message: err.Error()})
 	}
 }
+
+// Of returns the faults as those of objects of a kind.
+func (fs Faults) Of(kind Kind) Faults {
+	fs = slices.Clone(fs)
+	for i := range fs {
+		fs[i].Kind = kind
+	}
+	return fs
+}
+
+// Item returns the [Fault.Field] of a list's i-th item.
+func Item(list string, i int) string { return list + "[" + strconv.Itoa(i) + "]" }
 
 // Err returns the faults as an error, or nil if there are none.
 func (fs Faults) Err() error {

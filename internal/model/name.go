@@ -47,6 +47,40 @@ func ParsePortName(s string) (PortName, error) {
 	return parsePath[PortName](s, "port", "acme/web/web1")
 }
 
+// ParseRouterName checks a router's path and folds its letter case.
+func ParseRouterName(s string) (RouterName, error) {
+	return parsePath[RouterName](s, "router", "acme/main")
+}
+
+// ParseGroupName checks a security group's path and folds its letter case.
+func ParseGroupName(s string) (GroupName, error) {
+	return parsePath[GroupName](s, "security group", "acme/web")
+}
+
+// ParsePoolName checks a public pool's name and folds its letter case.
+func ParsePoolName(s string) (PoolName, error) {
+	return parsePath[PoolName](s, "public pool", "dmz")
+}
+
+// Within returns the parser for what the object at a path calls another of its
+// tenant: by that one's full path, or by the last part alone.
+func Within[Name ~string](object string) func(string) (Name, error) {
+	tenant, _, _ := strings.Cut(strings.ToLower(object), "/")
+	return func(s string) (Name, error) {
+		owner, label, isPath := strings.Cut(s, "/")
+		if !isPath {
+			label = s
+		} else if strings.ToLower(owner) != tenant {
+			return "", fmt.Errorf("%.200q is not of tenant %.80s: name one of that tenant's own", s, tenant)
+		}
+		label, err := ParseLabel(label)
+		if err != nil {
+			return "", err
+		}
+		return Name(tenant + "/" + label), nil
+	}
+}
+
 // ParseHostName checks a host's name and folds its letter case.
 func ParseHostName(s string) (HostName, error) {
 	if len(s) > maxHostName {
@@ -65,17 +99,25 @@ var weftsOwn = regexp.MustCompile(`^weft-(slow$|split|vx|b\d)`)
 // ParseBridgeName checks that Linux takes a name for a device, and that it is
 // none of weft's own. The empty name stands for no bridge.
 func ParseBridgeName(s string) (BridgeName, error) {
+	name, err := parseDevice(s, "bridge", "br-web")
+	return BridgeName(name), err
+}
+
+// ParseInterface is [ParseBridgeName] for a device that hosts have already.
+func ParseInterface(s string) (string, error) { return parseDevice(s, "device", "bond0.30") }
+
+func parseDevice(s, kind, example string) (string, error) {
 	const maxDeviceName = 15
 	switch {
 	case s == "":
 	case len(s) > maxDeviceName:
-		return "", fmt.Errorf("bridge %.80q is longer than the %d characters that Linux allows", s, maxDeviceName)
+		return "", fmt.Errorf("%s %.80q is longer than the %d characters that Linux allows", kind, s, maxDeviceName)
 	case strings.ContainsFunc(strings.ReplaceAll(s, ".", ""), notInLabel) || strings.Trim(s, "-_.") != s:
-		return "", fmt.Errorf("%q is not a bridge's name: use letters a to z and digits, with -, _ or . between them", s)
+		return "", fmt.Errorf("%q is not a %s's name: use letters a to z and digits, with -, _ or . between them", s, kind)
 	case s == "all" || s == "default" || s == "lo" || weftsOwn.MatchString(s):
-		return "", fmt.Errorf("the name %q is reserved: choose one such as br-web", s)
+		return "", fmt.Errorf("the name %q is reserved: choose one such as %s", s, example)
 	}
-	return BridgeName(s), nil
+	return s, nil
 }
 
 // ParseUplinks reads the names of one device or two, with a comma between them.

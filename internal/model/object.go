@@ -20,6 +20,10 @@ const (
 	MaxHostPorts = 1024
 	MaxUplinks   = 2
 	MaxBridges   = 4096
+	// MaxHostSegments is how many networks may name one host in [Physical].
+	MaxHostSegments = 256
+	// MaxGuarded is how many prefixes [Host.Guarded] holds.
+	MaxGuarded = 64
 )
 
 // DefaultBroadcastLimit is how many frames a second a port may broadcast or

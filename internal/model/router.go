@@ -1,7 +1,10 @@
 package model
 
 import (
+	"fmt"
 	"net/netip"
+	"slices"
+	"strings"
 
 	"weft/encap"
 )
@@ -36,12 +39,58 @@ type StaticRoute struct {
 	Via netip.Addr
 }
 
-// A PublicPool has addresses that the world outside routes to the hosts.
-type PublicPool struct {
-	Name PoolName
-	// Subnets have a Gateway only if that is the way out for their addresses.
-	Subnets []Subnet
-	// Interface is where hosts announce the addresses by ARP and neighbour
-	// discovery. Without one, they are only routes in the host's kernel.
-	Interface string
+func (r StaticRoute) String() string { return r.To.String() + " via " + r.Via.String() }
+
+// The limits of a router.
+const (
+	MaxRouterNetworks = 256
+	MaxRoutes         = 1024
+)
+
+// An Outside is a router's way to the world, as the file spells it.
+type Outside string
+
+// The ways.
+const (
+	OutsideNone Outside = "none"
+	OutsideNAT  Outside = "nat"
+)
+
+// ParseOutside reads a way outside in either letter case.
+func ParseOutside(s string) (Outside, error) {
+	switch o := Outside(strings.ToLower(s)); o {
+	case "", OutsideNone, OutsideNAT:
+		return o, nil
+	}
+	return "", fmt.Errorf("%.80q is not a way outside: use none or nat", s)
+}
+
+// Equal compares everything.
+func (r Router) Equal(s Router) bool {
+	return r.Name == s.Name && slices.Equal(r.Networks, s.Networks) && r.NAT == s.NAT && r.NATLimit == s.NATLimit && slices.Equal(r.Routes, s.Routes)
+}
+
+// Check returns what is wrong with the router, taken alone.
+func (r Router) Check() Faults {
+	name := string(r.Name)
+	faults := checkList(name, "networks", r.Networks, MaxRouterNetworks, nil)
+	if r.NATLimit > MaxConnections {
+		faults.Add(name, "nat-limit", fmt.Errorf("%d is too high: a port has at most %d connections", r.NATLimit, MaxConnections))
+	}
+	if len(r.Routes) > MaxRoutes {
+		faults.Add(name, "routes", errTooLong(len(r.Routes), MaxRoutes))
+		return faults.Of(KindRouter)
+	}
+	seen := map[netip.Prefix]bool{}
+	for i, route := range r.Routes {
+		switch at := Item("routes", i); {
+		case !route.To.IsValid():
+		case seen[route.To]:
+			faults.Add(name, at+".to", fmt.Errorf("%s has a route already: remove one", route.To))
+		case route.Via.IsValid() && route.Via.Is4() != route.To.Addr().Is4():
+			faults.Add(name, at+".via", fmt.Errorf("%s cannot lead to %s: use an address of the same family", route.Via, route.To))
+		}
+		seen[route.To] = true
+	}
+	return faults.Of(KindRouter)
 }

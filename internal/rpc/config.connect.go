@@ -44,6 +44,8 @@ const (
 	// ConfigServiceCreateTenantProcedure is the fully-qualified name of the ConfigService's
 	// CreateTenant RPC.
 	ConfigServiceCreateTenantProcedure = "/weft.v1.ConfigService/CreateTenant"
+	// ConfigServiceSetTenantProcedure is the fully-qualified name of the ConfigService's SetTenant RPC.
+	ConfigServiceSetTenantProcedure = "/weft.v1.ConfigService/SetTenant"
 	// ConfigServiceDeleteTenantProcedure is the fully-qualified name of the ConfigService's
 	// DeleteTenant RPC.
 	ConfigServiceDeleteTenantProcedure = "/weft.v1.ConfigService/DeleteTenant"
@@ -72,6 +74,41 @@ const (
 	// ConfigServiceReleasePortProcedure is the fully-qualified name of the ConfigService's ReleasePort
 	// RPC.
 	ConfigServiceReleasePortProcedure = "/weft.v1.ConfigService/ReleasePort"
+	// ConfigServiceListRoutersProcedure is the fully-qualified name of the ConfigService's ListRouters
+	// RPC.
+	ConfigServiceListRoutersProcedure = "/weft.v1.ConfigService/ListRouters"
+	// ConfigServiceCreateRouterProcedure is the fully-qualified name of the ConfigService's
+	// CreateRouter RPC.
+	ConfigServiceCreateRouterProcedure = "/weft.v1.ConfigService/CreateRouter"
+	// ConfigServiceSetRouterProcedure is the fully-qualified name of the ConfigService's SetRouter RPC.
+	ConfigServiceSetRouterProcedure = "/weft.v1.ConfigService/SetRouter"
+	// ConfigServiceDeleteRouterProcedure is the fully-qualified name of the ConfigService's
+	// DeleteRouter RPC.
+	ConfigServiceDeleteRouterProcedure = "/weft.v1.ConfigService/DeleteRouter"
+	// ConfigServiceListSecurityGroupsProcedure is the fully-qualified name of the ConfigService's
+	// ListSecurityGroups RPC.
+	ConfigServiceListSecurityGroupsProcedure = "/weft.v1.ConfigService/ListSecurityGroups"
+	// ConfigServiceCreateSecurityGroupProcedure is the fully-qualified name of the ConfigService's
+	// CreateSecurityGroup RPC.
+	ConfigServiceCreateSecurityGroupProcedure = "/weft.v1.ConfigService/CreateSecurityGroup"
+	// ConfigServiceSetSecurityGroupProcedure is the fully-qualified name of the ConfigService's
+	// SetSecurityGroup RPC.
+	ConfigServiceSetSecurityGroupProcedure = "/weft.v1.ConfigService/SetSecurityGroup"
+	// ConfigServiceDeleteSecurityGroupProcedure is the fully-qualified name of the ConfigService's
+	// DeleteSecurityGroup RPC.
+	ConfigServiceDeleteSecurityGroupProcedure = "/weft.v1.ConfigService/DeleteSecurityGroup"
+	// ConfigServiceListPublicPoolsProcedure is the fully-qualified name of the ConfigService's
+	// ListPublicPools RPC.
+	ConfigServiceListPublicPoolsProcedure = "/weft.v1.ConfigService/ListPublicPools"
+	// ConfigServiceCreatePublicPoolProcedure is the fully-qualified name of the ConfigService's
+	// CreatePublicPool RPC.
+	ConfigServiceCreatePublicPoolProcedure = "/weft.v1.ConfigService/CreatePublicPool"
+	// ConfigServiceSetPublicPoolProcedure is the fully-qualified name of the ConfigService's
+	// SetPublicPool RPC.
+	ConfigServiceSetPublicPoolProcedure = "/weft.v1.ConfigService/SetPublicPool"
+	// ConfigServiceDeletePublicPoolProcedure is the fully-qualified name of the ConfigService's
+	// DeletePublicPool RPC.
+	ConfigServiceDeletePublicPoolProcedure = "/weft.v1.ConfigService/DeletePublicPool"
 	// ConfigServiceListHostsProcedure is the fully-qualified name of the ConfigService's ListHosts RPC.
 	ConfigServiceListHostsProcedure = "/weft.v1.ConfigService/ListHosts"
 	// ConfigServiceDeleteHostProcedure is the fully-qualified name of the ConfigService's DeleteHost
@@ -99,13 +136,14 @@ type ConfigServiceClient interface {
 	Wait(context.Context, *WaitRequest) (*WaitResponse, error)
 	ListTenants(context.Context, *ListTenantsRequest) (*ListTenantsResponse, error)
 	CreateTenant(context.Context, *CreateTenantRequest) (*CreateTenantResponse, error)
-	// DeleteTenant refuses a tenant that has networks.
+	SetTenant(context.Context, *SetTenantRequest) (*SetTenantResponse, error)
+	// DeleteTenant refuses a tenant that has networks, routers or security groups.
 	DeleteTenant(context.Context, *DeleteTenantRequest) (*DeleteTenantResponse, error)
 	ListNetworks(context.Context, *ListNetworksRequest) (*ListNetworksResponse, error)
 	// CreateNetwork also makes the network's tenant, if it is missing.
 	CreateNetwork(context.Context, *CreateNetworkRequest) (*CreateNetworkResponse, error)
 	SetNetwork(context.Context, *SetNetworkRequest) (*SetNetworkResponse, error)
-	// DeleteNetwork refuses a network that has ports.
+	// DeleteNetwork refuses a network that has ports, or is on a router.
 	DeleteNetwork(context.Context, *DeleteNetworkRequest) (*DeleteNetworkResponse, error)
 	ListPorts(context.Context, *ListPortsRequest) (*ListPortsResponse, error)
 	CreatePort(context.Context, *CreatePortRequest) (*CreatePortResponse, error)
@@ -114,6 +152,22 @@ type ConfigServiceClient interface {
 	DeletePort(context.Context, *DeletePortRequest) (*DeletePortResponse, error)
 	// ReleasePort frees a port from its host.
 	ReleasePort(context.Context, *ReleasePortRequest) (*ReleasePortResponse, error)
+	ListRouters(context.Context, *ListRoutersRequest) (*ListRoutersResponse, error)
+	// CreateRouter also makes the tenant, if it is missing.
+	CreateRouter(context.Context, *CreateRouterRequest) (*CreateRouterResponse, error)
+	SetRouter(context.Context, *SetRouterRequest) (*SetRouterResponse, error)
+	DeleteRouter(context.Context, *DeleteRouterRequest) (*DeleteRouterResponse, error)
+	ListSecurityGroups(context.Context, *ListSecurityGroupsRequest) (*ListSecurityGroupsResponse, error)
+	// CreateSecurityGroup also makes the tenant, if it is missing.
+	CreateSecurityGroup(context.Context, *CreateSecurityGroupRequest) (*CreateSecurityGroupResponse, error)
+	SetSecurityGroup(context.Context, *SetSecurityGroupRequest) (*SetSecurityGroupResponse, error)
+	// DeleteSecurityGroup refuses a group that a port, a network or another group names.
+	DeleteSecurityGroup(context.Context, *DeleteSecurityGroupRequest) (*DeleteSecurityGroupResponse, error)
+	ListPublicPools(context.Context, *ListPublicPoolsRequest) (*ListPublicPoolsResponse, error)
+	CreatePublicPool(context.Context, *CreatePublicPoolRequest) (*CreatePublicPoolResponse, error)
+	SetPublicPool(context.Context, *SetPublicPoolRequest) (*SetPublicPoolResponse, error)
+	// DeletePublicPool refuses a pool whose addresses are in use.
+	DeletePublicPool(context.Context, *DeletePublicPoolRequest) (*DeletePublicPoolResponse, error)
 	ListHosts(context.Context, *ListHostsRequest) (*ListHostsResponse, error)
 	// DeleteHost retires a host, and revokes its certificate. It refuses a host
 	// that has ports, unless forced.
@@ -164,6 +218,12 @@ func NewConfigServiceClient(httpClient connect.HTTPClient, baseURL string, opts 
 			httpClient,
 			baseURL+ConfigServiceCreateTenantProcedure,
 			connect.WithSchema(configServiceMethods.ByName("CreateTenant")),
+			connect.WithClientOptions(opts...),
+		),
+		setTenant: connect.NewClient[SetTenantRequest, SetTenantResponse](
+			httpClient,
+			baseURL+ConfigServiceSetTenantProcedure,
+			connect.WithSchema(configServiceMethods.ByName("SetTenant")),
 			connect.WithClientOptions(opts...),
 		),
 		deleteTenant: connect.NewClient[DeleteTenantRequest, DeleteTenantResponse](
@@ -226,6 +286,78 @@ func NewConfigServiceClient(httpClient connect.HTTPClient, baseURL string, opts 
 			connect.WithSchema(configServiceMethods.ByName("ReleasePort")),
 			connect.WithClientOptions(opts...),
 		),
+		listRouters: connect.NewClient[ListRoutersRequest, ListRoutersResponse](
+			httpClient,
+			baseURL+ConfigServiceListRoutersProcedure,
+			connect.WithSchema(configServiceMethods.ByName("ListRouters")),
+			connect.WithClientOptions(opts...),
+		),
+		createRouter: connect.NewClient[CreateRouterRequest, CreateRouterResponse](
+			httpClient,
+			baseURL+ConfigServiceCreateRouterProcedure,
+			connect.WithSchema(configServiceMethods.ByName("CreateRouter")),
+			connect.WithClientOptions(opts...),
+		),
+		setRouter: connect.NewClient[SetRouterRequest, SetRouterResponse](
+			httpClient,
+			baseURL+ConfigServiceSetRouterProcedure,
+			connect.WithSchema(configServiceMethods.ByName("SetRouter")),
+			connect.WithClientOptions(opts...),
+		),
+		deleteRouter: connect.NewClient[DeleteRouterRequest, DeleteRouterResponse](
+			httpClient,
+			baseURL+ConfigServiceDeleteRouterProcedure,
+			connect.WithSchema(configServiceMethods.ByName("DeleteRouter")),
+			connect.WithClientOptions(opts...),
+		),
+		listSecurityGroups: connect.NewClient[ListSecurityGroupsRequest, ListSecurityGroupsResponse](
+			httpClient,
+			baseURL+ConfigServiceListSecurityGroupsProcedure,
+			connect.WithSchema(configServiceMethods.ByName("ListSecurityGroups")),
+			connect.WithClientOptions(opts...),
+		),
+		createSecurityGroup: connect.NewClient[CreateSecurityGroupRequest, CreateSecurityGroupResponse](
+			httpClient,
+			baseURL+ConfigServiceCreateSecurityGroupProcedure,
+			connect.WithSchema(configServiceMethods.ByName("CreateSecurityGroup")),
+			connect.WithClientOptions(opts...),
+		),
+		setSecurityGroup: connect.NewClient[SetSecurityGroupRequest, SetSecurityGroupResponse](
+			httpClient,
+			baseURL+ConfigServiceSetSecurityGroupProcedure,
+			connect.WithSchema(configServiceMethods.ByName("SetSecurityGroup")),
+			connect.WithClientOptions(opts...),
+		),
+		deleteSecurityGroup: connect.NewClient[DeleteSecurityGroupRequest, DeleteSecurityGroupResponse](
+			httpClient,
+			baseURL+ConfigServiceDeleteSecurityGroupProcedure,
+			connect.WithSchema(configServiceMethods.ByName("DeleteSecurityGroup")),
+			connect.WithClientOptions(opts...),
+		),
+		listPublicPools: connect.NewClient[ListPublicPoolsRequest, ListPublicPoolsResponse](
+			httpClient,
+			baseURL+ConfigServiceListPublicPoolsProcedure,
+			connect.WithSchema(configServiceMethods.ByName("ListPublicPools")),
+			connect.WithClientOptions(opts...),
+		),
+		createPublicPool: connect.NewClient[CreatePublicPoolRequest, CreatePublicPoolResponse](
+			httpClient,
+			baseURL+ConfigServiceCreatePublicPoolProcedure,
+			connect.WithSchema(configServiceMethods.ByName("CreatePublicPool")),
+			connect.WithClientOptions(opts...),
+		),
+		setPublicPool: connect.NewClient[SetPublicPoolRequest, SetPublicPoolResponse](
+			httpClient,
+			baseURL+ConfigServiceSetPublicPoolProcedure,
+			connect.WithSchema(configServiceMethods.ByName("SetPublicPool")),
+			connect.WithClientOptions(opts...),
+		),
+		deletePublicPool: connect.NewClient[DeletePublicPoolRequest, DeletePublicPoolResponse](
+			httpClient,
+			baseURL+ConfigServiceDeletePublicPoolProcedure,
+			connect.WithSchema(configServiceMethods.ByName("DeletePublicPool")),
+			connect.WithClientOptions(opts...),
+		),
 		listHosts: connect.NewClient[ListHostsRequest, ListHostsResponse](
 			httpClient,
 			baseURL+ConfigServiceListHostsProcedure,
@@ -261,26 +393,39 @@ func NewConfigServiceClient(httpClient connect.HTTPClient, baseURL string, opts 
 
 // configServiceClient implements ConfigServiceClient.
 type configServiceClient struct {
-	apply         *connect.Client[ApplyRequest, ApplyResponse]
-	export        *connect.Client[ExportRequest, ExportResponse]
-	wait          *connect.Client[WaitRequest, WaitResponse]
-	listTenants   *connect.Client[ListTenantsRequest, ListTenantsResponse]
-	createTenant  *connect.Client[CreateTenantRequest, CreateTenantResponse]
-	deleteTenant  *connect.Client[DeleteTenantRequest, DeleteTenantResponse]
-	listNetworks  *connect.Client[ListNetworksRequest, ListNetworksResponse]
-	createNetwork *connect.Client[CreateNetworkRequest, CreateNetworkResponse]
-	setNetwork    *connect.Client[SetNetworkRequest, SetNetworkResponse]
-	deleteNetwork *connect.Client[DeleteNetworkRequest, DeleteNetworkResponse]
-	listPorts     *connect.Client[ListPortsRequest, ListPortsResponse]
-	createPort    *connect.Client[CreatePortRequest, CreatePortResponse]
-	setPort       *connect.Client[SetPortRequest, SetPortResponse]
-	deletePort    *connect.Client[DeletePortRequest, DeletePortResponse]
-	releasePort   *connect.Client[ReleasePortRequest, ReleasePortResponse]
-	listHosts     *connect.Client[ListHostsRequest, ListHostsResponse]
-	deleteHost    *connect.Client[DeleteHostRequest, DeleteHostResponse]
-	getFabric     *connect.Client[GetFabricRequest, GetFabricResponse]
-	setFabric     *connect.Client[SetFabricRequest, SetFabricResponse]
-	createToken   *connect.Client[CreateTokenRequest, CreateTokenResponse]
+	apply               *connect.Client[ApplyRequest, ApplyResponse]
+	export              *connect.Client[ExportRequest, ExportResponse]
+	wait                *connect.Client[WaitRequest, WaitResponse]
+	listTenants         *connect.Client[ListTenantsRequest, ListTenantsResponse]
+	createTenant        *connect.Client[CreateTenantRequest, CreateTenantResponse]
+	setTenant           *connect.Client[SetTenantRequest, SetTenantResponse]
+	deleteTenant        *connect.Client[DeleteTenantRequest, DeleteTenantResponse]
+	listNetworks        *connect.Client[ListNetworksRequest, ListNetworksResponse]
+	createNetwork       *connect.Client[CreateNetworkRequest, CreateNetworkResponse]
+	setNetwork          *connect.Client[SetNetworkRequest, SetNetworkResponse]
+	deleteNetwork       *connect.Client[DeleteNetworkRequest, DeleteNetworkResponse]
+	listPorts           *connect.Client[ListPortsRequest, ListPortsResponse]
+	createPort          *connect.Client[CreatePortRequest, CreatePortResponse]
+	setPort             *connect.Client[SetPortRequest, SetPortResponse]
+	deletePort          *connect.Client[DeletePortRequest, DeletePortResponse]
+	releasePort         *connect.Client[ReleasePortRequest, ReleasePortResponse]
+	listRouters         *connect.Client[ListRoutersRequest, ListRoutersResponse]
+	createRouter        *connect.Client[CreateRouterRequest, CreateRouterResponse]
+	setRouter           *connect.Client[SetRouterRequest, SetRouterResponse]
+	deleteRouter        *connect.Client[DeleteRouterRequest, DeleteRouterResponse]
+	listSecurityGroups  *connect.Client[ListSecurityGroupsRequest, ListSecurityGroupsResponse]
+	createSecurityGroup *connect.Client[CreateSecurityGroupRequest, CreateSecurityGroupResponse]
+	setSecurityGroup    *connect.Client[SetSecurityGroupRequest, SetSecurityGroupResponse]
+	deleteSecurityGroup *connect.Client[DeleteSecurityGroupRequest, DeleteSecurityGroupResponse]
+	listPublicPools     *connect.Client[ListPublicPoolsRequest, ListPublicPoolsResponse]
+	createPublicPool    *connect.Client[CreatePublicPoolRequest, CreatePublicPoolResponse]
+	setPublicPool       *connect.Client[SetPublicPoolRequest, SetPublicPoolResponse]
+	deletePublicPool    *connect.Client[DeletePublicPoolRequest, DeletePublicPoolResponse]
+	listHosts           *connect.Client[ListHostsRequest, ListHostsResponse]
+	deleteHost          *connect.Client[DeleteHostRequest, DeleteHostResponse]
+	getFabric           *connect.Client[GetFabricRequest, GetFabricResponse]
+	setFabric           *connect.Client[SetFabricRequest, SetFabricResponse]
+	createToken         *connect.Client[CreateTokenRequest, CreateTokenResponse]
 }
 
 // Apply calls weft.v1.ConfigService.Apply.
@@ -322,6 +467,15 @@ func (c *configServiceClient) ListTenants(ctx context.Context, req *ListTenantsR
 // CreateTenant calls weft.v1.ConfigService.CreateTenant.
 func (c *configServiceClient) CreateTenant(ctx context.Context, req *CreateTenantRequest) (*CreateTenantResponse, error) {
 	response, err := c.createTenant.CallUnary(ctx, connect.NewRequest(req))
+	if response != nil {
+		return response.Msg, err
+	}
+	return nil, err
+}
+
+// SetTenant calls weft.v1.ConfigService.SetTenant.
+func (c *configServiceClient) SetTenant(ctx context.Context, req *SetTenantRequest) (*SetTenantResponse, error) {
+	response, err := c.setTenant.CallUnary(ctx, connect.NewRequest(req))
 	if response != nil {
 		return response.Msg, err
 	}
@@ -418,6 +572,114 @@ func (c *configServiceClient) ReleasePort(ctx context.Context, req *ReleasePortR
 	return nil, err
 }
 
+// ListRouters calls weft.v1.ConfigService.ListRouters.
+func (c *configServiceClient) ListRouters(ctx context.Context, req *ListRoutersRequest) (*ListRoutersResponse, error) {
+	response, err := c.listRouters.CallUnary(ctx, connect.NewRequest(req))
+	if response != nil {
+		return response.Msg, err
+	}
+	return nil, err
+}
+
+// CreateRouter calls weft.v1.ConfigService.CreateRouter.
+func (c *configServiceClient) CreateRouter(ctx context.Context, req *CreateRouterRequest) (*CreateRouterResponse, error) {
+	response, err := c.createRouter.CallUnary(ctx, connect.NewRequest(req))
+	if response != nil {
+		return response.Msg, err
+	}
+	return nil, err
+}
+
+// SetRouter calls weft.v1.ConfigService.SetRouter.
+func (c *configServiceClient) SetRouter(ctx context.Context, req *SetRouterRequest) (*SetRouterResponse, error) {
+	response, err := c.setRouter.CallUnary(ctx, connect.NewRequest(req))
+	if response != nil {
+		return response.Msg, err
+	}
+	return nil, err
+}
+
+// DeleteRouter calls weft.v1.ConfigService.DeleteRouter.
+func (c *configServiceClient) DeleteRouter(ctx context.Context, req *DeleteRouterRequest) (*DeleteRouterResponse, error) {
+	response, err := c.deleteRouter.CallUnary(ctx, connect.NewRequest(req))
+	if response != nil {
+		return response.Msg, err
+	}
+	return nil, err
+}
+
+// ListSecurityGroups calls weft.v1.ConfigService.ListSecurityGroups.
+func (c *configServiceClient) ListSecurityGroups(ctx context.Context, req *ListSecurityGroupsRequest) (*ListSecurityGroupsResponse, error) {
+	response, err := c.listSecurityGroups.CallUnary(ctx, connect.NewRequest(req))
+	if response != nil {
+		return response.Msg, err
+	}
+	return nil, err
+}
+
+// CreateSecurityGroup calls weft.v1.ConfigService.CreateSecurityGroup.
+func (c *configServiceClient) CreateSecurityGroup(ctx context.Context, req *CreateSecurityGroupRequest) (*CreateSecurityGroupResponse, error) {
+	response, err := c.createSecurityGroup.CallUnary(ctx, connect.NewRequest(req))
+	if response != nil {
+		return response.Msg, err
+	}
+	return nil, err
+}
+
+// SetSecurityGroup calls weft.v1.ConfigService.SetSecurityGroup.
+func (c *configServiceClient) SetSecurityGroup(ctx context.Context, req *SetSecurityGroupRequest) (*SetSecurityGroupResponse, error) {
+	response, err := c.setSecurityGroup.CallUnary(ctx, connect.NewRequest(req))
+	if response != nil {
+		return response.Msg, err
+	}
+	return nil, err
+}
+
+// DeleteSecurityGroup calls weft.v1.ConfigService.DeleteSecurityGroup.
+func (c *configServiceClient) DeleteSecurityGroup(ctx context.Context, req *DeleteSecurityGroupRequest) (*DeleteSecurityGroupResponse, error) {
+	response, err := c.deleteSecurityGroup.CallUnary(ctx, connect.NewRequest(req))
+	if response != nil {
+		return response.Msg, err
+	}
+	return nil, err
+}
+
+// ListPublicPools calls weft.v1.ConfigService.ListPublicPools.
+func (c *configServiceClient) ListPublicPools(ctx context.Context, req *ListPublicPoolsRequest) (*ListPublicPoolsResponse, error) {
+	response, err := c.listPublicPools.CallUnary(ctx, connect.NewRequest(req))
+	if response != nil {
+		return response.Msg, err
+	}
+	return nil, err
+}
+
+// CreatePublicPool calls weft.v1.ConfigService.CreatePublicPool.
+func (c *configServiceClient) CreatePublicPool(ctx context.Context, req *CreatePublicPoolRequest) (*CreatePublicPoolResponse, error) {
+	response, err := c.createPublicPool.CallUnary(ctx, connect.NewRequest(req))
+	if response != nil {
+		return response.Msg, err
+	}
+	return nil, err
+}
+
+// SetPublicPool calls weft.v1.ConfigService.SetPublicPool.
+func (c *configServiceClient) SetPublicPool(ctx context.Context, req *SetPublicPoolRequest) (*SetPublicPoolResponse, error) {
+	response, err := c.setPublicPool.CallUnary(ctx, connect.NewRequest(req))
+	if response != nil {
+		return response.Msg, err
+	}
+	return nil, err
+}
+
+// DeletePublicPool calls weft.v1.ConfigService.DeletePublicPool.
+func (c *configServiceClient) DeletePublicPool(ctx context.Context, req *DeletePublicPoolRequest) (*DeletePublicPoolResponse, error) {
+	response, err := c.deletePublicPool.CallUnary(ctx, connect.NewRequest(req))
+	if response != nil {
+		return response.Msg, err
+	}
+	return nil, err
+}
+
 // ListHosts calls weft.v1.ConfigService.ListHosts.
 func (c *configServiceClient) ListHosts(ctx context.Context, req *ListHostsRequest) (*ListHostsResponse, error) {
 	response, err := c.listHosts.CallUnary(ctx, connect.NewRequest(req))
@@ -476,13 +738,14 @@ type ConfigServiceHandler interface {
 	Wait(context.Context, *WaitRequest) (*WaitResponse, error)
 	ListTenants(context.Context, *ListTenantsRequest) (*ListTenantsResponse, error)
 	CreateTenant(context.Context, *CreateTenantRequest) (*CreateTenantResponse, error)
-	// DeleteTenant refuses a tenant that has networks.
+	SetTenant(context.Context, *SetTenantRequest) (*SetTenantResponse, error)
+	// DeleteTenant refuses a tenant that has networks, routers or security groups.
 	DeleteTenant(context.Context, *DeleteTenantRequest) (*DeleteTenantResponse, error)
 	ListNetworks(context.Context, *ListNetworksRequest) (*ListNetworksResponse, error)
 	// CreateNetwork also makes the network's tenant, if it is missing.
 	CreateNetwork(context.Context, *CreateNetworkRequest) (*CreateNetworkResponse, error)
 	SetNetwork(context.Context, *SetNetworkRequest) (*SetNetworkResponse, error)
-	// DeleteNetwork refuses a network that has ports.
+	// DeleteNetwork refuses a network that has ports, or is on a router.
 	DeleteNetwork(context.Context, *DeleteNetworkRequest) (*DeleteNetworkResponse, error)
 	ListPorts(context.Context, *ListPortsRequest) (*ListPortsResponse, error)
 	CreatePort(context.Context, *CreatePortRequest) (*CreatePortResponse, error)
@@ -491,6 +754,22 @@ type ConfigServiceHandler interface {
 	DeletePort(context.Context, *DeletePortRequest) (*DeletePortResponse, error)
 	// ReleasePort frees a port from its host.
 	ReleasePort(context.Context, *ReleasePortRequest) (*ReleasePortResponse, error)
+	ListRouters(context.Context, *ListRoutersRequest) (*ListRoutersResponse, error)
+	// CreateRouter also makes the tenant, if it is missing.
+	CreateRouter(context.Context, *CreateRouterRequest) (*CreateRouterResponse, error)
+	SetRouter(context.Context, *SetRouterRequest) (*SetRouterResponse, error)
+	DeleteRouter(context.Context, *DeleteRouterRequest) (*DeleteRouterResponse, error)
+	ListSecurityGroups(context.Context, *ListSecurityGroupsRequest) (*ListSecurityGroupsResponse, error)
+	// CreateSecurityGroup also makes the tenant, if it is missing.
+	CreateSecurityGroup(context.Context, *CreateSecurityGroupRequest) (*CreateSecurityGroupResponse, error)
+	SetSecurityGroup(context.Context, *SetSecurityGroupRequest) (*SetSecurityGroupResponse, error)
+	// DeleteSecurityGroup refuses a group that a port, a network or another group names.
+	DeleteSecurityGroup(context.Context, *DeleteSecurityGroupRequest) (*DeleteSecurityGroupResponse, error)
+	ListPublicPools(context.Context, *ListPublicPoolsRequest) (*ListPublicPoolsResponse, error)
+	CreatePublicPool(context.Context, *CreatePublicPoolRequest) (*CreatePublicPoolResponse, error)
+	SetPublicPool(context.Context, *SetPublicPoolRequest) (*SetPublicPoolResponse, error)
+	// DeletePublicPool refuses a pool whose addresses are in use.
+	DeletePublicPool(context.Context, *DeletePublicPoolRequest) (*DeletePublicPoolResponse, error)
 	ListHosts(context.Context, *ListHostsRequest) (*ListHostsResponse, error)
 	// DeleteHost retires a host, and revokes its certificate. It refuses a host
 	// that has ports, unless forced.
@@ -537,6 +816,12 @@ func NewConfigServiceHandler(svc ConfigServiceHandler, opts ...connect.HandlerOp
 		ConfigServiceCreateTenantProcedure,
 		svc.CreateTenant,
 		connect.WithSchema(configServiceMethods.ByName("CreateTenant")),
+		connect.WithHandlerOptions(opts...),
+	)
+	configServiceSetTenantHandler := connect.NewUnaryHandlerSimple(
+		ConfigServiceSetTenantProcedure,
+		svc.SetTenant,
+		connect.WithSchema(configServiceMethods.ByName("SetTenant")),
 		connect.WithHandlerOptions(opts...),
 	)
 	configServiceDeleteTenantHandler := connect.NewUnaryHandlerSimple(
@@ -599,6 +884,78 @@ func NewConfigServiceHandler(svc ConfigServiceHandler, opts ...connect.HandlerOp
 		connect.WithSchema(configServiceMethods.ByName("ReleasePort")),
 		connect.WithHandlerOptions(opts...),
 	)
+	configServiceListRoutersHandler := connect.NewUnaryHandlerSimple(
+		ConfigServiceListRoutersProcedure,
+		svc.ListRouters,
+		connect.WithSchema(configServiceMethods.ByName("ListRouters")),
+		connect.WithHandlerOptions(opts...),
+	)
+	configServiceCreateRouterHandler := connect.NewUnaryHandlerSimple(
+		ConfigServiceCreateRouterProcedure,
+		svc.CreateRouter,
+		connect.WithSchema(configServiceMethods.ByName("CreateRouter")),
+		connect.WithHandlerOptions(opts...),
+	)
+	configServiceSetRouterHandler := connect.NewUnaryHandlerSimple(
+		ConfigServiceSetRouterProcedure,
+		svc.SetRouter,
+		connect.WithSchema(configServiceMethods.ByName("SetRouter")),
+		connect.WithHandlerOptions(opts...),
+	)
+	configServiceDeleteRouterHandler := connect.NewUnaryHandlerSimple(
+		ConfigServiceDeleteRouterProcedure,
+		svc.DeleteRouter,
+		connect.WithSchema(configServiceMethods.ByName("DeleteRouter")),
+		connect.WithHandlerOptions(opts...),
+	)
+	configServiceListSecurityGroupsHandler := connect.NewUnaryHandlerSimple(
+		ConfigServiceListSecurityGroupsProcedure,
+		svc.ListSecurityGroups,
+		connect.WithSchema(configServiceMethods.ByName("ListSecurityGroups")),
+		connect.WithHandlerOptions(opts...),
+	)
+	configServiceCreateSecurityGroupHandler := connect.NewUnaryHandlerSimple(
+		ConfigServiceCreateSecurityGroupProcedure,
+		svc.CreateSecurityGroup,
+		connect.WithSchema(configServiceMethods.ByName("CreateSecurityGroup")),
+		connect.WithHandlerOptions(opts...),
+	)
+	configServiceSetSecurityGroupHandler := connect.NewUnaryHandlerSimple(
+		ConfigServiceSetSecurityGroupProcedure,
+		svc.SetSecurityGroup,
+		connect.WithSchema(configServiceMethods.ByName("SetSecurityGroup")),
+		connect.WithHandlerOptions(opts...),
+	)
+	configServiceDeleteSecurityGroupHandler := connect.NewUnaryHandlerSimple(
+		ConfigServiceDeleteSecurityGroupProcedure,
+		svc.DeleteSecurityGroup,
+		connect.WithSchema(configServiceMethods.ByName("DeleteSecurityGroup")),
+		connect.WithHandlerOptions(opts...),
+	)
+	configServiceListPublicPoolsHandler := connect.NewUnaryHandlerSimple(
+		ConfigServiceListPublicPoolsProcedure,
+		svc.ListPublicPools,
+		connect.WithSchema(configServiceMethods.ByName("ListPublicPools")),
+		connect.WithHandlerOptions(opts...),
+	)
+	configServiceCreatePublicPoolHandler := connect.NewUnaryHandlerSimple(
+		ConfigServiceCreatePublicPoolProcedure,
+		svc.CreatePublicPool,
+		connect.WithSchema(configServiceMethods.ByName("CreatePublicPool")),
+		connect.WithHandlerOptions(opts...),
+	)
+	configServiceSetPublicPoolHandler := connect.NewUnaryHandlerSimple(
+		ConfigServiceSetPublicPoolProcedure,
+		svc.SetPublicPool,
+		connect.WithSchema(configServiceMethods.ByName("SetPublicPool")),
+		connect.WithHandlerOptions(opts...),
+	)
+	configServiceDeletePublicPoolHandler := connect.NewUnaryHandlerSimple(
+		ConfigServiceDeletePublicPoolProcedure,
+		svc.DeletePublicPool,
+		connect.WithSchema(configServiceMethods.ByName("DeletePublicPool")),
+		connect.WithHandlerOptions(opts...),
+	)
 	configServiceListHostsHandler := connect.NewUnaryHandlerSimple(
 		ConfigServiceListHostsProcedure,
 		svc.ListHosts,
@@ -641,6 +998,8 @@ func NewConfigServiceHandler(svc ConfigServiceHandler, opts ...connect.HandlerOp
 			configServiceListTenantsHandler.ServeHTTP(w, r)
 		case ConfigServiceCreateTenantProcedure:
 			configServiceCreateTenantHandler.ServeHTTP(w, r)
+		case ConfigServiceSetTenantProcedure:
+			configServiceSetTenantHandler.ServeHTTP(w, r)
 		case ConfigServiceDeleteTenantProcedure:
 			configServiceDeleteTenantHandler.ServeHTTP(w, r)
 		case ConfigServiceListNetworksProcedure:
@@ -661,6 +1020,30 @@ func NewConfigServiceHandler(svc ConfigServiceHandler, opts ...connect.HandlerOp
 			configServiceDeletePortHandler.ServeHTTP(w, r)
 		case ConfigServiceReleasePortProcedure:
 			configServiceReleasePortHandler.ServeHTTP(w, r)
+		case ConfigServiceListRoutersProcedure:
+			configServiceListRoutersHandler.ServeHTTP(w, r)
+		case ConfigServiceCreateRouterProcedure:
+			configServiceCreateRouterHandler.ServeHTTP(w, r)
+		case ConfigServiceSetRouterProcedure:
+			configServiceSetRouterHandler.ServeHTTP(w, r)
+		case ConfigServiceDeleteRouterProcedure:
+			configServiceDeleteRouterHandler.ServeHTTP(w, r)
+		case ConfigServiceListSecurityGroupsProcedure:
+			configServiceListSecurityGroupsHandler.ServeHTTP(w, r)
+		case ConfigServiceCreateSecurityGroupProcedure:
+			configServiceCreateSecurityGroupHandler.ServeHTTP(w, r)
+		case ConfigServiceSetSecurityGroupProcedure:
+			configServiceSetSecurityGroupHandler.ServeHTTP(w, r)
+		case ConfigServiceDeleteSecurityGroupProcedure:
+			configServiceDeleteSecurityGroupHandler.ServeHTTP(w, r)
+		case ConfigServiceListPublicPoolsProcedure:
+			configServiceListPublicPoolsHandler.ServeHTTP(w, r)
+		case ConfigServiceCreatePublicPoolProcedure:
+			configServiceCreatePublicPoolHandler.ServeHTTP(w, r)
+		case ConfigServiceSetPublicPoolProcedure:
+			configServiceSetPublicPoolHandler.ServeHTTP(w, r)
+		case ConfigServiceDeletePublicPoolProcedure:
+			configServiceDeletePublicPoolHandler.ServeHTTP(w, r)
 		case ConfigServiceListHostsProcedure:
 			configServiceListHostsHandler.ServeHTTP(w, r)
 		case ConfigServiceDeleteHostProcedure:
@@ -698,6 +1081,10 @@ func (UnimplementedConfigServiceHandler) ListTenants(context.Context, *ListTenan
 
 func (UnimplementedConfigServiceHandler) CreateTenant(context.Context, *CreateTenantRequest) (*CreateTenantResponse, error) {
 	return nil, connect.NewError(connect.CodeUnimplemented, errors.New("weft.v1.ConfigService.CreateTenant is not implemented"))
+}
+
+func (UnimplementedConfigServiceHandler) SetTenant(context.Context, *SetTenantRequest) (*SetTenantResponse, error) {
+	return nil, connect.NewError(connect.CodeUnimplemented, errors.New("weft.v1.ConfigService.SetTenant is not implemented"))
 }
 
 func (UnimplementedConfigServiceHandler) DeleteTenant(context.Context, *DeleteTenantRequest) (*DeleteTenantResponse, error) {
@@ -738,6 +1125,54 @@ func (UnimplementedConfigServiceHandler) DeletePort(context.Context, *DeletePort
 
 func (UnimplementedConfigServiceHandler) ReleasePort(context.Context, *ReleasePortRequest) (*ReleasePortResponse, error) {
 	return nil, connect.NewError(connect.CodeUnimplemented, errors.New("weft.v1.ConfigService.ReleasePort is not implemented"))
+}
+
+func (UnimplementedConfigServiceHandler) ListRouters(context.Context, *ListRoutersRequest) (*ListRoutersResponse, error) {
+	return nil, connect.NewError(connect.CodeUnimplemented, errors.New("weft.v1.ConfigService.ListRouters is not implemented"))
+}
+
+func (UnimplementedConfigServiceHandler) CreateRouter(context.Context, *CreateRouterRequest) (*CreateRouterResponse, error) {
+	return nil, connect.NewError(connect.CodeUnimplemented, errors.New("weft.v1.ConfigService.CreateRouter is not implemented"))
+}
+
+func (UnimplementedConfigServiceHandler) SetRouter(context.Context, *SetRouterRequest) (*SetRouterResponse, error) {
+	return nil, connect.NewError(connect.CodeUnimplemented, errors.New("weft.v1.ConfigService.SetRouter is not implemented"))
+}
+
+func (UnimplementedConfigServiceHandler) DeleteRouter(context.Context, *DeleteRouterRequest) (*DeleteRouterResponse, error) {
+	return nil, connect.NewError(connect.CodeUnimplemented, errors.New("weft.v1.ConfigService.DeleteRouter is not implemented"))
+}
+
+func (UnimplementedConfigServiceHandler) ListSecurityGroups(context.Context, *ListSecurityGroupsRequest) (*ListSecurityGroupsResponse, error) {
+	return nil, connect.NewError(connect.CodeUnimplemented, errors.New("weft.v1.ConfigService.ListSecurityGroups is not implemented"))
+}
+
+func (UnimplementedConfigServiceHandler) CreateSecurityGroup(context.Context, *CreateSecurityGroupRequest) (*CreateSecurityGroupResponse, error) {
+	return nil, connect.NewError(connect.CodeUnimplemented, errors.New("weft.v1.ConfigService.CreateSecurityGroup is not implemented"))
+}
+
+func (UnimplementedConfigServiceHandler) SetSecurityGroup(context.Context, *SetSecurityGroupRequest) (*SetSecurityGroupResponse, error) {
+	return nil, connect.NewError(connect.CodeUnimplemented, errors.New("weft.v1.ConfigService.SetSecurityGroup is not implemented"))
+}
+
+func (UnimplementedConfigServiceHandler) DeleteSecurityGroup(context.Context, *DeleteSecurityGroupRequest) (*DeleteSecurityGroupResponse, error) {
+	return nil, connect.NewError(connect.CodeUnimplemented, errors.New("weft.v1.ConfigService.DeleteSecurityGroup is not implemented"))
+}
+
+func (UnimplementedConfigServiceHandler) ListPublicPools(context.Context, *ListPublicPoolsRequest) (*ListPublicPoolsResponse, error) {
+	return nil, connect.NewError(connect.CodeUnimplemented, errors.New("weft.v1.ConfigService.ListPublicPools is not implemented"))
+}
+
+func (UnimplementedConfigServiceHandler) CreatePublicPool(context.Context, *CreatePublicPoolRequest) (*CreatePublicPoolResponse, error) {
+	return nil, connect.NewError(connect.CodeUnimplemented, errors.New("weft.v1.ConfigService.CreatePublicPool is not implemented"))
+}
+
+func (UnimplementedConfigServiceHandler) SetPublicPool(context.Context, *SetPublicPoolRequest) (*SetPublicPoolResponse, error) {
+	return nil, connect.NewError(connect.CodeUnimplemented, errors.New("weft.v1.ConfigService.SetPublicPool is not implemented"))
+}
+
+func (UnimplementedConfigServiceHandler) DeletePublicPool(context.Context, *DeletePublicPoolRequest) (*DeletePublicPoolResponse, error) {
+	return nil, connect.NewError(connect.CodeUnimplemented, errors.New("weft.v1.ConfigService.DeletePublicPool is not implemented"))
 }
 
 func (UnimplementedConfigServiceHandler) ListHosts(context.Context, *ListHostsRequest) (*ListHostsResponse, error) {

@@ -30,9 +30,12 @@ type Config struct {
 	Networks []*Network             `protobuf:"bytes,2,rep,name=networks,proto3" json:"networks,omitempty"`
 	Ports    []*Port                `protobuf:"bytes,3,rep,name=ports,proto3" json:"ports,omitempty"`
 	// Left as it is when absent.
-	Fabric        *Fabric `protobuf:"bytes,4,opt,name=fabric,proto3" json:"fabric,omitempty"`
-	unknownFields protoimpl.UnknownFields
-	sizeCache     protoimpl.SizeCache
+	Fabric         *Fabric          `protobuf:"bytes,4,opt,name=fabric,proto3" json:"fabric,omitempty"`
+	Routers        []*Router        `protobuf:"bytes,5,rep,name=routers,proto3" json:"routers,omitempty"`
+	SecurityGroups []*SecurityGroup `protobuf:"bytes,6,rep,name=security_groups,json=securityGroups,proto3" json:"security_groups,omitempty"`
+	PublicPools    []*PublicPool    `protobuf:"bytes,7,rep,name=public_pools,json=publicPools,proto3" json:"public_pools,omitempty"`
+	unknownFields  protoimpl.UnknownFields
+	sizeCache      protoimpl.SizeCache
 }
 
 func (x *Config) Reset() {
@@ -93,12 +96,33 @@ func (x *Config) GetFabric() *Fabric {
 	return nil
 }
 
+func (x *Config) GetRouters() []*Router {
+	if x != nil {
+		return x.Routers
+	}
+	return nil
+}
+
+func (x *Config) GetSecurityGroups() []*SecurityGroup {
+	if x != nil {
+		return x.SecurityGroups
+	}
+	return nil
+}
+
+func (x *Config) GetPublicPools() []*PublicPool {
+	if x != nil {
+		return x.PublicPools
+	}
+	return nil
+}
+
 // A Change is what Apply does to one object.
 type Change struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
 	// "create", "update" or "delete".
 	Action string `protobuf:"bytes,1,opt,name=action,proto3" json:"action,omitempty"`
-	// "tenant", "network", "port" or "fabric".
+	// "tenant", "network", "port", "router", "security-group", "public-pool" or "fabric".
 	Kind          string         `protobuf:"bytes,2,opt,name=kind,proto3" json:"kind,omitempty"`
 	Name          string         `protobuf:"bytes,3,opt,name=name,proto3" json:"name,omitempty"`
 	Fields        []*FieldChange `protobuf:"bytes,4,rep,name=fields,proto3" json:"fields,omitempty"`
@@ -422,7 +446,7 @@ type WaitRequest struct {
 	state    protoimpl.MessageState `protogen:"open.v1"`
 	Revision int64                  `protobuf:"varint,1,opt,name=revision,proto3" json:"revision,omitempty"`
 	Timeout  *durationpb.Duration   `protobuf:"bytes,2,opt,name=timeout,proto3" json:"timeout,omitempty"`
-	// Wait only for hosts that have a port of these tenants; for all if empty.
+	// Wait only for hosts that have a port or a physical segment of these tenants; for all if empty.
 	Tenants       []string `protobuf:"bytes,3,rep,name=tenants,proto3" json:"tenants,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
@@ -702,6 +726,103 @@ func (x *CreateTenantResponse) GetTenant() *Tenant {
 	return nil
 }
 
+type SetTenantRequest struct {
+	state  protoimpl.MessageState `protogen:"open.v1"`
+	Tenant *Tenant                `protobuf:"bytes,1,opt,name=tenant,proto3" json:"tenant,omitempty"`
+	// The fields to set; the others keep their values.
+	Fields        *fieldmaskpb.FieldMask `protobuf:"bytes,2,opt,name=fields,proto3" json:"fields,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *SetTenantRequest) Reset() {
+	*x = SetTenantRequest{}
+	mi := &file_weft_v1_config_proto_msgTypes[13]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *SetTenantRequest) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*SetTenantRequest) ProtoMessage() {}
+
+func (x *SetTenantRequest) ProtoReflect() protoreflect.Message {
+	mi := &file_weft_v1_config_proto_msgTypes[13]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use SetTenantRequest.ProtoReflect.Descriptor instead.
+func (*SetTenantRequest) Descriptor() ([]byte, []int) {
+	return file_weft_v1_config_proto_rawDescGZIP(), []int{13}
+}
+
+func (x *SetTenantRequest) GetTenant() *Tenant {
+	if x != nil {
+		return x.Tenant
+	}
+	return nil
+}
+
+func (x *SetTenantRequest) GetFields() *fieldmaskpb.FieldMask {
+	if x != nil {
+		return x.Fields
+	}
+	return nil
+}
+
+type SetTenantResponse struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	Tenant        *Tenant                `protobuf:"bytes,1,opt,name=tenant,proto3" json:"tenant,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *SetTenantResponse) Reset() {
+	*x = SetTenantResponse{}
+	mi := &file_weft_v1_config_proto_msgTypes[14]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *SetTenantResponse) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*SetTenantResponse) ProtoMessage() {}
+
+func (x *SetTenantResponse) ProtoReflect() protoreflect.Message {
+	mi := &file_weft_v1_config_proto_msgTypes[14]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use SetTenantResponse.ProtoReflect.Descriptor instead.
+func (*SetTenantResponse) Descriptor() ([]byte, []int) {
+	return file_weft_v1_config_proto_rawDescGZIP(), []int{14}
+}
+
+func (x *SetTenantResponse) GetTenant() *Tenant {
+	if x != nil {
+		return x.Tenant
+	}
+	return nil
+}
+
 type DeleteTenantRequest struct {
 	state         protoimpl.MessageState `protogen:"open.v1"`
 	Name          string                 `protobuf:"bytes,1,opt,name=name,proto3" json:"name,omitempty"`
@@ -711,7 +832,7 @@ type DeleteTenantRequest struct {
 
 func (x *DeleteTenantRequest) Reset() {
 	*x = DeleteTenantRequest{}
-	mi := &file_weft_v1_config_proto_msgTypes[13]
+	mi := &file_weft_v1_config_proto_msgTypes[15]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -723,7 +844,7 @@ func (x *DeleteTenantRequest) String() string {
 func (*DeleteTenantRequest) ProtoMessage() {}
 
 func (x *DeleteTenantRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_weft_v1_config_proto_msgTypes[13]
+	mi := &file_weft_v1_config_proto_msgTypes[15]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -736,7 +857,7 @@ func (x *DeleteTenantRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use DeleteTenantRequest.ProtoReflect.Descriptor instead.
 func (*DeleteTenantRequest) Descriptor() ([]byte, []int) {
-	return file_weft_v1_config_proto_rawDescGZIP(), []int{13}
+	return file_weft_v1_config_proto_rawDescGZIP(), []int{15}
 }
 
 func (x *DeleteTenantRequest) GetName() string {
@@ -754,7 +875,7 @@ type DeleteTenantResponse struct {
 
 func (x *DeleteTenantResponse) Reset() {
 	*x = DeleteTenantResponse{}
-	mi := &file_weft_v1_config_proto_msgTypes[14]
+	mi := &file_weft_v1_config_proto_msgTypes[16]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -766,7 +887,7 @@ func (x *DeleteTenantResponse) String() string {
 func (*DeleteTenantResponse) ProtoMessage() {}
 
 func (x *DeleteTenantResponse) ProtoReflect() protoreflect.Message {
-	mi := &file_weft_v1_config_proto_msgTypes[14]
+	mi := &file_weft_v1_config_proto_msgTypes[16]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -779,7 +900,7 @@ func (x *DeleteTenantResponse) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use DeleteTenantResponse.ProtoReflect.Descriptor instead.
 func (*DeleteTenantResponse) Descriptor() ([]byte, []int) {
-	return file_weft_v1_config_proto_rawDescGZIP(), []int{14}
+	return file_weft_v1_config_proto_rawDescGZIP(), []int{16}
 }
 
 type ListNetworksRequest struct {
@@ -791,7 +912,7 @@ type ListNetworksRequest struct {
 
 func (x *ListNetworksRequest) Reset() {
 	*x = ListNetworksRequest{}
-	mi := &file_weft_v1_config_proto_msgTypes[15]
+	mi := &file_weft_v1_config_proto_msgTypes[17]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -803,7 +924,7 @@ func (x *ListNetworksRequest) String() string {
 func (*ListNetworksRequest) ProtoMessage() {}
 
 func (x *ListNetworksRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_weft_v1_config_proto_msgTypes[15]
+	mi := &file_weft_v1_config_proto_msgTypes[17]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -816,7 +937,7 @@ func (x *ListNetworksRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use ListNetworksRequest.ProtoReflect.Descriptor instead.
 func (*ListNetworksRequest) Descriptor() ([]byte, []int) {
-	return file_weft_v1_config_proto_rawDescGZIP(), []int{15}
+	return file_weft_v1_config_proto_rawDescGZIP(), []int{17}
 }
 
 func (x *ListNetworksRequest) GetPath() string {
@@ -835,7 +956,7 @@ type ListNetworksResponse struct {
 
 func (x *ListNetworksResponse) Reset() {
 	*x = ListNetworksResponse{}
-	mi := &file_weft_v1_config_proto_msgTypes[16]
+	mi := &file_weft_v1_config_proto_msgTypes[18]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -847,7 +968,7 @@ func (x *ListNetworksResponse) String() string {
 func (*ListNetworksResponse) ProtoMessage() {}
 
 func (x *ListNetworksResponse) ProtoReflect() protoreflect.Message {
-	mi := &file_weft_v1_config_proto_msgTypes[16]
+	mi := &file_weft_v1_config_proto_msgTypes[18]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -860,7 +981,7 @@ func (x *ListNetworksResponse) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use ListNetworksResponse.ProtoReflect.Descriptor instead.
 func (*ListNetworksResponse) Descriptor() ([]byte, []int) {
-	return file_weft_v1_config_proto_rawDescGZIP(), []int{16}
+	return file_weft_v1_config_proto_rawDescGZIP(), []int{18}
 }
 
 func (x *ListNetworksResponse) GetNetworks() []*Network {
@@ -871,15 +992,19 @@ func (x *ListNetworksResponse) GetNetworks() []*Network {
 }
 
 type CreateNetworkRequest struct {
-	state         protoimpl.MessageState `protogen:"open.v1"`
-	Network       *Network               `protobuf:"bytes,1,opt,name=network,proto3" json:"network,omitempty"`
+	state   protoimpl.MessageState `protogen:"open.v1"`
+	Network *Network               `protobuf:"bytes,1,opt,name=network,proto3" json:"network,omitempty"`
+	// Put the network on this router of its tenant, which is made if it is missing.
+	Router string `protobuf:"bytes,2,opt,name=router,proto3" json:"router,omitempty"`
+	// Give that router, by default "main", the outside "nat".
+	Nat           bool `protobuf:"varint,3,opt,name=nat,proto3" json:"nat,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
 
 func (x *CreateNetworkRequest) Reset() {
 	*x = CreateNetworkRequest{}
-	mi := &file_weft_v1_config_proto_msgTypes[17]
+	mi := &file_weft_v1_config_proto_msgTypes[19]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -891,7 +1016,7 @@ func (x *CreateNetworkRequest) String() string {
 func (*CreateNetworkRequest) ProtoMessage() {}
 
 func (x *CreateNetworkRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_weft_v1_config_proto_msgTypes[17]
+	mi := &file_weft_v1_config_proto_msgTypes[19]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -904,7 +1029,7 @@ func (x *CreateNetworkRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use CreateNetworkRequest.ProtoReflect.Descriptor instead.
 func (*CreateNetworkRequest) Descriptor() ([]byte, []int) {
-	return file_weft_v1_config_proto_rawDescGZIP(), []int{17}
+	return file_weft_v1_config_proto_rawDescGZIP(), []int{19}
 }
 
 func (x *CreateNetworkRequest) GetNetwork() *Network {
@@ -914,16 +1039,32 @@ func (x *CreateNetworkRequest) GetNetwork() *Network {
 	return nil
 }
 
+func (x *CreateNetworkRequest) GetRouter() string {
+	if x != nil {
+		return x.Router
+	}
+	return ""
+}
+
+func (x *CreateNetworkRequest) GetNat() bool {
+	if x != nil {
+		return x.Nat
+	}
+	return false
+}
+
 type CreateNetworkResponse struct {
-	state         protoimpl.MessageState `protogen:"open.v1"`
-	Network       *Network               `protobuf:"bytes,1,opt,name=network,proto3" json:"network,omitempty"`
-	unknownFields protoimpl.UnknownFields
-	sizeCache     protoimpl.SizeCache
+	state   protoimpl.MessageState `protogen:"open.v1"`
+	Network *Network               `protobuf:"bytes,1,opt,name=network,proto3" json:"network,omitempty"`
+	// The router's other networks, if they had no way outside until now.
+	OpenedNetworks []string `protobuf:"bytes,2,rep,name=opened_networks,json=openedNetworks,proto3" json:"opened_networks,omitempty"`
+	unknownFields  protoimpl.UnknownFields
+	sizeCache      protoimpl.SizeCache
 }
 
 func (x *CreateNetworkResponse) Reset() {
 	*x = CreateNetworkResponse{}
-	mi := &file_weft_v1_config_proto_msgTypes[18]
+	mi := &file_weft_v1_config_proto_msgTypes[20]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -935,7 +1076,7 @@ func (x *CreateNetworkResponse) String() string {
 func (*CreateNetworkResponse) ProtoMessage() {}
 
 func (x *CreateNetworkResponse) ProtoReflect() protoreflect.Message {
-	mi := &file_weft_v1_config_proto_msgTypes[18]
+	mi := &file_weft_v1_config_proto_msgTypes[20]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -948,12 +1089,19 @@ func (x *CreateNetworkResponse) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use CreateNetworkResponse.ProtoReflect.Descriptor instead.
 func (*CreateNetworkResponse) Descriptor() ([]byte, []int) {
-	return file_weft_v1_config_proto_rawDescGZIP(), []int{18}
+	return file_weft_v1_config_proto_rawDescGZIP(), []int{20}
 }
 
 func (x *CreateNetworkResponse) GetNetwork() *Network {
 	if x != nil {
 		return x.Network
+	}
+	return nil
+}
+
+func (x *CreateNetworkResponse) GetOpenedNetworks() []string {
+	if x != nil {
+		return x.OpenedNetworks
 	}
 	return nil
 }
@@ -969,7 +1117,7 @@ type SetNetworkRequest struct {
 
 func (x *SetNetworkRequest) Reset() {
 	*x = SetNetworkRequest{}
-	mi := &file_weft_v1_config_proto_msgTypes[19]
+	mi := &file_weft_v1_config_proto_msgTypes[21]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -981,7 +1129,7 @@ func (x *SetNetworkRequest) String() string {
 func (*SetNetworkRequest) ProtoMessage() {}
 
 func (x *SetNetworkRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_weft_v1_config_proto_msgTypes[19]
+	mi := &file_weft_v1_config_proto_msgTypes[21]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -994,7 +1142,7 @@ func (x *SetNetworkRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use SetNetworkRequest.ProtoReflect.Descriptor instead.
 func (*SetNetworkRequest) Descriptor() ([]byte, []int) {
-	return file_weft_v1_config_proto_rawDescGZIP(), []int{19}
+	return file_weft_v1_config_proto_rawDescGZIP(), []int{21}
 }
 
 func (x *SetNetworkRequest) GetNetwork() *Network {
@@ -1020,7 +1168,7 @@ type SetNetworkResponse struct {
 
 func (x *SetNetworkResponse) Reset() {
 	*x = SetNetworkResponse{}
-	mi := &file_weft_v1_config_proto_msgTypes[20]
+	mi := &file_weft_v1_config_proto_msgTypes[22]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1032,7 +1180,7 @@ func (x *SetNetworkResponse) String() string {
 func (*SetNetworkResponse) ProtoMessage() {}
 
 func (x *SetNetworkResponse) ProtoReflect() protoreflect.Message {
-	mi := &file_weft_v1_config_proto_msgTypes[20]
+	mi := &file_weft_v1_config_proto_msgTypes[22]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1045,7 +1193,7 @@ func (x *SetNetworkResponse) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use SetNetworkResponse.ProtoReflect.Descriptor instead.
 func (*SetNetworkResponse) Descriptor() ([]byte, []int) {
-	return file_weft_v1_config_proto_rawDescGZIP(), []int{20}
+	return file_weft_v1_config_proto_rawDescGZIP(), []int{22}
 }
 
 func (x *SetNetworkResponse) GetNetwork() *Network {
@@ -1064,7 +1212,7 @@ type DeleteNetworkRequest struct {
 
 func (x *DeleteNetworkRequest) Reset() {
 	*x = DeleteNetworkRequest{}
-	mi := &file_weft_v1_config_proto_msgTypes[21]
+	mi := &file_weft_v1_config_proto_msgTypes[23]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1076,7 +1224,7 @@ func (x *DeleteNetworkRequest) String() string {
 func (*DeleteNetworkRequest) ProtoMessage() {}
 
 func (x *DeleteNetworkRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_weft_v1_config_proto_msgTypes[21]
+	mi := &file_weft_v1_config_proto_msgTypes[23]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1089,7 +1237,7 @@ func (x *DeleteNetworkRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use DeleteNetworkRequest.ProtoReflect.Descriptor instead.
 func (*DeleteNetworkRequest) Descriptor() ([]byte, []int) {
-	return file_weft_v1_config_proto_rawDescGZIP(), []int{21}
+	return file_weft_v1_config_proto_rawDescGZIP(), []int{23}
 }
 
 func (x *DeleteNetworkRequest) GetName() string {
@@ -1107,7 +1255,7 @@ type DeleteNetworkResponse struct {
 
 func (x *DeleteNetworkResponse) Reset() {
 	*x = DeleteNetworkResponse{}
-	mi := &file_weft_v1_config_proto_msgTypes[22]
+	mi := &file_weft_v1_config_proto_msgTypes[24]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1119,7 +1267,7 @@ func (x *DeleteNetworkResponse) String() string {
 func (*DeleteNetworkResponse) ProtoMessage() {}
 
 func (x *DeleteNetworkResponse) ProtoReflect() protoreflect.Message {
-	mi := &file_weft_v1_config_proto_msgTypes[22]
+	mi := &file_weft_v1_config_proto_msgTypes[24]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1132,7 +1280,7 @@ func (x *DeleteNetworkResponse) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use DeleteNetworkResponse.ProtoReflect.Descriptor instead.
 func (*DeleteNetworkResponse) Descriptor() ([]byte, []int) {
-	return file_weft_v1_config_proto_rawDescGZIP(), []int{22}
+	return file_weft_v1_config_proto_rawDescGZIP(), []int{24}
 }
 
 type ListPortsRequest struct {
@@ -1144,7 +1292,7 @@ type ListPortsRequest struct {
 
 func (x *ListPortsRequest) Reset() {
 	*x = ListPortsRequest{}
-	mi := &file_weft_v1_config_proto_msgTypes[23]
+	mi := &file_weft_v1_config_proto_msgTypes[25]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1156,7 +1304,7 @@ func (x *ListPortsRequest) String() string {
 func (*ListPortsRequest) ProtoMessage() {}
 
 func (x *ListPortsRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_weft_v1_config_proto_msgTypes[23]
+	mi := &file_weft_v1_config_proto_msgTypes[25]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1169,7 +1317,7 @@ func (x *ListPortsRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use ListPortsRequest.ProtoReflect.Descriptor instead.
 func (*ListPortsRequest) Descriptor() ([]byte, []int) {
-	return file_weft_v1_config_proto_rawDescGZIP(), []int{23}
+	return file_weft_v1_config_proto_rawDescGZIP(), []int{25}
 }
 
 func (x *ListPortsRequest) GetPath() string {
@@ -1188,7 +1336,7 @@ type ListPortsResponse struct {
 
 func (x *ListPortsResponse) Reset() {
 	*x = ListPortsResponse{}
-	mi := &file_weft_v1_config_proto_msgTypes[24]
+	mi := &file_weft_v1_config_proto_msgTypes[26]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1200,7 +1348,7 @@ func (x *ListPortsResponse) String() string {
 func (*ListPortsResponse) ProtoMessage() {}
 
 func (x *ListPortsResponse) ProtoReflect() protoreflect.Message {
-	mi := &file_weft_v1_config_proto_msgTypes[24]
+	mi := &file_weft_v1_config_proto_msgTypes[26]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1213,7 +1361,7 @@ func (x *ListPortsResponse) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use ListPortsResponse.ProtoReflect.Descriptor instead.
 func (*ListPortsResponse) Descriptor() ([]byte, []int) {
-	return file_weft_v1_config_proto_rawDescGZIP(), []int{24}
+	return file_weft_v1_config_proto_rawDescGZIP(), []int{26}
 }
 
 func (x *ListPortsResponse) GetPorts() []*Port {
@@ -1232,7 +1380,7 @@ type CreatePortRequest struct {
 
 func (x *CreatePortRequest) Reset() {
 	*x = CreatePortRequest{}
-	mi := &file_weft_v1_config_proto_msgTypes[25]
+	mi := &file_weft_v1_config_proto_msgTypes[27]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1244,7 +1392,7 @@ func (x *CreatePortRequest) String() string {
 func (*CreatePortRequest) ProtoMessage() {}
 
 func (x *CreatePortRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_weft_v1_config_proto_msgTypes[25]
+	mi := &file_weft_v1_config_proto_msgTypes[27]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1257,7 +1405,7 @@ func (x *CreatePortRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use CreatePortRequest.ProtoReflect.Descriptor instead.
 func (*CreatePortRequest) Descriptor() ([]byte, []int) {
-	return file_weft_v1_config_proto_rawDescGZIP(), []int{25}
+	return file_weft_v1_config_proto_rawDescGZIP(), []int{27}
 }
 
 func (x *CreatePortRequest) GetPort() *Port {
@@ -1276,7 +1424,7 @@ type CreatePortResponse struct {
 
 func (x *CreatePortResponse) Reset() {
 	*x = CreatePortResponse{}
-	mi := &file_weft_v1_config_proto_msgTypes[26]
+	mi := &file_weft_v1_config_proto_msgTypes[28]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1288,7 +1436,7 @@ func (x *CreatePortResponse) String() string {
 func (*CreatePortResponse) ProtoMessage() {}
 
 func (x *CreatePortResponse) ProtoReflect() protoreflect.Message {
-	mi := &file_weft_v1_config_proto_msgTypes[26]
+	mi := &file_weft_v1_config_proto_msgTypes[28]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1301,7 +1449,7 @@ func (x *CreatePortResponse) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use CreatePortResponse.ProtoReflect.Descriptor instead.
 func (*CreatePortResponse) Descriptor() ([]byte, []int) {
-	return file_weft_v1_config_proto_rawDescGZIP(), []int{26}
+	return file_weft_v1_config_proto_rawDescGZIP(), []int{28}
 }
 
 func (x *CreatePortResponse) GetPort() *Port {
@@ -1322,7 +1470,7 @@ type SetPortRequest struct {
 
 func (x *SetPortRequest) Reset() {
 	*x = SetPortRequest{}
-	mi := &file_weft_v1_config_proto_msgTypes[27]
+	mi := &file_weft_v1_config_proto_msgTypes[29]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1334,7 +1482,7 @@ func (x *SetPortRequest) String() string {
 func (*SetPortRequest) ProtoMessage() {}
 
 func (x *SetPortRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_weft_v1_config_proto_msgTypes[27]
+	mi := &file_weft_v1_config_proto_msgTypes[29]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1347,7 +1495,7 @@ func (x *SetPortRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use SetPortRequest.ProtoReflect.Descriptor instead.
 func (*SetPortRequest) Descriptor() ([]byte, []int) {
-	return file_weft_v1_config_proto_rawDescGZIP(), []int{27}
+	return file_weft_v1_config_proto_rawDescGZIP(), []int{29}
 }
 
 func (x *SetPortRequest) GetPort() *Port {
@@ -1373,7 +1521,7 @@ type SetPortResponse struct {
 
 func (x *SetPortResponse) Reset() {
 	*x = SetPortResponse{}
-	mi := &file_weft_v1_config_proto_msgTypes[28]
+	mi := &file_weft_v1_config_proto_msgTypes[30]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1385,7 +1533,7 @@ func (x *SetPortResponse) String() string {
 func (*SetPortResponse) ProtoMessage() {}
 
 func (x *SetPortResponse) ProtoReflect() protoreflect.Message {
-	mi := &file_weft_v1_config_proto_msgTypes[28]
+	mi := &file_weft_v1_config_proto_msgTypes[30]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1398,7 +1546,7 @@ func (x *SetPortResponse) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use SetPortResponse.ProtoReflect.Descriptor instead.
 func (*SetPortResponse) Descriptor() ([]byte, []int) {
-	return file_weft_v1_config_proto_rawDescGZIP(), []int{28}
+	return file_weft_v1_config_proto_rawDescGZIP(), []int{30}
 }
 
 func (x *SetPortResponse) GetPort() *Port {
@@ -1417,7 +1565,7 @@ type DeletePortRequest struct {
 
 func (x *DeletePortRequest) Reset() {
 	*x = DeletePortRequest{}
-	mi := &file_weft_v1_config_proto_msgTypes[29]
+	mi := &file_weft_v1_config_proto_msgTypes[31]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1429,7 +1577,7 @@ func (x *DeletePortRequest) String() string {
 func (*DeletePortRequest) ProtoMessage() {}
 
 func (x *DeletePortRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_weft_v1_config_proto_msgTypes[29]
+	mi := &file_weft_v1_config_proto_msgTypes[31]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1442,7 +1590,7 @@ func (x *DeletePortRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use DeletePortRequest.ProtoReflect.Descriptor instead.
 func (*DeletePortRequest) Descriptor() ([]byte, []int) {
-	return file_weft_v1_config_proto_rawDescGZIP(), []int{29}
+	return file_weft_v1_config_proto_rawDescGZIP(), []int{31}
 }
 
 func (x *DeletePortRequest) GetName() string {
@@ -1460,7 +1608,7 @@ type DeletePortResponse struct {
 
 func (x *DeletePortResponse) Reset() {
 	*x = DeletePortResponse{}
-	mi := &file_weft_v1_config_proto_msgTypes[30]
+	mi := &file_weft_v1_config_proto_msgTypes[32]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1472,7 +1620,7 @@ func (x *DeletePortResponse) String() string {
 func (*DeletePortResponse) ProtoMessage() {}
 
 func (x *DeletePortResponse) ProtoReflect() protoreflect.Message {
-	mi := &file_weft_v1_config_proto_msgTypes[30]
+	mi := &file_weft_v1_config_proto_msgTypes[32]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1485,7 +1633,7 @@ func (x *DeletePortResponse) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use DeletePortResponse.ProtoReflect.Descriptor instead.
 func (*DeletePortResponse) Descriptor() ([]byte, []int) {
-	return file_weft_v1_config_proto_rawDescGZIP(), []int{30}
+	return file_weft_v1_config_proto_rawDescGZIP(), []int{32}
 }
 
 type ReleasePortRequest struct {
@@ -1497,7 +1645,7 @@ type ReleasePortRequest struct {
 
 func (x *ReleasePortRequest) Reset() {
 	*x = ReleasePortRequest{}
-	mi := &file_weft_v1_config_proto_msgTypes[31]
+	mi := &file_weft_v1_config_proto_msgTypes[33]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1509,7 +1657,7 @@ func (x *ReleasePortRequest) String() string {
 func (*ReleasePortRequest) ProtoMessage() {}
 
 func (x *ReleasePortRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_weft_v1_config_proto_msgTypes[31]
+	mi := &file_weft_v1_config_proto_msgTypes[33]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1522,7 +1670,7 @@ func (x *ReleasePortRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use ReleasePortRequest.ProtoReflect.Descriptor instead.
 func (*ReleasePortRequest) Descriptor() ([]byte, []int) {
-	return file_weft_v1_config_proto_rawDescGZIP(), []int{31}
+	return file_weft_v1_config_proto_rawDescGZIP(), []int{33}
 }
 
 func (x *ReleasePortRequest) GetName() string {
@@ -1541,7 +1689,7 @@ type ReleasePortResponse struct {
 
 func (x *ReleasePortResponse) Reset() {
 	*x = ReleasePortResponse{}
-	mi := &file_weft_v1_config_proto_msgTypes[32]
+	mi := &file_weft_v1_config_proto_msgTypes[34]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1553,7 +1701,7 @@ func (x *ReleasePortResponse) String() string {
 func (*ReleasePortResponse) ProtoMessage() {}
 
 func (x *ReleasePortResponse) ProtoReflect() protoreflect.Message {
-	mi := &file_weft_v1_config_proto_msgTypes[32]
+	mi := &file_weft_v1_config_proto_msgTypes[34]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1566,7 +1714,7 @@ func (x *ReleasePortResponse) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use ReleasePortResponse.ProtoReflect.Descriptor instead.
 func (*ReleasePortResponse) Descriptor() ([]byte, []int) {
-	return file_weft_v1_config_proto_rawDescGZIP(), []int{32}
+	return file_weft_v1_config_proto_rawDescGZIP(), []int{34}
 }
 
 func (x *ReleasePortResponse) GetPort() *Port {
@@ -1574,6 +1722,1101 @@ func (x *ReleasePortResponse) GetPort() *Port {
 		return x.Port
 	}
 	return nil
+}
+
+type ListRoutersRequest struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	Path          string                 `protobuf:"bytes,1,opt,name=path,proto3" json:"path,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *ListRoutersRequest) Reset() {
+	*x = ListRoutersRequest{}
+	mi := &file_weft_v1_config_proto_msgTypes[35]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *ListRoutersRequest) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*ListRoutersRequest) ProtoMessage() {}
+
+func (x *ListRoutersRequest) ProtoReflect() protoreflect.Message {
+	mi := &file_weft_v1_config_proto_msgTypes[35]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use ListRoutersRequest.ProtoReflect.Descriptor instead.
+func (*ListRoutersRequest) Descriptor() ([]byte, []int) {
+	return file_weft_v1_config_proto_rawDescGZIP(), []int{35}
+}
+
+func (x *ListRoutersRequest) GetPath() string {
+	if x != nil {
+		return x.Path
+	}
+	return ""
+}
+
+type ListRoutersResponse struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	Routers       []*Router              `protobuf:"bytes,1,rep,name=routers,proto3" json:"routers,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *ListRoutersResponse) Reset() {
+	*x = ListRoutersResponse{}
+	mi := &file_weft_v1_config_proto_msgTypes[36]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *ListRoutersResponse) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*ListRoutersResponse) ProtoMessage() {}
+
+func (x *ListRoutersResponse) ProtoReflect() protoreflect.Message {
+	mi := &file_weft_v1_config_proto_msgTypes[36]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use ListRoutersResponse.ProtoReflect.Descriptor instead.
+func (*ListRoutersResponse) Descriptor() ([]byte, []int) {
+	return file_weft_v1_config_proto_rawDescGZIP(), []int{36}
+}
+
+func (x *ListRoutersResponse) GetRouters() []*Router {
+	if x != nil {
+		return x.Routers
+	}
+	return nil
+}
+
+type CreateRouterRequest struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	Router        *Router                `protobuf:"bytes,1,opt,name=router,proto3" json:"router,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *CreateRouterRequest) Reset() {
+	*x = CreateRouterRequest{}
+	mi := &file_weft_v1_config_proto_msgTypes[37]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *CreateRouterRequest) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*CreateRouterRequest) ProtoMessage() {}
+
+func (x *CreateRouterRequest) ProtoReflect() protoreflect.Message {
+	mi := &file_weft_v1_config_proto_msgTypes[37]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use CreateRouterRequest.ProtoReflect.Descriptor instead.
+func (*CreateRouterRequest) Descriptor() ([]byte, []int) {
+	return file_weft_v1_config_proto_rawDescGZIP(), []int{37}
+}
+
+func (x *CreateRouterRequest) GetRouter() *Router {
+	if x != nil {
+		return x.Router
+	}
+	return nil
+}
+
+type CreateRouterResponse struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	Router        *Router                `protobuf:"bytes,1,opt,name=router,proto3" json:"router,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *CreateRouterResponse) Reset() {
+	*x = CreateRouterResponse{}
+	mi := &file_weft_v1_config_proto_msgTypes[38]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *CreateRouterResponse) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*CreateRouterResponse) ProtoMessage() {}
+
+func (x *CreateRouterResponse) ProtoReflect() protoreflect.Message {
+	mi := &file_weft_v1_config_proto_msgTypes[38]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use CreateRouterResponse.ProtoReflect.Descriptor instead.
+func (*CreateRouterResponse) Descriptor() ([]byte, []int) {
+	return file_weft_v1_config_proto_rawDescGZIP(), []int{38}
+}
+
+func (x *CreateRouterResponse) GetRouter() *Router {
+	if x != nil {
+		return x.Router
+	}
+	return nil
+}
+
+type SetRouterRequest struct {
+	state  protoimpl.MessageState `protogen:"open.v1"`
+	Router *Router                `protobuf:"bytes,1,opt,name=router,proto3" json:"router,omitempty"`
+	// The fields to set; the others keep their values.
+	Fields *fieldmaskpb.FieldMask `protobuf:"bytes,2,opt,name=fields,proto3" json:"fields,omitempty"`
+	// After that, its networks leave the router, and so do the routes to its routes' prefixes.
+	Remove *Router `protobuf:"bytes,3,opt,name=remove,proto3" json:"remove,omitempty"`
+	// And then its networks and routes are added, unless they are there.
+	Add           *Router `protobuf:"bytes,4,opt,name=add,proto3" json:"add,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *SetRouterRequest) Reset() {
+	*x = SetRouterRequest{}
+	mi := &file_weft_v1_config_proto_msgTypes[39]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *SetRouterRequest) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*SetRouterRequest) ProtoMessage() {}
+
+func (x *SetRouterRequest) ProtoReflect() protoreflect.Message {
+	mi := &file_weft_v1_config_proto_msgTypes[39]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use SetRouterRequest.ProtoReflect.Descriptor instead.
+func (*SetRouterRequest) Descriptor() ([]byte, []int) {
+	return file_weft_v1_config_proto_rawDescGZIP(), []int{39}
+}
+
+func (x *SetRouterRequest) GetRouter() *Router {
+	if x != nil {
+		return x.Router
+	}
+	return nil
+}
+
+func (x *SetRouterRequest) GetFields() *fieldmaskpb.FieldMask {
+	if x != nil {
+		return x.Fields
+	}
+	return nil
+}
+
+func (x *SetRouterRequest) GetRemove() *Router {
+	if x != nil {
+		return x.Remove
+	}
+	return nil
+}
+
+func (x *SetRouterRequest) GetAdd() *Router {
+	if x != nil {
+		return x.Add
+	}
+	return nil
+}
+
+type SetRouterResponse struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	Router        *Router                `protobuf:"bytes,1,opt,name=router,proto3" json:"router,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *SetRouterResponse) Reset() {
+	*x = SetRouterResponse{}
+	mi := &file_weft_v1_config_proto_msgTypes[40]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *SetRouterResponse) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*SetRouterResponse) ProtoMessage() {}
+
+func (x *SetRouterResponse) ProtoReflect() protoreflect.Message {
+	mi := &file_weft_v1_config_proto_msgTypes[40]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use SetRouterResponse.ProtoReflect.Descriptor instead.
+func (*SetRouterResponse) Descriptor() ([]byte, []int) {
+	return file_weft_v1_config_proto_rawDescGZIP(), []int{40}
+}
+
+func (x *SetRouterResponse) GetRouter() *Router {
+	if x != nil {
+		return x.Router
+	}
+	return nil
+}
+
+type DeleteRouterRequest struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	Name          string                 `protobuf:"bytes,1,opt,name=name,proto3" json:"name,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *DeleteRouterRequest) Reset() {
+	*x = DeleteRouterRequest{}
+	mi := &file_weft_v1_config_proto_msgTypes[41]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *DeleteRouterRequest) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*DeleteRouterRequest) ProtoMessage() {}
+
+func (x *DeleteRouterRequest) ProtoReflect() protoreflect.Message {
+	mi := &file_weft_v1_config_proto_msgTypes[41]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use DeleteRouterRequest.ProtoReflect.Descriptor instead.
+func (*DeleteRouterRequest) Descriptor() ([]byte, []int) {
+	return file_weft_v1_config_proto_rawDescGZIP(), []int{41}
+}
+
+func (x *DeleteRouterRequest) GetName() string {
+	if x != nil {
+		return x.Name
+	}
+	return ""
+}
+
+type DeleteRouterResponse struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *DeleteRouterResponse) Reset() {
+	*x = DeleteRouterResponse{}
+	mi := &file_weft_v1_config_proto_msgTypes[42]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *DeleteRouterResponse) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*DeleteRouterResponse) ProtoMessage() {}
+
+func (x *DeleteRouterResponse) ProtoReflect() protoreflect.Message {
+	mi := &file_weft_v1_config_proto_msgTypes[42]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use DeleteRouterResponse.ProtoReflect.Descriptor instead.
+func (*DeleteRouterResponse) Descriptor() ([]byte, []int) {
+	return file_weft_v1_config_proto_rawDescGZIP(), []int{42}
+}
+
+type ListSecurityGroupsRequest struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	Path          string                 `protobuf:"bytes,1,opt,name=path,proto3" json:"path,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *ListSecurityGroupsRequest) Reset() {
+	*x = ListSecurityGroupsRequest{}
+	mi := &file_weft_v1_config_proto_msgTypes[43]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *ListSecurityGroupsRequest) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*ListSecurityGroupsRequest) ProtoMessage() {}
+
+func (x *ListSecurityGroupsRequest) ProtoReflect() protoreflect.Message {
+	mi := &file_weft_v1_config_proto_msgTypes[43]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use ListSecurityGroupsRequest.ProtoReflect.Descriptor instead.
+func (*ListSecurityGroupsRequest) Descriptor() ([]byte, []int) {
+	return file_weft_v1_config_proto_rawDescGZIP(), []int{43}
+}
+
+func (x *ListSecurityGroupsRequest) GetPath() string {
+	if x != nil {
+		return x.Path
+	}
+	return ""
+}
+
+type ListSecurityGroupsResponse struct {
+	state          protoimpl.MessageState `protogen:"open.v1"`
+	SecurityGroups []*SecurityGroup       `protobuf:"bytes,1,rep,name=security_groups,json=securityGroups,proto3" json:"security_groups,omitempty"`
+	unknownFields  protoimpl.UnknownFields
+	sizeCache      protoimpl.SizeCache
+}
+
+func (x *ListSecurityGroupsResponse) Reset() {
+	*x = ListSecurityGroupsResponse{}
+	mi := &file_weft_v1_config_proto_msgTypes[44]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *ListSecurityGroupsResponse) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*ListSecurityGroupsResponse) ProtoMessage() {}
+
+func (x *ListSecurityGroupsResponse) ProtoReflect() protoreflect.Message {
+	mi := &file_weft_v1_config_proto_msgTypes[44]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use ListSecurityGroupsResponse.ProtoReflect.Descriptor instead.
+func (*ListSecurityGroupsResponse) Descriptor() ([]byte, []int) {
+	return file_weft_v1_config_proto_rawDescGZIP(), []int{44}
+}
+
+func (x *ListSecurityGroupsResponse) GetSecurityGroups() []*SecurityGroup {
+	if x != nil {
+		return x.SecurityGroups
+	}
+	return nil
+}
+
+type CreateSecurityGroupRequest struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	SecurityGroup *SecurityGroup         `protobuf:"bytes,1,opt,name=security_group,json=securityGroup,proto3" json:"security_group,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *CreateSecurityGroupRequest) Reset() {
+	*x = CreateSecurityGroupRequest{}
+	mi := &file_weft_v1_config_proto_msgTypes[45]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *CreateSecurityGroupRequest) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*CreateSecurityGroupRequest) ProtoMessage() {}
+
+func (x *CreateSecurityGroupRequest) ProtoReflect() protoreflect.Message {
+	mi := &file_weft_v1_config_proto_msgTypes[45]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use CreateSecurityGroupRequest.ProtoReflect.Descriptor instead.
+func (*CreateSecurityGroupRequest) Descriptor() ([]byte, []int) {
+	return file_weft_v1_config_proto_rawDescGZIP(), []int{45}
+}
+
+func (x *CreateSecurityGroupRequest) GetSecurityGroup() *SecurityGroup {
+	if x != nil {
+		return x.SecurityGroup
+	}
+	return nil
+}
+
+type CreateSecurityGroupResponse struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	SecurityGroup *SecurityGroup         `protobuf:"bytes,1,opt,name=security_group,json=securityGroup,proto3" json:"security_group,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *CreateSecurityGroupResponse) Reset() {
+	*x = CreateSecurityGroupResponse{}
+	mi := &file_weft_v1_config_proto_msgTypes[46]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *CreateSecurityGroupResponse) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*CreateSecurityGroupResponse) ProtoMessage() {}
+
+func (x *CreateSecurityGroupResponse) ProtoReflect() protoreflect.Message {
+	mi := &file_weft_v1_config_proto_msgTypes[46]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use CreateSecurityGroupResponse.ProtoReflect.Descriptor instead.
+func (*CreateSecurityGroupResponse) Descriptor() ([]byte, []int) {
+	return file_weft_v1_config_proto_rawDescGZIP(), []int{46}
+}
+
+func (x *CreateSecurityGroupResponse) GetSecurityGroup() *SecurityGroup {
+	if x != nil {
+		return x.SecurityGroup
+	}
+	return nil
+}
+
+type SetSecurityGroupRequest struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	SecurityGroup *SecurityGroup         `protobuf:"bytes,1,opt,name=security_group,json=securityGroup,proto3" json:"security_group,omitempty"`
+	// The fields to set; the others keep their values.
+	Fields *fieldmaskpb.FieldMask `protobuf:"bytes,2,opt,name=fields,proto3" json:"fields,omitempty"`
+	// After that, its rules leave the group.
+	Remove *SecurityGroup `protobuf:"bytes,3,opt,name=remove,proto3" json:"remove,omitempty"`
+	// And then its rules are added, unless they are there.
+	Add           *SecurityGroup `protobuf:"bytes,4,opt,name=add,proto3" json:"add,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *SetSecurityGroupRequest) Reset() {
+	*x = SetSecurityGroupRequest{}
+	mi := &file_weft_v1_config_proto_msgTypes[47]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *SetSecurityGroupRequest) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*SetSecurityGroupRequest) ProtoMessage() {}
+
+func (x *SetSecurityGroupRequest) ProtoReflect() protoreflect.Message {
+	mi := &file_weft_v1_config_proto_msgTypes[47]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use SetSecurityGroupRequest.ProtoReflect.Descriptor instead.
+func (*SetSecurityGroupRequest) Descriptor() ([]byte, []int) {
+	return file_weft_v1_config_proto_rawDescGZIP(), []int{47}
+}
+
+func (x *SetSecurityGroupRequest) GetSecurityGroup() *SecurityGroup {
+	if x != nil {
+		return x.SecurityGroup
+	}
+	return nil
+}
+
+func (x *SetSecurityGroupRequest) GetFields() *fieldmaskpb.FieldMask {
+	if x != nil {
+		return x.Fields
+	}
+	return nil
+}
+
+func (x *SetSecurityGroupRequest) GetRemove() *SecurityGroup {
+	if x != nil {
+		return x.Remove
+	}
+	return nil
+}
+
+func (x *SetSecurityGroupRequest) GetAdd() *SecurityGroup {
+	if x != nil {
+		return x.Add
+	}
+	return nil
+}
+
+type SetSecurityGroupResponse struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	SecurityGroup *SecurityGroup         `protobuf:"bytes,1,opt,name=security_group,json=securityGroup,proto3" json:"security_group,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *SetSecurityGroupResponse) Reset() {
+	*x = SetSecurityGroupResponse{}
+	mi := &file_weft_v1_config_proto_msgTypes[48]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *SetSecurityGroupResponse) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*SetSecurityGroupResponse) ProtoMessage() {}
+
+func (x *SetSecurityGroupResponse) ProtoReflect() protoreflect.Message {
+	mi := &file_weft_v1_config_proto_msgTypes[48]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use SetSecurityGroupResponse.ProtoReflect.Descriptor instead.
+func (*SetSecurityGroupResponse) Descriptor() ([]byte, []int) {
+	return file_weft_v1_config_proto_rawDescGZIP(), []int{48}
+}
+
+func (x *SetSecurityGroupResponse) GetSecurityGroup() *SecurityGroup {
+	if x != nil {
+		return x.SecurityGroup
+	}
+	return nil
+}
+
+type DeleteSecurityGroupRequest struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	Name          string                 `protobuf:"bytes,1,opt,name=name,proto3" json:"name,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *DeleteSecurityGroupRequest) Reset() {
+	*x = DeleteSecurityGroupRequest{}
+	mi := &file_weft_v1_config_proto_msgTypes[49]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *DeleteSecurityGroupRequest) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*DeleteSecurityGroupRequest) ProtoMessage() {}
+
+func (x *DeleteSecurityGroupRequest) ProtoReflect() protoreflect.Message {
+	mi := &file_weft_v1_config_proto_msgTypes[49]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use DeleteSecurityGroupRequest.ProtoReflect.Descriptor instead.
+func (*DeleteSecurityGroupRequest) Descriptor() ([]byte, []int) {
+	return file_weft_v1_config_proto_rawDescGZIP(), []int{49}
+}
+
+func (x *DeleteSecurityGroupRequest) GetName() string {
+	if x != nil {
+		return x.Name
+	}
+	return ""
+}
+
+type DeleteSecurityGroupResponse struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *DeleteSecurityGroupResponse) Reset() {
+	*x = DeleteSecurityGroupResponse{}
+	mi := &file_weft_v1_config_proto_msgTypes[50]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *DeleteSecurityGroupResponse) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*DeleteSecurityGroupResponse) ProtoMessage() {}
+
+func (x *DeleteSecurityGroupResponse) ProtoReflect() protoreflect.Message {
+	mi := &file_weft_v1_config_proto_msgTypes[50]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use DeleteSecurityGroupResponse.ProtoReflect.Descriptor instead.
+func (*DeleteSecurityGroupResponse) Descriptor() ([]byte, []int) {
+	return file_weft_v1_config_proto_rawDescGZIP(), []int{50}
+}
+
+type ListPublicPoolsRequest struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	Path          string                 `protobuf:"bytes,1,opt,name=path,proto3" json:"path,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *ListPublicPoolsRequest) Reset() {
+	*x = ListPublicPoolsRequest{}
+	mi := &file_weft_v1_config_proto_msgTypes[51]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *ListPublicPoolsRequest) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*ListPublicPoolsRequest) ProtoMessage() {}
+
+func (x *ListPublicPoolsRequest) ProtoReflect() protoreflect.Message {
+	mi := &file_weft_v1_config_proto_msgTypes[51]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use ListPublicPoolsRequest.ProtoReflect.Descriptor instead.
+func (*ListPublicPoolsRequest) Descriptor() ([]byte, []int) {
+	return file_weft_v1_config_proto_rawDescGZIP(), []int{51}
+}
+
+func (x *ListPublicPoolsRequest) GetPath() string {
+	if x != nil {
+		return x.Path
+	}
+	return ""
+}
+
+type ListPublicPoolsResponse struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	PublicPools   []*PublicPool          `protobuf:"bytes,1,rep,name=public_pools,json=publicPools,proto3" json:"public_pools,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *ListPublicPoolsResponse) Reset() {
+	*x = ListPublicPoolsResponse{}
+	mi := &file_weft_v1_config_proto_msgTypes[52]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *ListPublicPoolsResponse) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*ListPublicPoolsResponse) ProtoMessage() {}
+
+func (x *ListPublicPoolsResponse) ProtoReflect() protoreflect.Message {
+	mi := &file_weft_v1_config_proto_msgTypes[52]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use ListPublicPoolsResponse.ProtoReflect.Descriptor instead.
+func (*ListPublicPoolsResponse) Descriptor() ([]byte, []int) {
+	return file_weft_v1_config_proto_rawDescGZIP(), []int{52}
+}
+
+func (x *ListPublicPoolsResponse) GetPublicPools() []*PublicPool {
+	if x != nil {
+		return x.PublicPools
+	}
+	return nil
+}
+
+type CreatePublicPoolRequest struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	PublicPool    *PublicPool            `protobuf:"bytes,1,opt,name=public_pool,json=publicPool,proto3" json:"public_pool,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *CreatePublicPoolRequest) Reset() {
+	*x = CreatePublicPoolRequest{}
+	mi := &file_weft_v1_config_proto_msgTypes[53]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *CreatePublicPoolRequest) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*CreatePublicPoolRequest) ProtoMessage() {}
+
+func (x *CreatePublicPoolRequest) ProtoReflect() protoreflect.Message {
+	mi := &file_weft_v1_config_proto_msgTypes[53]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use CreatePublicPoolRequest.ProtoReflect.Descriptor instead.
+func (*CreatePublicPoolRequest) Descriptor() ([]byte, []int) {
+	return file_weft_v1_config_proto_rawDescGZIP(), []int{53}
+}
+
+func (x *CreatePublicPoolRequest) GetPublicPool() *PublicPool {
+	if x != nil {
+		return x.PublicPool
+	}
+	return nil
+}
+
+type CreatePublicPoolResponse struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	PublicPool    *PublicPool            `protobuf:"bytes,1,opt,name=public_pool,json=publicPool,proto3" json:"public_pool,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *CreatePublicPoolResponse) Reset() {
+	*x = CreatePublicPoolResponse{}
+	mi := &file_weft_v1_config_proto_msgTypes[54]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *CreatePublicPoolResponse) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*CreatePublicPoolResponse) ProtoMessage() {}
+
+func (x *CreatePublicPoolResponse) ProtoReflect() protoreflect.Message {
+	mi := &file_weft_v1_config_proto_msgTypes[54]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use CreatePublicPoolResponse.ProtoReflect.Descriptor instead.
+func (*CreatePublicPoolResponse) Descriptor() ([]byte, []int) {
+	return file_weft_v1_config_proto_rawDescGZIP(), []int{54}
+}
+
+func (x *CreatePublicPoolResponse) GetPublicPool() *PublicPool {
+	if x != nil {
+		return x.PublicPool
+	}
+	return nil
+}
+
+type SetPublicPoolRequest struct {
+	state      protoimpl.MessageState `protogen:"open.v1"`
+	PublicPool *PublicPool            `protobuf:"bytes,1,opt,name=public_pool,json=publicPool,proto3" json:"public_pool,omitempty"`
+	// The fields to set; the others keep their values.
+	Fields        *fieldmaskpb.FieldMask `protobuf:"bytes,2,opt,name=fields,proto3" json:"fields,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *SetPublicPoolRequest) Reset() {
+	*x = SetPublicPoolRequest{}
+	mi := &file_weft_v1_config_proto_msgTypes[55]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *SetPublicPoolRequest) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*SetPublicPoolRequest) ProtoMessage() {}
+
+func (x *SetPublicPoolRequest) ProtoReflect() protoreflect.Message {
+	mi := &file_weft_v1_config_proto_msgTypes[55]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use SetPublicPoolRequest.ProtoReflect.Descriptor instead.
+func (*SetPublicPoolRequest) Descriptor() ([]byte, []int) {
+	return file_weft_v1_config_proto_rawDescGZIP(), []int{55}
+}
+
+func (x *SetPublicPoolRequest) GetPublicPool() *PublicPool {
+	if x != nil {
+		return x.PublicPool
+	}
+	return nil
+}
+
+func (x *SetPublicPoolRequest) GetFields() *fieldmaskpb.FieldMask {
+	if x != nil {
+		return x.Fields
+	}
+	return nil
+}
+
+type SetPublicPoolResponse struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	PublicPool    *PublicPool            `protobuf:"bytes,1,opt,name=public_pool,json=publicPool,proto3" json:"public_pool,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *SetPublicPoolResponse) Reset() {
+	*x = SetPublicPoolResponse{}
+	mi := &file_weft_v1_config_proto_msgTypes[56]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *SetPublicPoolResponse) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*SetPublicPoolResponse) ProtoMessage() {}
+
+func (x *SetPublicPoolResponse) ProtoReflect() protoreflect.Message {
+	mi := &file_weft_v1_config_proto_msgTypes[56]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use SetPublicPoolResponse.ProtoReflect.Descriptor instead.
+func (*SetPublicPoolResponse) Descriptor() ([]byte, []int) {
+	return file_weft_v1_config_proto_rawDescGZIP(), []int{56}
+}
+
+func (x *SetPublicPoolResponse) GetPublicPool() *PublicPool {
+	if x != nil {
+		return x.PublicPool
+	}
+	return nil
+}
+
+type DeletePublicPoolRequest struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	Name          string                 `protobuf:"bytes,1,opt,name=name,proto3" json:"name,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *DeletePublicPoolRequest) Reset() {
+	*x = DeletePublicPoolRequest{}
+	mi := &file_weft_v1_config_proto_msgTypes[57]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *DeletePublicPoolRequest) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*DeletePublicPoolRequest) ProtoMessage() {}
+
+func (x *DeletePublicPoolRequest) ProtoReflect() protoreflect.Message {
+	mi := &file_weft_v1_config_proto_msgTypes[57]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use DeletePublicPoolRequest.ProtoReflect.Descriptor instead.
+func (*DeletePublicPoolRequest) Descriptor() ([]byte, []int) {
+	return file_weft_v1_config_proto_rawDescGZIP(), []int{57}
+}
+
+func (x *DeletePublicPoolRequest) GetName() string {
+	if x != nil {
+		return x.Name
+	}
+	return ""
+}
+
+type DeletePublicPoolResponse struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *DeletePublicPoolResponse) Reset() {
+	*x = DeletePublicPoolResponse{}
+	mi := &file_weft_v1_config_proto_msgTypes[58]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *DeletePublicPoolResponse) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*DeletePublicPoolResponse) ProtoMessage() {}
+
+func (x *DeletePublicPoolResponse) ProtoReflect() protoreflect.Message {
+	mi := &file_weft_v1_config_proto_msgTypes[58]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use DeletePublicPoolResponse.ProtoReflect.Descriptor instead.
+func (*DeletePublicPoolResponse) Descriptor() ([]byte, []int) {
+	return file_weft_v1_config_proto_rawDescGZIP(), []int{58}
 }
 
 type ListHostsRequest struct {
@@ -1585,7 +2828,7 @@ type ListHostsRequest struct {
 
 func (x *ListHostsRequest) Reset() {
 	*x = ListHostsRequest{}
-	mi := &file_weft_v1_config_proto_msgTypes[33]
+	mi := &file_weft_v1_config_proto_msgTypes[59]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1597,7 +2840,7 @@ func (x *ListHostsRequest) String() string {
 func (*ListHostsRequest) ProtoMessage() {}
 
 func (x *ListHostsRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_weft_v1_config_proto_msgTypes[33]
+	mi := &file_weft_v1_config_proto_msgTypes[59]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1610,7 +2853,7 @@ func (x *ListHostsRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use ListHostsRequest.ProtoReflect.Descriptor instead.
 func (*ListHostsRequest) Descriptor() ([]byte, []int) {
-	return file_weft_v1_config_proto_rawDescGZIP(), []int{33}
+	return file_weft_v1_config_proto_rawDescGZIP(), []int{59}
 }
 
 func (x *ListHostsRequest) GetPath() string {
@@ -1629,7 +2872,7 @@ type ListHostsResponse struct {
 
 func (x *ListHostsResponse) Reset() {
 	*x = ListHostsResponse{}
-	mi := &file_weft_v1_config_proto_msgTypes[34]
+	mi := &file_weft_v1_config_proto_msgTypes[60]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1641,7 +2884,7 @@ func (x *ListHostsResponse) String() string {
 func (*ListHostsResponse) ProtoMessage() {}
 
 func (x *ListHostsResponse) ProtoReflect() protoreflect.Message {
-	mi := &file_weft_v1_config_proto_msgTypes[34]
+	mi := &file_weft_v1_config_proto_msgTypes[60]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1654,7 +2897,7 @@ func (x *ListHostsResponse) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use ListHostsResponse.ProtoReflect.Descriptor instead.
 func (*ListHostsResponse) Descriptor() ([]byte, []int) {
-	return file_weft_v1_config_proto_rawDescGZIP(), []int{34}
+	return file_weft_v1_config_proto_rawDescGZIP(), []int{60}
 }
 
 func (x *ListHostsResponse) GetHosts() []*Host {
@@ -1675,7 +2918,7 @@ type DeleteHostRequest struct {
 
 func (x *DeleteHostRequest) Reset() {
 	*x = DeleteHostRequest{}
-	mi := &file_weft_v1_config_proto_msgTypes[35]
+	mi := &file_weft_v1_config_proto_msgTypes[61]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1687,7 +2930,7 @@ func (x *DeleteHostRequest) String() string {
 func (*DeleteHostRequest) ProtoMessage() {}
 
 func (x *DeleteHostRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_weft_v1_config_proto_msgTypes[35]
+	mi := &file_weft_v1_config_proto_msgTypes[61]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1700,7 +2943,7 @@ func (x *DeleteHostRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use DeleteHostRequest.ProtoReflect.Descriptor instead.
 func (*DeleteHostRequest) Descriptor() ([]byte, []int) {
-	return file_weft_v1_config_proto_rawDescGZIP(), []int{35}
+	return file_weft_v1_config_proto_rawDescGZIP(), []int{61}
 }
 
 func (x *DeleteHostRequest) GetName() string {
@@ -1725,7 +2968,7 @@ type DeleteHostResponse struct {
 
 func (x *DeleteHostResponse) Reset() {
 	*x = DeleteHostResponse{}
-	mi := &file_weft_v1_config_proto_msgTypes[36]
+	mi := &file_weft_v1_config_proto_msgTypes[62]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1737,7 +2980,7 @@ func (x *DeleteHostResponse) String() string {
 func (*DeleteHostResponse) ProtoMessage() {}
 
 func (x *DeleteHostResponse) ProtoReflect() protoreflect.Message {
-	mi := &file_weft_v1_config_proto_msgTypes[36]
+	mi := &file_weft_v1_config_proto_msgTypes[62]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1750,7 +2993,7 @@ func (x *DeleteHostResponse) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use DeleteHostResponse.ProtoReflect.Descriptor instead.
 func (*DeleteHostResponse) Descriptor() ([]byte, []int) {
-	return file_weft_v1_config_proto_rawDescGZIP(), []int{36}
+	return file_weft_v1_config_proto_rawDescGZIP(), []int{62}
 }
 
 type GetFabricRequest struct {
@@ -1761,7 +3004,7 @@ type GetFabricRequest struct {
 
 func (x *GetFabricRequest) Reset() {
 	*x = GetFabricRequest{}
-	mi := &file_weft_v1_config_proto_msgTypes[37]
+	mi := &file_weft_v1_config_proto_msgTypes[63]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1773,7 +3016,7 @@ func (x *GetFabricRequest) String() string {
 func (*GetFabricRequest) ProtoMessage() {}
 
 func (x *GetFabricRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_weft_v1_config_proto_msgTypes[37]
+	mi := &file_weft_v1_config_proto_msgTypes[63]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1786,7 +3029,7 @@ func (x *GetFabricRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use GetFabricRequest.ProtoReflect.Descriptor instead.
 func (*GetFabricRequest) Descriptor() ([]byte, []int) {
-	return file_weft_v1_config_proto_rawDescGZIP(), []int{37}
+	return file_weft_v1_config_proto_rawDescGZIP(), []int{63}
 }
 
 type GetFabricResponse struct {
@@ -1798,7 +3041,7 @@ type GetFabricResponse struct {
 
 func (x *GetFabricResponse) Reset() {
 	*x = GetFabricResponse{}
-	mi := &file_weft_v1_config_proto_msgTypes[38]
+	mi := &file_weft_v1_config_proto_msgTypes[64]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1810,7 +3053,7 @@ func (x *GetFabricResponse) String() string {
 func (*GetFabricResponse) ProtoMessage() {}
 
 func (x *GetFabricResponse) ProtoReflect() protoreflect.Message {
-	mi := &file_weft_v1_config_proto_msgTypes[38]
+	mi := &file_weft_v1_config_proto_msgTypes[64]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1823,7 +3066,7 @@ func (x *GetFabricResponse) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use GetFabricResponse.ProtoReflect.Descriptor instead.
 func (*GetFabricResponse) Descriptor() ([]byte, []int) {
-	return file_weft_v1_config_proto_rawDescGZIP(), []int{38}
+	return file_weft_v1_config_proto_rawDescGZIP(), []int{64}
 }
 
 func (x *GetFabricResponse) GetFabric() *Fabric {
@@ -1844,7 +3087,7 @@ type SetFabricRequest struct {
 
 func (x *SetFabricRequest) Reset() {
 	*x = SetFabricRequest{}
-	mi := &file_weft_v1_config_proto_msgTypes[39]
+	mi := &file_weft_v1_config_proto_msgTypes[65]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1856,7 +3099,7 @@ func (x *SetFabricRequest) String() string {
 func (*SetFabricRequest) ProtoMessage() {}
 
 func (x *SetFabricRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_weft_v1_config_proto_msgTypes[39]
+	mi := &file_weft_v1_config_proto_msgTypes[65]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1869,7 +3112,7 @@ func (x *SetFabricRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use SetFabricRequest.ProtoReflect.Descriptor instead.
 func (*SetFabricRequest) Descriptor() ([]byte, []int) {
-	return file_weft_v1_config_proto_rawDescGZIP(), []int{39}
+	return file_weft_v1_config_proto_rawDescGZIP(), []int{65}
 }
 
 func (x *SetFabricRequest) GetFabric() *Fabric {
@@ -1895,7 +3138,7 @@ type SetFabricResponse struct {
 
 func (x *SetFabricResponse) Reset() {
 	*x = SetFabricResponse{}
-	mi := &file_weft_v1_config_proto_msgTypes[40]
+	mi := &file_weft_v1_config_proto_msgTypes[66]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1907,7 +3150,7 @@ func (x *SetFabricResponse) String() string {
 func (*SetFabricResponse) ProtoMessage() {}
 
 func (x *SetFabricResponse) ProtoReflect() protoreflect.Message {
-	mi := &file_weft_v1_config_proto_msgTypes[40]
+	mi := &file_weft_v1_config_proto_msgTypes[66]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1920,7 +3163,7 @@ func (x *SetFabricResponse) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use SetFabricResponse.ProtoReflect.Descriptor instead.
 func (*SetFabricResponse) Descriptor() ([]byte, []int) {
-	return file_weft_v1_config_proto_rawDescGZIP(), []int{40}
+	return file_weft_v1_config_proto_rawDescGZIP(), []int{66}
 }
 
 func (x *SetFabricResponse) GetFabric() *Fabric {
@@ -1942,7 +3185,7 @@ type CreateTokenRequest struct {
 
 func (x *CreateTokenRequest) Reset() {
 	*x = CreateTokenRequest{}
-	mi := &file_weft_v1_config_proto_msgTypes[41]
+	mi := &file_weft_v1_config_proto_msgTypes[67]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1954,7 +3197,7 @@ func (x *CreateTokenRequest) String() string {
 func (*CreateTokenRequest) ProtoMessage() {}
 
 func (x *CreateTokenRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_weft_v1_config_proto_msgTypes[41]
+	mi := &file_weft_v1_config_proto_msgTypes[67]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1967,7 +3210,7 @@ func (x *CreateTokenRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use CreateTokenRequest.ProtoReflect.Descriptor instead.
 func (*CreateTokenRequest) Descriptor() ([]byte, []int) {
-	return file_weft_v1_config_proto_rawDescGZIP(), []int{41}
+	return file_weft_v1_config_proto_rawDescGZIP(), []int{67}
 }
 
 func (x *CreateTokenRequest) GetRole() string {
@@ -1993,7 +3236,7 @@ type CreateTokenResponse struct {
 
 func (x *CreateTokenResponse) Reset() {
 	*x = CreateTokenResponse{}
-	mi := &file_weft_v1_config_proto_msgTypes[42]
+	mi := &file_weft_v1_config_proto_msgTypes[68]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -2005,7 +3248,7 @@ func (x *CreateTokenResponse) String() string {
 func (*CreateTokenResponse) ProtoMessage() {}
 
 func (x *CreateTokenResponse) ProtoReflect() protoreflect.Message {
-	mi := &file_weft_v1_config_proto_msgTypes[42]
+	mi := &file_weft_v1_config_proto_msgTypes[68]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -2018,7 +3261,7 @@ func (x *CreateTokenResponse) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use CreateTokenResponse.ProtoReflect.Descriptor instead.
 func (*CreateTokenResponse) Descriptor() ([]byte, []int) {
-	return file_weft_v1_config_proto_rawDescGZIP(), []int{42}
+	return file_weft_v1_config_proto_rawDescGZIP(), []int{68}
 }
 
 func (x *CreateTokenResponse) GetToken() string {
@@ -2032,12 +3275,15 @@ var File_weft_v1_config_proto protoreflect.FileDescriptor
 
 const file_weft_v1_config_proto_rawDesc = "" +
 	"\n" +
-	"\x14weft/v1/config.proto\x12\aweft.v1\x1a\x1egoogle/protobuf/duration.proto\x1a google/protobuf/field_mask.proto\x1a\x15weft/v1/objects.proto\"\xaf\x01\n" +
+	"\x14weft/v1/config.proto\x12\aweft.v1\x1a\x1egoogle/protobuf/duration.proto\x1a google/protobuf/field_mask.proto\x1a\x15weft/v1/objects.proto\"\xd3\x02\n" +
 	"\x06Config\x12)\n" +
 	"\atenants\x18\x01 \x03(\v2\x0f.weft.v1.TenantR\atenants\x12,\n" +
 	"\bnetworks\x18\x02 \x03(\v2\x10.weft.v1.NetworkR\bnetworks\x12#\n" +
 	"\x05ports\x18\x03 \x03(\v2\r.weft.v1.PortR\x05ports\x12'\n" +
-	"\x06fabric\x18\x04 \x01(\v2\x0f.weft.v1.FabricR\x06fabric\"v\n" +
+	"\x06fabric\x18\x04 \x01(\v2\x0f.weft.v1.FabricR\x06fabric\x12)\n" +
+	"\arouters\x18\x05 \x03(\v2\x0f.weft.v1.RouterR\arouters\x12?\n" +
+	"\x0fsecurity_groups\x18\x06 \x03(\v2\x16.weft.v1.SecurityGroupR\x0esecurityGroups\x126\n" +
+	"\fpublic_pools\x18\a \x03(\v2\x13.weft.v1.PublicPoolR\vpublicPools\"v\n" +
 	"\x06Change\x12\x16\n" +
 	"\x06action\x18\x01 \x01(\tR\x06action\x12\x12\n" +
 	"\x04kind\x18\x02 \x01(\tR\x04kind\x12\x12\n" +
@@ -2070,6 +3316,11 @@ const file_weft_v1_config_proto_rawDesc = "" +
 	"\x13CreateTenantRequest\x12'\n" +
 	"\x06tenant\x18\x01 \x01(\v2\x0f.weft.v1.TenantR\x06tenant\"?\n" +
 	"\x14CreateTenantResponse\x12'\n" +
+	"\x06tenant\x18\x01 \x01(\v2\x0f.weft.v1.TenantR\x06tenant\"o\n" +
+	"\x10SetTenantRequest\x12'\n" +
+	"\x06tenant\x18\x01 \x01(\v2\x0f.weft.v1.TenantR\x06tenant\x122\n" +
+	"\x06fields\x18\x02 \x01(\v2\x1a.google.protobuf.FieldMaskR\x06fields\"<\n" +
+	"\x11SetTenantResponse\x12'\n" +
 	"\x06tenant\x18\x01 \x01(\v2\x0f.weft.v1.TenantR\x06tenant\")\n" +
 	"\x13DeleteTenantRequest\x12\x12\n" +
 	"\x04name\x18\x01 \x01(\tR\x04name\"\x16\n" +
@@ -2077,11 +3328,14 @@ const file_weft_v1_config_proto_rawDesc = "" +
 	"\x13ListNetworksRequest\x12\x12\n" +
 	"\x04path\x18\x01 \x01(\tR\x04path\"D\n" +
 	"\x14ListNetworksResponse\x12,\n" +
-	"\bnetworks\x18\x01 \x03(\v2\x10.weft.v1.NetworkR\bnetworks\"B\n" +
+	"\bnetworks\x18\x01 \x03(\v2\x10.weft.v1.NetworkR\bnetworks\"l\n" +
 	"\x14CreateNetworkRequest\x12*\n" +
-	"\anetwork\x18\x01 \x01(\v2\x10.weft.v1.NetworkR\anetwork\"C\n" +
+	"\anetwork\x18\x01 \x01(\v2\x10.weft.v1.NetworkR\anetwork\x12\x16\n" +
+	"\x06router\x18\x02 \x01(\tR\x06router\x12\x10\n" +
+	"\x03nat\x18\x03 \x01(\bR\x03nat\"l\n" +
 	"\x15CreateNetworkResponse\x12*\n" +
-	"\anetwork\x18\x01 \x01(\v2\x10.weft.v1.NetworkR\anetwork\"s\n" +
+	"\anetwork\x18\x01 \x01(\v2\x10.weft.v1.NetworkR\anetwork\x12'\n" +
+	"\x0fopened_networks\x18\x02 \x03(\tR\x0eopenedNetworks\"s\n" +
 	"\x11SetNetworkRequest\x12*\n" +
 	"\anetwork\x18\x01 \x01(\v2\x10.weft.v1.NetworkR\anetwork\x122\n" +
 	"\x06fields\x18\x02 \x01(\v2\x1a.google.protobuf.FieldMaskR\x06fields\"@\n" +
@@ -2109,7 +3363,63 @@ const file_weft_v1_config_proto_rawDesc = "" +
 	"\x12ReleasePortRequest\x12\x12\n" +
 	"\x04name\x18\x01 \x01(\tR\x04name\"8\n" +
 	"\x13ReleasePortResponse\x12!\n" +
-	"\x04port\x18\x01 \x01(\v2\r.weft.v1.PortR\x04port\"&\n" +
+	"\x04port\x18\x01 \x01(\v2\r.weft.v1.PortR\x04port\"(\n" +
+	"\x12ListRoutersRequest\x12\x12\n" +
+	"\x04path\x18\x01 \x01(\tR\x04path\"@\n" +
+	"\x13ListRoutersResponse\x12)\n" +
+	"\arouters\x18\x01 \x03(\v2\x0f.weft.v1.RouterR\arouters\">\n" +
+	"\x13CreateRouterRequest\x12'\n" +
+	"\x06router\x18\x01 \x01(\v2\x0f.weft.v1.RouterR\x06router\"?\n" +
+	"\x14CreateRouterResponse\x12'\n" +
+	"\x06router\x18\x01 \x01(\v2\x0f.weft.v1.RouterR\x06router\"\xbb\x01\n" +
+	"\x10SetRouterRequest\x12'\n" +
+	"\x06router\x18\x01 \x01(\v2\x0f.weft.v1.RouterR\x06router\x122\n" +
+	"\x06fields\x18\x02 \x01(\v2\x1a.google.protobuf.FieldMaskR\x06fields\x12'\n" +
+	"\x06remove\x18\x03 \x01(\v2\x0f.weft.v1.RouterR\x06remove\x12!\n" +
+	"\x03add\x18\x04 \x01(\v2\x0f.weft.v1.RouterR\x03add\"<\n" +
+	"\x11SetRouterResponse\x12'\n" +
+	"\x06router\x18\x01 \x01(\v2\x0f.weft.v1.RouterR\x06router\")\n" +
+	"\x13DeleteRouterRequest\x12\x12\n" +
+	"\x04name\x18\x01 \x01(\tR\x04name\"\x16\n" +
+	"\x14DeleteRouterResponse\"/\n" +
+	"\x19ListSecurityGroupsRequest\x12\x12\n" +
+	"\x04path\x18\x01 \x01(\tR\x04path\"]\n" +
+	"\x1aListSecurityGroupsResponse\x12?\n" +
+	"\x0fsecurity_groups\x18\x01 \x03(\v2\x16.weft.v1.SecurityGroupR\x0esecurityGroups\"[\n" +
+	"\x1aCreateSecurityGroupRequest\x12=\n" +
+	"\x0esecurity_group\x18\x01 \x01(\v2\x16.weft.v1.SecurityGroupR\rsecurityGroup\"\\\n" +
+	"\x1bCreateSecurityGroupResponse\x12=\n" +
+	"\x0esecurity_group\x18\x01 \x01(\v2\x16.weft.v1.SecurityGroupR\rsecurityGroup\"\xe6\x01\n" +
+	"\x17SetSecurityGroupRequest\x12=\n" +
+	"\x0esecurity_group\x18\x01 \x01(\v2\x16.weft.v1.SecurityGroupR\rsecurityGroup\x122\n" +
+	"\x06fields\x18\x02 \x01(\v2\x1a.google.protobuf.FieldMaskR\x06fields\x12.\n" +
+	"\x06remove\x18\x03 \x01(\v2\x16.weft.v1.SecurityGroupR\x06remove\x12(\n" +
+	"\x03add\x18\x04 \x01(\v2\x16.weft.v1.SecurityGroupR\x03add\"Y\n" +
+	"\x18SetSecurityGroupResponse\x12=\n" +
+	"\x0esecurity_group\x18\x01 \x01(\v2\x16.weft.v1.SecurityGroupR\rsecurityGroup\"0\n" +
+	"\x1aDeleteSecurityGroupRequest\x12\x12\n" +
+	"\x04name\x18\x01 \x01(\tR\x04name\"\x1d\n" +
+	"\x1bDeleteSecurityGroupResponse\",\n" +
+	"\x16ListPublicPoolsRequest\x12\x12\n" +
+	"\x04path\x18\x01 \x01(\tR\x04path\"Q\n" +
+	"\x17ListPublicPoolsResponse\x126\n" +
+	"\fpublic_pools\x18\x01 \x03(\v2\x13.weft.v1.PublicPoolR\vpublicPools\"O\n" +
+	"\x17CreatePublicPoolRequest\x124\n" +
+	"\vpublic_pool\x18\x01 \x01(\v2\x13.weft.v1.PublicPoolR\n" +
+	"publicPool\"P\n" +
+	"\x18CreatePublicPoolResponse\x124\n" +
+	"\vpublic_pool\x18\x01 \x01(\v2\x13.weft.v1.PublicPoolR\n" +
+	"publicPool\"\x80\x01\n" +
+	"\x14SetPublicPoolRequest\x124\n" +
+	"\vpublic_pool\x18\x01 \x01(\v2\x13.weft.v1.PublicPoolR\n" +
+	"publicPool\x122\n" +
+	"\x06fields\x18\x02 \x01(\v2\x1a.google.protobuf.FieldMaskR\x06fields\"M\n" +
+	"\x15SetPublicPoolResponse\x124\n" +
+	"\vpublic_pool\x18\x01 \x01(\v2\x13.weft.v1.PublicPoolR\n" +
+	"publicPool\"-\n" +
+	"\x17DeletePublicPoolRequest\x12\x12\n" +
+	"\x04name\x18\x01 \x01(\tR\x04name\"\x1a\n" +
+	"\x18DeletePublicPoolResponse\"&\n" +
 	"\x10ListHostsRequest\x12\x12\n" +
 	"\x04path\x18\x01 \x01(\tR\x04path\"8\n" +
 	"\x11ListHostsResponse\x12#\n" +
@@ -2130,13 +3440,14 @@ const file_weft_v1_config_proto_rawDesc = "" +
 	"\x04role\x18\x01 \x01(\tR\x04role\x12+\n" +
 	"\x03ttl\x18\x02 \x01(\v2\x19.google.protobuf.DurationR\x03ttl\"+\n" +
 	"\x13CreateTokenResponse\x12\x14\n" +
-	"\x05token\x18\x01 \x01(\tR\x05token2\x86\v\n" +
+	"\x05token\x18\x01 \x01(\tR\x05token2\xc6\x13\n" +
 	"\rConfigService\x126\n" +
 	"\x05Apply\x12\x15.weft.v1.ApplyRequest\x1a\x16.weft.v1.ApplyResponse\x129\n" +
 	"\x06Export\x12\x16.weft.v1.ExportRequest\x1a\x17.weft.v1.ExportResponse\x123\n" +
 	"\x04Wait\x12\x14.weft.v1.WaitRequest\x1a\x15.weft.v1.WaitResponse\x12H\n" +
 	"\vListTenants\x12\x1b.weft.v1.ListTenantsRequest\x1a\x1c.weft.v1.ListTenantsResponse\x12K\n" +
-	"\fCreateTenant\x12\x1c.weft.v1.CreateTenantRequest\x1a\x1d.weft.v1.CreateTenantResponse\x12K\n" +
+	"\fCreateTenant\x12\x1c.weft.v1.CreateTenantRequest\x1a\x1d.weft.v1.CreateTenantResponse\x12B\n" +
+	"\tSetTenant\x12\x19.weft.v1.SetTenantRequest\x1a\x1a.weft.v1.SetTenantResponse\x12K\n" +
 	"\fDeleteTenant\x12\x1c.weft.v1.DeleteTenantRequest\x1a\x1d.weft.v1.DeleteTenantResponse\x12K\n" +
 	"\fListNetworks\x12\x1c.weft.v1.ListNetworksRequest\x1a\x1d.weft.v1.ListNetworksResponse\x12N\n" +
 	"\rCreateNetwork\x12\x1d.weft.v1.CreateNetworkRequest\x1a\x1e.weft.v1.CreateNetworkResponse\x12E\n" +
@@ -2149,7 +3460,19 @@ const file_weft_v1_config_proto_rawDesc = "" +
 	"\aSetPort\x12\x17.weft.v1.SetPortRequest\x1a\x18.weft.v1.SetPortResponse\x12E\n" +
 	"\n" +
 	"DeletePort\x12\x1a.weft.v1.DeletePortRequest\x1a\x1b.weft.v1.DeletePortResponse\x12H\n" +
-	"\vReleasePort\x12\x1b.weft.v1.ReleasePortRequest\x1a\x1c.weft.v1.ReleasePortResponse\x12B\n" +
+	"\vReleasePort\x12\x1b.weft.v1.ReleasePortRequest\x1a\x1c.weft.v1.ReleasePortResponse\x12H\n" +
+	"\vListRouters\x12\x1b.weft.v1.ListRoutersRequest\x1a\x1c.weft.v1.ListRoutersResponse\x12K\n" +
+	"\fCreateRouter\x12\x1c.weft.v1.CreateRouterRequest\x1a\x1d.weft.v1.CreateRouterResponse\x12B\n" +
+	"\tSetRouter\x12\x19.weft.v1.SetRouterRequest\x1a\x1a.weft.v1.SetRouterResponse\x12K\n" +
+	"\fDeleteRouter\x12\x1c.weft.v1.DeleteRouterRequest\x1a\x1d.weft.v1.DeleteRouterResponse\x12]\n" +
+	"\x12ListSecurityGroups\x12\".weft.v1.ListSecurityGroupsRequest\x1a#.weft.v1.ListSecurityGroupsResponse\x12`\n" +
+	"\x13CreateSecurityGroup\x12#.weft.v1.CreateSecurityGroupRequest\x1a$.weft.v1.CreateSecurityGroupResponse\x12W\n" +
+	"\x10SetSecurityGroup\x12 .weft.v1.SetSecurityGroupRequest\x1a!.weft.v1.SetSecurityGroupResponse\x12`\n" +
+	"\x13DeleteSecurityGroup\x12#.weft.v1.DeleteSecurityGroupRequest\x1a$.weft.v1.DeleteSecurityGroupResponse\x12T\n" +
+	"\x0fListPublicPools\x12\x1f.weft.v1.ListPublicPoolsRequest\x1a .weft.v1.ListPublicPoolsResponse\x12W\n" +
+	"\x10CreatePublicPool\x12 .weft.v1.CreatePublicPoolRequest\x1a!.weft.v1.CreatePublicPoolResponse\x12N\n" +
+	"\rSetPublicPool\x12\x1d.weft.v1.SetPublicPoolRequest\x1a\x1e.weft.v1.SetPublicPoolResponse\x12W\n" +
+	"\x10DeletePublicPool\x12 .weft.v1.DeletePublicPoolRequest\x1a!.weft.v1.DeletePublicPoolResponse\x12B\n" +
 	"\tListHosts\x12\x19.weft.v1.ListHostsRequest\x1a\x1a.weft.v1.ListHostsResponse\x12E\n" +
 	"\n" +
 	"DeleteHost\x12\x1a.weft.v1.DeleteHostRequest\x1a\x1b.weft.v1.DeleteHostResponse\x12B\n" +
@@ -2169,136 +3492,219 @@ func file_weft_v1_config_proto_rawDescGZIP() []byte {
 	return file_weft_v1_config_proto_rawDescData
 }
 
-var file_weft_v1_config_proto_msgTypes = make([]protoimpl.MessageInfo, 43)
+var file_weft_v1_config_proto_msgTypes = make([]protoimpl.MessageInfo, 69)
 var file_weft_v1_config_proto_goTypes = []any{
-	(*Config)(nil),                // 0: weft.v1.Config
-	(*Change)(nil),                // 1: weft.v1.Change
-	(*FieldChange)(nil),           // 2: weft.v1.FieldChange
-	(*ApplyRequest)(nil),          // 3: weft.v1.ApplyRequest
-	(*ApplyResponse)(nil),         // 4: weft.v1.ApplyResponse
-	(*ExportRequest)(nil),         // 5: weft.v1.ExportRequest
-	(*ExportResponse)(nil),        // 6: weft.v1.ExportResponse
-	(*WaitRequest)(nil),           // 7: weft.v1.WaitRequest
-	(*WaitResponse)(nil),          // 8: weft.v1.WaitResponse
-	(*ListTenantsRequest)(nil),    // 9: weft.v1.ListTenantsRequest
-	(*ListTenantsResponse)(nil),   // 10: weft.v1.ListTenantsResponse
-	(*CreateTenantRequest)(nil),   // 11: weft.v1.CreateTenantRequest
-	(*CreateTenantResponse)(nil),  // 12: weft.v1.CreateTenantResponse
-	(*DeleteTenantRequest)(nil),   // 13: weft.v1.DeleteTenantRequest
-	(*DeleteTenantResponse)(nil),  // 14: weft.v1.DeleteTenantResponse
-	(*ListNetworksRequest)(nil),   // 15: weft.v1.ListNetworksRequest
-	(*ListNetworksResponse)(nil),  // 16: weft.v1.ListNetworksResponse
-	(*CreateNetworkRequest)(nil),  // 17: weft.v1.CreateNetworkRequest
-	(*CreateNetworkResponse)(nil), // 18: weft.v1.CreateNetworkResponse
-	(*SetNetworkRequest)(nil),     // 19: weft.v1.SetNetworkRequest
-	(*SetNetworkResponse)(nil),    // 20: weft.v1.SetNetworkResponse
-	(*DeleteNetworkRequest)(nil),  // 21: weft.v1.DeleteNetworkRequest
-	(*DeleteNetworkResponse)(nil), // 22: weft.v1.DeleteNetworkResponse
-	(*ListPortsRequest)(nil),      // 23: weft.v1.ListPortsRequest
-	(*ListPortsResponse)(nil),     // 24: weft.v1.ListPortsResponse
-	(*CreatePortRequest)(nil),     // 25: weft.v1.CreatePortRequest
-	(*CreatePortResponse)(nil),    // 26: weft.v1.CreatePortResponse
-	(*SetPortRequest)(nil),        // 27: weft.v1.SetPortRequest
-	(*SetPortResponse)(nil),       // 28: weft.v1.SetPortResponse
-	(*DeletePortRequest)(nil),     // 29: weft.v1.DeletePortRequest
-	(*DeletePortResponse)(nil),    // 30: weft.v1.DeletePortResponse
-	(*ReleasePortRequest)(nil),    // 31: weft.v1.ReleasePortRequest
-	(*ReleasePortResponse)(nil),   // 32: weft.v1.ReleasePortResponse
-	(*ListHostsRequest)(nil),      // 33: weft.v1.ListHostsRequest
-	(*ListHostsResponse)(nil),     // 34: weft.v1.ListHostsResponse
-	(*DeleteHostRequest)(nil),     // 35: weft.v1.DeleteHostRequest
-	(*DeleteHostResponse)(nil),    // 36: weft.v1.DeleteHostResponse
-	(*GetFabricRequest)(nil),      // 37: weft.v1.GetFabricRequest
-	(*GetFabricResponse)(nil),     // 38: weft.v1.GetFabricResponse
-	(*SetFabricRequest)(nil),      // 39: weft.v1.SetFabricRequest
-	(*SetFabricResponse)(nil),     // 40: weft.v1.SetFabricResponse
-	(*CreateTokenRequest)(nil),    // 41: weft.v1.CreateTokenRequest
-	(*CreateTokenResponse)(nil),   // 42: weft.v1.CreateTokenResponse
-	(*Tenant)(nil),                // 43: weft.v1.Tenant
-	(*Network)(nil),               // 44: weft.v1.Network
-	(*Port)(nil),                  // 45: weft.v1.Port
-	(*Fabric)(nil),                // 46: weft.v1.Fabric
-	(*durationpb.Duration)(nil),   // 47: google.protobuf.Duration
-	(*fieldmaskpb.FieldMask)(nil), // 48: google.protobuf.FieldMask
-	(*Host)(nil),                  // 49: weft.v1.Host
+	(*Config)(nil),                      // 0: weft.v1.Config
+	(*Change)(nil),                      // 1: weft.v1.Change
+	(*FieldChange)(nil),                 // 2: weft.v1.FieldChange
+	(*ApplyRequest)(nil),                // 3: weft.v1.ApplyRequest
+	(*ApplyResponse)(nil),               // 4: weft.v1.ApplyResponse
+	(*ExportRequest)(nil),               // 5: weft.v1.ExportRequest
+	(*ExportResponse)(nil),              // 6: weft.v1.ExportResponse
+	(*WaitRequest)(nil),                 // 7: weft.v1.WaitRequest
+	(*WaitResponse)(nil),                // 8: weft.v1.WaitResponse
+	(*ListTenantsRequest)(nil),          // 9: weft.v1.ListTenantsRequest
+	(*ListTenantsResponse)(nil),         // 10: weft.v1.ListTenantsResponse
+	(*CreateTenantRequest)(nil),         // 11: weft.v1.CreateTenantRequest
+	(*CreateTenantResponse)(nil),        // 12: weft.v1.CreateTenantResponse
+	(*SetTenantRequest)(nil),            // 13: weft.v1.SetTenantRequest
+	(*SetTenantResponse)(nil),           // 14: weft.v1.SetTenantResponse
+	(*DeleteTenantRequest)(nil),         // 15: weft.v1.DeleteTenantRequest
+	(*DeleteTenantResponse)(nil),        // 16: weft.v1.DeleteTenantResponse
+	(*ListNetworksRequest)(nil),         // 17: weft.v1.ListNetworksRequest
+	(*ListNetworksResponse)(nil),        // 18: weft.v1.ListNetworksResponse
+	(*CreateNetworkRequest)(nil),        // 19: weft.v1.CreateNetworkRequest
+	(*CreateNetworkResponse)(nil),       // 20: weft.v1.CreateNetworkResponse
+	(*SetNetworkRequest)(nil),           // 21: weft.v1.SetNetworkRequest
+	(*SetNetworkResponse)(nil),          // 22: weft.v1.SetNetworkResponse
+	(*DeleteNetworkRequest)(nil),        // 23: weft.v1.DeleteNetworkRequest
+	(*DeleteNetworkResponse)(nil),       // 24: weft.v1.DeleteNetworkResponse
+	(*ListPortsRequest)(nil),            // 25: weft.v1.ListPortsRequest
+	(*ListPortsResponse)(nil),           // 26: weft.v1.ListPortsResponse
+	(*CreatePortRequest)(nil),           // 27: weft.v1.CreatePortRequest
+	(*CreatePortResponse)(nil),          // 28: weft.v1.CreatePortResponse
+	(*SetPortRequest)(nil),              // 29: weft.v1.SetPortRequest
+	(*SetPortResponse)(nil),             // 30: weft.v1.SetPortResponse
+	(*DeletePortRequest)(nil),           // 31: weft.v1.DeletePortRequest
+	(*DeletePortResponse)(nil),          // 32: weft.v1.DeletePortResponse
+	(*ReleasePortRequest)(nil),          // 33: weft.v1.ReleasePortRequest
+	(*ReleasePortResponse)(nil),         // 34: weft.v1.ReleasePortResponse
+	(*ListRoutersRequest)(nil),          // 35: weft.v1.ListRoutersRequest
+	(*ListRoutersResponse)(nil),         // 36: weft.v1.ListRoutersResponse
+	(*CreateRouterRequest)(nil),         // 37: weft.v1.CreateRouterRequest
+	(*CreateRouterResponse)(nil),        // 38: weft.v1.CreateRouterResponse
+	(*SetRouterRequest)(nil),            // 39: weft.v1.SetRouterRequest
+	(*SetRouterResponse)(nil),           // 40: weft.v1.SetRouterResponse
+	(*DeleteRouterRequest)(nil),         // 41: weft.v1.DeleteRouterRequest
+	(*DeleteRouterResponse)(nil),        // 42: weft.v1.DeleteRouterResponse
+	(*ListSecurityGroupsRequest)(nil),   // 43: weft.v1.ListSecurityGroupsRequest
+	(*ListSecurityGroupsResponse)(nil),  // 44: weft.v1.ListSecurityGroupsResponse
+	(*CreateSecurityGroupRequest)(nil),  // 45: weft.v1.CreateSecurityGroupRequest
+	(*CreateSecurityGroupResponse)(nil), // 46: weft.v1.CreateSecurityGroupResponse
+	(*SetSecurityGroupRequest)(nil),     // 47: weft.v1.SetSecurityGroupRequest
+	(*SetSecurityGroupResponse)(nil),    // 48: weft.v1.SetSecurityGroupResponse
+	(*DeleteSecurityGroupRequest)(nil),  // 49: weft.v1.DeleteSecurityGroupRequest
+	(*DeleteSecurityGroupResponse)(nil), // 50: weft.v1.DeleteSecurityGroupResponse
+	(*ListPublicPoolsRequest)(nil),      // 51: weft.v1.ListPublicPoolsRequest
+	(*ListPublicPoolsResponse)(nil),     // 52: weft.v1.ListPublicPoolsResponse
+	(*CreatePublicPoolRequest)(nil),     // 53: weft.v1.CreatePublicPoolRequest
+	(*CreatePublicPoolResponse)(nil),    // 54: weft.v1.CreatePublicPoolResponse
+	(*SetPublicPoolRequest)(nil),        // 55: weft.v1.SetPublicPoolRequest
+	(*SetPublicPoolResponse)(nil),       // 56: weft.v1.SetPublicPoolResponse
+	(*DeletePublicPoolRequest)(nil),     // 57: weft.v1.DeletePublicPoolRequest
+	(*DeletePublicPoolResponse)(nil),    // 58: weft.v1.DeletePublicPoolResponse
+	(*ListHostsRequest)(nil),            // 59: weft.v1.ListHostsRequest
+	(*ListHostsResponse)(nil),           // 60: weft.v1.ListHostsResponse
+	(*DeleteHostRequest)(nil),           // 61: weft.v1.DeleteHostRequest
+	(*DeleteHostResponse)(nil),          // 62: weft.v1.DeleteHostResponse
+	(*GetFabricRequest)(nil),            // 63: weft.v1.GetFabricRequest
+	(*GetFabricResponse)(nil),           // 64: weft.v1.GetFabricResponse
+	(*SetFabricRequest)(nil),            // 65: weft.v1.SetFabricRequest
+	(*SetFabricResponse)(nil),           // 66: weft.v1.SetFabricResponse
+	(*CreateTokenRequest)(nil),          // 67: weft.v1.CreateTokenRequest
+	(*CreateTokenResponse)(nil),         // 68: weft.v1.CreateTokenResponse
+	(*Tenant)(nil),                      // 69: weft.v1.Tenant
+	(*Network)(nil),                     // 70: weft.v1.Network
+	(*Port)(nil),                        // 71: weft.v1.Port
+	(*Fabric)(nil),                      // 72: weft.v1.Fabric
+	(*Router)(nil),                      // 73: weft.v1.Router
+	(*SecurityGroup)(nil),               // 74: weft.v1.SecurityGroup
+	(*PublicPool)(nil),                  // 75: weft.v1.PublicPool
+	(*durationpb.Duration)(nil),         // 76: google.protobuf.Duration
+	(*fieldmaskpb.FieldMask)(nil),       // 77: google.protobuf.FieldMask
+	(*Host)(nil),                        // 78: weft.v1.Host
 }
 var file_weft_v1_config_proto_depIdxs = []int32{
-	43, // 0: weft.v1.Config.tenants:type_name -> weft.v1.Tenant
-	44, // 1: weft.v1.Config.networks:type_name -> weft.v1.Network
-	45, // 2: weft.v1.Config.ports:type_name -> weft.v1.Port
-	46, // 3: weft.v1.Config.fabric:type_name -> weft.v1.Fabric
-	2,  // 4: weft.v1.Change.fields:type_name -> weft.v1.FieldChange
-	0,  // 5: weft.v1.ApplyRequest.config:type_name -> weft.v1.Config
-	1,  // 6: weft.v1.ApplyResponse.changes:type_name -> weft.v1.Change
-	0,  // 7: weft.v1.ExportResponse.config:type_name -> weft.v1.Config
-	47, // 8: weft.v1.WaitRequest.timeout:type_name -> google.protobuf.Duration
-	43, // 9: weft.v1.ListTenantsResponse.tenants:type_name -> weft.v1.Tenant
-	43, // 10: weft.v1.CreateTenantRequest.tenant:type_name -> weft.v1.Tenant
-	43, // 11: weft.v1.CreateTenantResponse.tenant:type_name -> weft.v1.Tenant
-	44, // 12: weft.v1.ListNetworksResponse.networks:type_name -> weft.v1.Network
-	44, // 13: weft.v1.CreateNetworkRequest.network:type_name -> weft.v1.Network
-	44, // 14: weft.v1.CreateNetworkResponse.network:type_name -> weft.v1.Network
-	44, // 15: weft.v1.SetNetworkRequest.network:type_name -> weft.v1.Network
-	48, // 16: weft.v1.SetNetworkRequest.fields:type_name -> google.protobuf.FieldMask
-	44, // 17: weft.v1.SetNetworkResponse.network:type_name -> weft.v1.Network
-	45, // 18: weft.v1.ListPortsResponse.ports:type_name -> weft.v1.Port
-	45, // 19: weft.v1.CreatePortRequest.port:type_name -> weft.v1.Port
-	45, // 20: weft.v1.CreatePortResponse.port:type_name -> weft.v1.Port
-	45, // 21: weft.v1.SetPortRequest.port:type_name -> weft.v1.Port
-	48, // 22: weft.v1.SetPortRequest.fields:type_name -> google.protobuf.FieldMask
-	45, // 23: weft.v1.SetPortResponse.port:type_name -> weft.v1.Port
-	45, // 24: weft.v1.ReleasePortResponse.port:type_name -> weft.v1.Port
-	49, // 25: weft.v1.ListHostsResponse.hosts:type_name -> weft.v1.Host
-	46, // 26: weft.v1.GetFabricResponse.fabric:type_name -> weft.v1.Fabric
-	46, // 27: weft.v1.SetFabricRequest.fabric:type_name -> weft.v1.Fabric
-	48, // 28: weft.v1.SetFabricRequest.fields:type_name -> google.protobuf.FieldMask
-	46, // 29: weft.v1.SetFabricResponse.fabric:type_name -> weft.v1.Fabric
-	47, // 30: weft.v1.CreateTokenRequest.ttl:type_name -> google.protobuf.Duration
-	3,  // 31: weft.v1.ConfigService.Apply:input_type -> weft.v1.ApplyRequest
-	5,  // 32: weft.v1.ConfigService.Export:input_type -> weft.v1.ExportRequest
-	7,  // 33: weft.v1.ConfigService.Wait:input_type -> weft.v1.WaitRequest
-	9,  // 34: weft.v1.ConfigService.ListTenants:input_type -> weft.v1.ListTenantsRequest
-	11, // 35: weft.v1.ConfigService.CreateTenant:input_type -> weft.v1.CreateTenantRequest
-	13, // 36: weft.v1.ConfigService.DeleteTenant:input_type -> weft.v1.DeleteTenantRequest
-	15, // 37: weft.v1.ConfigService.ListNetworks:input_type -> weft.v1.ListNetworksRequest
-	17, // 38: weft.v1.ConfigService.CreateNetwork:input_type -> weft.v1.CreateNetworkRequest
-	19, // 39: weft.v1.ConfigService.SetNetwork:input_type -> weft.v1.SetNetworkRequest
-	21, // 40: weft.v1.ConfigService.DeleteNetwork:input_type -> weft.v1.DeleteNetworkRequest
-	23, // 41: weft.v1.ConfigService.ListPorts:input_type -> weft.v1.ListPortsRequest
-	25, // 42: weft.v1.ConfigService.CreatePort:input_type -> weft.v1.CreatePortRequest
-	27, // 43: weft.v1.ConfigService.SetPort:input_type -> weft.v1.SetPortRequest
-	29, // 44: weft.v1.ConfigService.DeletePort:input_type -> weft.v1.DeletePortRequest
-	31, // 45: weft.v1.ConfigService.ReleasePort:input_type -> weft.v1.ReleasePortRequest
-	33, // 46: weft.v1.ConfigService.ListHosts:input_type -> weft.v1.ListHostsRequest
-	35, // 47: weft.v1.ConfigService.DeleteHost:input_type -> weft.v1.DeleteHostRequest
-	37, // 48: weft.v1.ConfigService.GetFabric:input_type -> weft.v1.GetFabricRequest
-	39, // 49: weft.v1.ConfigService.SetFabric:input_type -> weft.v1.SetFabricRequest
-	41, // 50: weft.v1.ConfigService.CreateToken:input_type -> weft.v1.CreateTokenRequest
-	4,  // 51: weft.v1.ConfigService.Apply:output_type -> weft.v1.ApplyResponse
-	6,  // 52: weft.v1.ConfigService.Export:output_type -> weft.v1.ExportResponse
-	8,  // 53: weft.v1.ConfigService.Wait:output_type -> weft.v1.WaitResponse
-	10, // 54: weft.v1.ConfigService.ListTenants:output_type -> weft.v1.ListTenantsResponse
-	12, // 55: weft.v1.ConfigService.CreateTenant:output_type -> weft.v1.CreateTenantResponse
-	14, // 56: weft.v1.ConfigService.DeleteTenant:output_type -> weft.v1.DeleteTenantResponse
-	16, // 57: weft.v1.ConfigService.ListNetworks:output_type -> weft.v1.ListNetworksResponse
-	18, // 58: weft.v1.ConfigService.CreateNetwork:output_type -> weft.v1.CreateNetworkResponse
-	20, // 59: weft.v1.ConfigService.SetNetwork:output_type -> weft.v1.SetNetworkResponse
-	22, // 60: weft.v1.ConfigService.DeleteNetwork:output_type -> weft.v1.DeleteNetworkResponse
-	24, // 61: weft.v1.ConfigService.ListPorts:output_type -> weft.v1.ListPortsResponse
-	26, // 62: weft.v1.ConfigService.CreatePort:output_type -> weft.v1.CreatePortResponse
-	28, // 63: weft.v1.ConfigService.SetPort:output_type -> weft.v1.SetPortResponse
-	30, // 64: weft.v1.ConfigService.DeletePort:output_type -> weft.v1.DeletePortResponse
-	32, // 65: weft.v1.ConfigService.ReleasePort:output_type -> weft.v1.ReleasePortResponse
-	34, // 66: weft.v1.ConfigService.ListHosts:output_type -> weft.v1.ListHostsResponse
-	36, // 67: weft.v1.ConfigService.DeleteHost:output_type -> weft.v1.DeleteHostResponse
-	38, // 68: weft.v1.ConfigService.GetFabric:output_type -> weft.v1.GetFabricResponse
-	40, // 69: weft.v1.ConfigService.SetFabric:output_type -> weft.v1.SetFabricResponse
-	42, // 70: weft.v1.ConfigService.CreateToken:output_type -> weft.v1.CreateTokenResponse
-	51, // [51:71] is the sub-list for method output_type
-	31, // [31:51] is the sub-list for method input_type
-	31, // [31:31] is the sub-list for extension type_name
-	31, // [31:31] is the sub-list for extension extendee
-	0,  // [0:31] is the sub-list for field type_name
+	69, // 0: weft.v1.Config.tenants:type_name -> weft.v1.Tenant
+	70, // 1: weft.v1.Config.networks:type_name -> weft.v1.Network
+	71, // 2: weft.v1.Config.ports:type_name -> weft.v1.Port
+	72, // 3: weft.v1.Config.fabric:type_name -> weft.v1.Fabric
+	73, // 4: weft.v1.Config.routers:type_name -> weft.v1.Router
+	74, // 5: weft.v1.Config.security_groups:type_name -> weft.v1.SecurityGroup
+	75, // 6: weft.v1.Config.public_pools:type_name -> weft.v1.PublicPool
+	2,  // 7: weft.v1.Change.fields:type_name -> weft.v1.FieldChange
+	0,  // 8: weft.v1.ApplyRequest.config:type_name -> weft.v1.Config
+	1,  // 9: weft.v1.ApplyResponse.changes:type_name -> weft.v1.Change
+	0,  // 10: weft.v1.ExportResponse.config:type_name -> weft.v1.Config
+	76, // 11: weft.v1.WaitRequest.timeout:type_name -> google.protobuf.Duration
+	69, // 12: weft.v1.ListTenantsResponse.tenants:type_name -> weft.v1.Tenant
+	69, // 13: weft.v1.CreateTenantRequest.tenant:type_name -> weft.v1.Tenant
+	69, // 14: weft.v1.CreateTenantResponse.tenant:type_name -> weft.v1.Tenant
+	69, // 15: weft.v1.SetTenantRequest.tenant:type_name -> weft.v1.Tenant
+	77, // 16: weft.v1.SetTenantRequest.fields:type_name -> google.protobuf.FieldMask
+	69, // 17: weft.v1.SetTenantResponse.tenant:type_name -> weft.v1.Tenant
+	70, // 18: weft.v1.ListNetworksResponse.networks:type_name -> weft.v1.Network
+	70, // 19: weft.v1.CreateNetworkRequest.network:type_name -> weft.v1.Network
+	70, // 20: weft.v1.CreateNetworkResponse.network:type_name -> weft.v1.Network
+	70, // 21: weft.v1.SetNetworkRequest.network:type_name -> weft.v1.Network
+	77, // 22: weft.v1.SetNetworkRequest.fields:type_name -> google.protobuf.FieldMask
+	70, // 23: weft.v1.SetNetworkResponse.network:type_name -> weft.v1.Network
+	71, // 24: weft.v1.ListPortsResponse.ports:type_name -> weft.v1.Port
+	71, // 25: weft.v1.CreatePortRequest.port:type_name -> weft.v1.Port
+	71, // 26: weft.v1.CreatePortResponse.port:type_name -> weft.v1.Port
+	71, // 27: weft.v1.SetPortRequest.port:type_name -> weft.v1.Port
+	77, // 28: weft.v1.SetPortRequest.fields:type_name -> google.protobuf.FieldMask
+	71, // 29: weft.v1.SetPortResponse.port:type_name -> weft.v1.Port
+	71, // 30: weft.v1.ReleasePortResponse.port:type_name -> weft.v1.Port
+	73, // 31: weft.v1.ListRoutersResponse.routers:type_name -> weft.v1.Router
+	73, // 32: weft.v1.CreateRouterRequest.router:type_name -> weft.v1.Router
+	73, // 33: weft.v1.CreateRouterResponse.router:type_name -> weft.v1.Router
+	73, // 34: weft.v1.SetRouterRequest.router:type_name -> weft.v1.Router
+	77, // 35: weft.v1.SetRouterRequest.fields:type_name -> google.protobuf.FieldMask
+	73, // 36: weft.v1.SetRouterRequest.remove:type_name -> weft.v1.Router
+	73, // 37: weft.v1.SetRouterRequest.add:type_name -> weft.v1.Router
+	73, // 38: weft.v1.SetRouterResponse.router:type_name -> weft.v1.Router
+	74, // 39: weft.v1.ListSecurityGroupsResponse.security_groups:type_name -> weft.v1.SecurityGroup
+	74, // 40: weft.v1.CreateSecurityGroupRequest.security_group:type_name -> weft.v1.SecurityGroup
+	74, // 41: weft.v1.CreateSecurityGroupResponse.security_group:type_name -> weft.v1.SecurityGroup
+	74, // 42: weft.v1.SetSecurityGroupRequest.security_group:type_name -> weft.v1.SecurityGroup
+	77, // 43: weft.v1.SetSecurityGroupRequest.fields:type_name -> google.protobuf.FieldMask
+	74, // 44: weft.v1.SetSecurityGroupRequest.remove:type_name -> weft.v1.SecurityGroup
+	74, // 45: weft.v1.SetSecurityGroupRequest.add:type_name -> weft.v1.SecurityGroup
+	74, // 46: weft.v1.SetSecurityGroupResponse.security_group:type_name -> weft.v1.SecurityGroup
+	75, // 47: weft.v1.ListPublicPoolsResponse.public_pools:type_name -> weft.v1.PublicPool
+	75, // 48: weft.v1.CreatePublicPoolRequest.public_pool:type_name -> weft.v1.PublicPool
+	75, // 49: weft.v1.CreatePublicPoolResponse.public_pool:type_name -> weft.v1.PublicPool
+	75, // 50: weft.v1.SetPublicPoolRequest.public_pool:type_name -> weft.v1.PublicPool
+	77, // 51: weft.v1.SetPublicPoolRequest.fields:type_name -> google.protobuf.FieldMask
+	75, // 52: weft.v1.SetPublicPoolResponse.public_pool:type_name -> weft.v1.PublicPool
+	78, // 53: weft.v1.ListHostsResponse.hosts:type_name -> weft.v1.Host
+	72, // 54: weft.v1.GetFabricResponse.fabric:type_name -> weft.v1.Fabric
+	72, // 55: weft.v1.SetFabricRequest.fabric:type_name -> weft.v1.Fabric
+	77, // 56: weft.v1.SetFabricRequest.fields:type_name -> google.protobuf.FieldMask
+	72, // 57: weft.v1.SetFabricResponse.fabric:type_name -> weft.v1.Fabric
+	76, // 58: weft.v1.CreateTokenRequest.ttl:type_name -> google.protobuf.Duration
+	3,  // 59: weft.v1.ConfigService.Apply:input_type -> weft.v1.ApplyRequest
+	5,  // 60: weft.v1.ConfigService.Export:input_type -> weft.v1.ExportRequest
+	7,  // 61: weft.v1.ConfigService.Wait:input_type -> weft.v1.WaitRequest
+	9,  // 62: weft.v1.ConfigService.ListTenants:input_type -> weft.v1.ListTenantsRequest
+	11, // 63: weft.v1.ConfigService.CreateTenant:input_type -> weft.v1.CreateTenantRequest
+	13, // 64: weft.v1.ConfigService.SetTenant:input_type -> weft.v1.SetTenantRequest
+	15, // 65: weft.v1.ConfigService.DeleteTenant:input_type -> weft.v1.DeleteTenantRequest
+	17, // 66: weft.v1.ConfigService.ListNetworks:input_type -> weft.v1.ListNetworksRequest
+	19, // 67: weft.v1.ConfigService.CreateNetwork:input_type -> weft.v1.CreateNetworkRequest
+	21, // 68: weft.v1.ConfigService.SetNetwork:input_type -> weft.v1.SetNetworkRequest
+	23, // 69: weft.v1.ConfigService.DeleteNetwork:input_type -> weft.v1.DeleteNetworkRequest
+	25, // 70: weft.v1.ConfigService.ListPorts:input_type -> weft.v1.ListPortsRequest
+	27, // 71: weft.v1.ConfigService.CreatePort:input_type -> weft.v1.CreatePortRequest
+	29, // 72: weft.v1.ConfigService.SetPort:input_type -> weft.v1.SetPortRequest
+	31, // 73: weft.v1.ConfigService.DeletePort:input_type -> weft.v1.DeletePortRequest
+	33, // 74: weft.v1.ConfigService.ReleasePort:input_type -> weft.v1.ReleasePortRequest
+	35, // 75: weft.v1.ConfigService.ListRouters:input_type -> weft.v1.ListRoutersRequest
+	37, // 76: weft.v1.ConfigService.CreateRouter:input_type -> weft.v1.CreateRouterRequest
+	39, // 77: weft.v1.ConfigService.SetRouter:input_type -> weft.v1.SetRouterRequest
+	41, // 78: weft.v1.ConfigService.DeleteRouter:input_type -> weft.v1.DeleteRouterRequest
+	43, // 79: weft.v1.ConfigService.ListSecurityGroups:input_type -> weft.v1.ListSecurityGroupsRequest
+	45, // 80: weft.v1.ConfigService.CreateSecurityGroup:input_type -> weft.v1.CreateSecurityGroupRequest
+	47, // 81: weft.v1.ConfigService.SetSecurityGroup:input_type -> weft.v1.SetSecurityGroupRequest
+	49, // 82: weft.v1.ConfigService.DeleteSecurityGroup:input_type -> weft.v1.DeleteSecurityGroupRequest
+	51, // 83: weft.v1.ConfigService.ListPublicPools:input_type -> weft.v1.ListPublicPoolsRequest
+	53, // 84: weft.v1.ConfigService.CreatePublicPool:input_type -> weft.v1.CreatePublicPoolRequest
+	55, // 85: weft.v1.ConfigService.SetPublicPool:input_type -> weft.v1.SetPublicPoolRequest
+	57, // 86: weft.v1.ConfigService.DeletePublicPool:input_type -> weft.v1.DeletePublicPoolRequest
+	59, // 87: weft.v1.ConfigService.ListHosts:input_type -> weft.v1.ListHostsRequest
+	61, // 88: weft.v1.ConfigService.DeleteHost:input_type -> weft.v1.DeleteHostRequest
+	63, // 89: weft.v1.ConfigService.GetFabric:input_type -> weft.v1.GetFabricRequest
+	65, // 90: weft.v1.ConfigService.SetFabric:input_type -> weft.v1.SetFabricRequest
+	67, // 91: weft.v1.ConfigService.CreateToken:input_type -> weft.v1.CreateTokenRequest
+	4,  // 92: weft.v1.ConfigService.Apply:output_type -> weft.v1.ApplyResponse
+	6,  // 93: weft.v1.ConfigService.Export:output_type -> weft.v1.ExportResponse
+	8,  // 94: weft.v1.ConfigService.Wait:output_type -> weft.v1.WaitResponse
+	10, // 95: weft.v1.ConfigService.ListTenants:output_type -> weft.v1.ListTenantsResponse
+	12, // 96: weft.v1.ConfigService.CreateTenant:output_type -> weft.v1.CreateTenantResponse
+	14, // 97: weft.v1.ConfigService.SetTenant:output_type -> weft.v1.SetTenantResponse
+	16, // 98: weft.v1.ConfigService.DeleteTenant:output_type -> weft.v1.DeleteTenantResponse
+	18, // 99: weft.v1.ConfigService.ListNetworks:output_type -> weft.v1.ListNetworksResponse
+	20, // 100: weft.v1.ConfigService.CreateNetwork:output_type -> weft.v1.CreateNetworkResponse
+	22, // 101: weft.v1.ConfigService.SetNetwork:output_type -> weft.v1.SetNetworkResponse
+	24, // 102: weft.v1.ConfigService.DeleteNetwork:output_type -> weft.v1.DeleteNetworkResponse
+	26, // 103: weft.v1.ConfigService.ListPorts:output_type -> weft.v1.ListPortsResponse
+	28, // 104: weft.v1.ConfigService.CreatePort:output_type -> weft.v1.CreatePortResponse
+	30, // 105: weft.v1.ConfigService.SetPort:output_type -> weft.v1.SetPortResponse
+	32, // 106: weft.v1.ConfigService.DeletePort:output_type -> weft.v1.DeletePortResponse
+	34, // 107: weft.v1.ConfigService.ReleasePort:output_type -> weft.v1.ReleasePortResponse
+	36, // 108: weft.v1.ConfigService.ListRouters:output_type -> weft.v1.ListRoutersResponse
+	38, // 109: weft.v1.ConfigService.CreateRouter:output_type -> weft.v1.CreateRouterResponse
+	40, // 110: weft.v1.ConfigService.SetRouter:output_type -> weft.v1.SetRouterResponse
+	42, // 111: weft.v1.ConfigService.DeleteRouter:output_type -> weft.v1.DeleteRouterResponse
+	44, // 112: weft.v1.ConfigService.ListSecurityGroups:output_type -> weft.v1.ListSecurityGroupsResponse
+	46, // 113: weft.v1.ConfigService.CreateSecurityGroup:output_type -> weft.v1.CreateSecurityGroupResponse
+	48, // 114: weft.v1.ConfigService.SetSecurityGroup:output_type -> weft.v1.SetSecurityGroupResponse
+	50, // 115: weft.v1.ConfigService.DeleteSecurityGroup:output_type -> weft.v1.DeleteSecurityGroupResponse
+	52, // 116: weft.v1.ConfigService.ListPublicPools:output_type -> weft.v1.ListPublicPoolsResponse
+	54, // 117: weft.v1.ConfigService.CreatePublicPool:output_type -> weft.v1.CreatePublicPoolResponse
+	56, // 118: weft.v1.ConfigService.SetPublicPool:output_type -> weft.v1.SetPublicPoolResponse
+	58, // 119: weft.v1.ConfigService.DeletePublicPool:output_type -> weft.v1.DeletePublicPoolResponse
+	60, // 120: weft.v1.ConfigService.ListHosts:output_type -> weft.v1.ListHostsResponse
+	62, // 121: weft.v1.ConfigService.DeleteHost:output_type -> weft.v1.DeleteHostResponse
+	64, // 122: weft.v1.ConfigService.GetFabric:output_type -> weft.v1.GetFabricResponse
+	66, // 123: weft.v1.ConfigService.SetFabric:output_type -> weft.v1.SetFabricResponse
+	68, // 124: weft.v1.ConfigService.CreateToken:output_type -> weft.v1.CreateTokenResponse
+	92, // [92:125] is the sub-list for method output_type
+	59, // [59:92] is the sub-list for method input_type
+	59, // [59:59] is the sub-list for extension type_name
+	59, // [59:59] is the sub-list for extension extendee
+	0,  // [0:59] is the sub-list for field type_name
 }
 
 func init() { file_weft_v1_config_proto_init() }
@@ -2313,7 +3719,7 @@ func file_weft_v1_config_proto_init() {
 			GoPackagePath: reflect.TypeOf(x{}).PkgPath(),
 			RawDescriptor: unsafe.Slice(unsafe.StringData(file_weft_v1_config_proto_rawDesc), len(file_weft_v1_config_proto_rawDesc)),
 			NumEnums:      0,
-			NumMessages:   43,
+			NumMessages:   69,
 			NumExtensions: 0,
 			NumServices:   1,
 		},

@@ -3,12 +3,33 @@
 package rpc
 
 import (
-	"fmt"
+	"cmp"
+	"errors"
 	"net/netip"
+	"strconv"
 
 	"weft/encap"
 	"weft/internal/model"
 )
+
+// FromTenant returns a tenant's message.
+func FromTenant(t model.Tenant) *Tenant {
+	m := &Tenant{Name: string(t.Name)}
+	if t.DSCP != 0 {
+		m.Dscp = strconv.Itoa(int(t.DSCP))
+	}
+	return m
+}
+
+// Model reads the message, as [Network.Model] does.
+func (m *Tenant) Model() (model.Tenant, model.Faults) {
+	f := fields{object: m.GetName()}
+	t := model.Tenant{
+		Name: required(&f, "", m.GetName(), model.ParseTenantName),
+		DSCP: optional(&f, "dscp", m.GetDscp(), model.ParseDSCP),
+	}
+	return t, f.faults
+}
 
 // FromNetwork returns a network's message.
 func FromNetwork(n model.Network) *Network {
@@ -19,12 +40,18 @@ func FromNetwork(n model.Network) *Network {
 		BroadcastLimit: uint32(n.BroadcastLimit),
 		Vni:            uint32(n.VNI),
 		Bridge:         string(n.Bridge),
+		Subnets:        fromSubnets(n.Subnets),
+		DhcpRelay:      model.Texts(n.DHCPRelay),
+		SecurityGroups: model.Texts(n.SecurityGroups),
 	}
 	if n.DeclaredOnly {
 		m.AutoPorts = new(false)
 	}
-	for _, s := range n.Subnets {
-		m.Subnets = append(m.Subnets, &Subnet{Cidr: s.CIDR.String(), Gateway: addrText(s.Gateway), Pool: s.Pool.String()})
+	if n.NoDHCP {
+		m.Dhcp = new(false)
+	}
+	if n.Physical.Interface != "" {
+		m.Physical = &Physical{Interface: n.Physical.Interface, Hosts: model.Texts(n.Physical.Hosts)}
 	}
 	return m
 }
@@ -41,21 +68,59 @@ func (m *Network) Model() (model.Network, model.Faults) {
 		BroadcastLimit: int(m.GetBroadcastLimit()),
 		Bridge:         optional(&f, "bridge", m.GetBridge(), model.ParseBridgeName),
 		DeclaredOnly:   m != nil && m.AutoPorts != nil && !m.GetAutoPorts(),
+		Subnets:        subnetsOf(&f, m.GetSubnets()),
+		NoDHCP:         m != nil && m.Dhcp != nil && !m.GetDhcp(),
+		DHCPRelay:      list(&f, "dhcp-relay", m.GetDhcpRelay(), model.ParseAddr),
+		SecurityGroups: list(&f, "security-groups", m.GetSecurityGroups(), model.Within[model.GroupName](m.GetName())),
+		Physical: model.Physical{
+			Interface: optional(&f, "physical.interface", m.GetPhysical().GetInterface(), model.ParseInterface),
+			Hosts:     list(&f, "physical.hosts", m.GetPhysical().GetHosts(), model.ParseHostName),
+		},
 	}
-	for i, s := range m.GetSubnets() {
-		at := fmt.Sprintf("subnets[%d].", i)
-		n.Subnets = append(n.Subnets, model.Subnet{
-			CIDR:    required(&f, at+"cidr", s.GetCidr(), model.ParseCIDR),
-			Gateway: optional(&f, at+"gateway", s.GetGateway(), model.ParseAddr),
-			Pool:    optional(&f, at+"pool", s.GetPool(), model.ParsePool),
-		})
+	if len(n.Physical.Hosts) > 0 && m.GetPhysical().GetInterface() == "" {
+		f.faults.Add(f.object, "physical", errors.New("it has no interface: name the hosts' device on the segment, such as bond0.30"))
 	}
 	return n, f.faults
 }
 
+func fromSubnets(subnets []model.Subnet) (messages []*Subnet) {
+	for _, s := range subnets {
+		messages = append(messages, &Subnet{Cidr: s.CIDR.String(), Gateway: addrText(s.Gateway), Pool: s.Pool.String(), Dns: model.Texts(s.DNS)})
+	}
+	return messages
+}
+
+func subnetsOf(f *fields, messages []*Subnet) (subnets []model.Subnet) {
+	for i, s := range messages {
+		at := model.Item("subnets", i)
+		subnets = append(subnets, model.Subnet{
+			CIDR:    required(f, at+".cidr", s.GetCidr(), model.ParseCIDR),
+			Gateway: optional(f, at+".gateway", s.GetGateway(), model.ParseAddr),
+			Pool:    optional(f, at+".pool", s.GetPool(), model.ParsePool),
+			DNS:     list(f, at+".dns", s.GetDns(), model.ParseAddr),
+		})
+	}
+	return subnets
+}
+
 // FromPort returns a port's message.
 func FromPort(p model.Port) *Port {
-	m := &Port{Name: string(p.Name), SourceCheck: string(p.SourceCheck), Binding: FromBinding(p.Binding), Automatic: p.Automatic}
+	m := &Port{
+		Name:             string(p.Name),
+		SourceCheck:      string(p.SourceCheck),
+		Binding:          FromBinding(p.Binding),
+		Automatic:        p.Automatic,
+		SecurityGroups:   model.Texts(p.SecurityGroups),
+		AllowedAddresses: model.Texts(p.AllowedAddresses),
+		PublicIps:        model.Texts(p.PublicIPs),
+	}
+	if p.RateLimit != (model.RateLimit{}) {
+		m.RateLimit = &RateLimit{In: p.RateLimit.In.String(), Out: p.RateLimit.Out.String()}
+	}
+	if len(p.Multicast) > 0 {
+		m.Binding = cmp.Or(m.Binding, &Binding{})
+		m.Binding.Multicast = model.Texts(p.Multicast)
+	}
 	if !p.MAC.IsZero() {
 		m.Mac = p.MAC.String()
 	}
@@ -65,20 +130,36 @@ func FromPort(p model.Port) *Port {
 	return m
 }
 
-// Model reads the message, as [Network.Model] does. The addresses keep their order.
+// Model reads the message, as [Network.Model] does. The addresses keep their
+// order. Of the public ones it leaves pools' names to [Port.PublicWishes].
 func (m *Port) Model() (model.Port, model.Faults) {
 	f := fields{object: m.GetName()}
 	p := model.Port{
-		Name:        required(&f, "", m.GetName(), model.ParsePortName),
-		MAC:         optional(&f, "mac", m.GetMac(), model.ParsePortMAC),
-		SourceCheck: optional(&f, "source-check", m.GetSourceCheck(), model.ParseSourceCheck),
-		Binding:     m.GetBinding().Model(),
-		Automatic:   m.GetAutomatic(),
+		Name:             required(&f, "", m.GetName(), model.ParsePortName),
+		MAC:              optional(&f, "mac", m.GetMac(), model.ParsePortMAC),
+		SourceCheck:      optional(&f, "source-check", m.GetSourceCheck(), model.ParseSourceCheck),
+		Binding:          m.GetBinding().Model(),
+		Automatic:        m.GetAutomatic(),
+		IPs:              list(&f, "ips", m.GetIps(), model.ParseAddr),
+		SecurityGroups:   list(&f, "security-groups", m.GetSecurityGroups(), model.Within[model.GroupName](m.GetName())),
+		AllowedAddresses: list(&f, "allowed-addresses", m.GetAllowedAddresses(), model.ParseAddr),
+		Multicast:        list(&f, "multicast", m.GetBinding().GetMulticast(), model.ParseMulticast),
+		RateLimit: model.RateLimit{
+			In:  optional(&f, "rate-limit.in", m.GetRateLimit().GetIn(), model.ParseRate),
+			Out: optional(&f, "rate-limit.out", m.GetRateLimit().GetOut(), model.ParseRate),
+		},
 	}
-	for i, ip := range m.GetIps() {
-		p.IPs = append(p.IPs, required(&f, fmt.Sprintf("ips[%d]", i), ip, model.ParseAddr))
+	for _, wish := range list(&f, "public-ips", m.GetPublicIps(), model.ParsePublicWish) {
+		if wish.Pool == "" {
+			p.PublicIPs = append(p.PublicIPs, wish.Addr)
+		}
 	}
 	return p, f.faults
+}
+
+// PublicWishes reads the public addresses of a request, with a zero value for each that is misspelled.
+func (m *Port) PublicWishes() []model.PublicWish {
+	return list(&fields{}, "", m.GetPublicIps(), model.ParsePublicWish)
 }
 
 // FromBinding returns a binding's message; nil for the zero Binding.
@@ -100,7 +181,7 @@ func (m *Binding) Model() model.Binding {
 // FromHost returns a host's message.
 func FromHost(h model.Host) *Host {
 	m := &Host{Name: string(h.Name), Id: uint32(h.ID), Address: addrText(h.Address), SecondAddress: addrText(h.Second), Mtu: uint32(h.MTU), Version: h.Version}
-	m.Neighbours = fromNeighbours(h.Neighbours[:])
+	m.Neighbours, m.Guarded = fromNeighbours(h.Neighbours[:]), model.Texts(h.Guarded.List())
 	if h.Key != [len(h.Key)]byte{} {
 		m.Key = h.Key[:]
 	}
@@ -117,6 +198,7 @@ func (m *Host) Model() (model.Host, model.Faults) {
 		Second:  optional(&f, "second_address", m.GetSecondAddress(), model.ParseAddr),
 		MTU:     int(m.GetMtu()),
 		Version: m.GetVersion(),
+		Guarded: model.PrefixesOf(list(&f, "guarded", m.GetGuarded(), model.ParsePrefix)),
 	}
 	h.Neighbours = neighboursOf(&f, m.GetNeighbours())
 	copy(h.Key[:], m.GetKey())
@@ -140,6 +222,16 @@ func optional[T any](f *fields, field, text string, parse func(string) (T, error
 		v = required(f, field, text, parse)
 	}
 	return v
+}
+
+func list[T any](f *fields, field string, texts []string, parse func(string) (T, error)) (values []T) {
+	for i, text := range texts {
+		v, err := parse(text)
+		if values = append(values, v); err != nil {
+			f.faults.Add(f.object, model.Item(field, i), err)
+		}
+	}
+	return values
 }
 
 func addrText(a netip.Addr) string {

@@ -46,6 +46,11 @@ const (
 	// DirectoryServiceEnsurePortProcedure is the fully-qualified name of the DirectoryService's
 	// EnsurePort RPC.
 	DirectoryServiceEnsurePortProcedure = "/weft.v1.DirectoryService/EnsurePort"
+	// DirectoryServiceListenProcedure is the fully-qualified name of the DirectoryService's Listen RPC.
+	DirectoryServiceListenProcedure = "/weft.v1.DirectoryService/Listen"
+	// DirectoryServiceResolveProcedure is the fully-qualified name of the DirectoryService's Resolve
+	// RPC.
+	DirectoryServiceResolveProcedure = "/weft.v1.DirectoryService/Resolve"
 )
 
 // DirectoryServiceClient is a client for the weft.v1.DirectoryService service.
@@ -53,11 +58,13 @@ type DirectoryServiceClient interface {
 	// CheckMember does nothing. Like every method here, it fails with
 	// UNAUTHENTICATED once the calling host has been deleted or replaced.
 	CheckMember(context.Context, *CheckMemberRequest) (*CheckMemberResponse, error)
-	// Follow keeps a host's view current: the fabric, every host, every
-	// network's bridge, and each network that the host asks for or has a port
-	// bound in, with all its ports. The first request must carry a report, and
-	// the first response is a snapshot. A host that sends nothing for 10 seconds
-	// is taken to be offline.
+	// Follow keeps a host's view current: the fabric, every host, every public
+	// pool, every network's bridge, and each network that the host asks for, has
+	// a port bound in or joins to a physical segment. With a network come its
+	// ports, its router, that router's other networks, its tenant and all that
+	// tenant's security groups. The first request must carry a report, and the
+	// first response is a snapshot. A host that sends nothing for 10 seconds is
+	// taken to be offline.
 	Follow(context.Context) (*connect.BidiStreamForClientSimple[FollowRequest, FollowResponse], error)
 	// Bind gives a port to the calling host. It fails with FAILED_PRECONDITION
 	// if another has it and the request says nothing of that, and with ABORTED
@@ -72,6 +79,11 @@ type DirectoryServiceClient interface {
 	// EnsurePort returns the port that has a MAC. If there is none and the
 	// network allows it, it makes an automatic one.
 	EnsurePort(context.Context, *EnsurePortRequest) (*EnsurePortResponse, error)
+	// Listen replaces a port's multicast groups. It fails with
+	// FAILED_PRECONDITION unless the calling host holds the port.
+	Listen(context.Context, *ListenRequest) (*ListenResponse, error)
+	// Resolve finds ports by name or by address, in all networks of one tenant.
+	Resolve(context.Context, *ResolveRequest) (*ResolveResponse, error)
 }
 
 // NewDirectoryServiceClient constructs a client for the weft.v1.DirectoryService service. By
@@ -121,6 +133,18 @@ func NewDirectoryServiceClient(httpClient connect.HTTPClient, baseURL string, op
 			connect.WithSchema(directoryServiceMethods.ByName("EnsurePort")),
 			connect.WithClientOptions(opts...),
 		),
+		listen: connect.NewClient[ListenRequest, ListenResponse](
+			httpClient,
+			baseURL+DirectoryServiceListenProcedure,
+			connect.WithSchema(directoryServiceMethods.ByName("Listen")),
+			connect.WithClientOptions(opts...),
+		),
+		resolve: connect.NewClient[ResolveRequest, ResolveResponse](
+			httpClient,
+			baseURL+DirectoryServiceResolveProcedure,
+			connect.WithSchema(directoryServiceMethods.ByName("Resolve")),
+			connect.WithClientOptions(opts...),
+		),
 	}
 }
 
@@ -132,6 +156,8 @@ type directoryServiceClient struct {
 	claim       *connect.Client[ClaimRequest, ClaimResponse]
 	unbind      *connect.Client[UnbindRequest, UnbindResponse]
 	ensurePort  *connect.Client[EnsurePortRequest, EnsurePortResponse]
+	listen      *connect.Client[ListenRequest, ListenResponse]
+	resolve     *connect.Client[ResolveRequest, ResolveResponse]
 }
 
 // CheckMember calls weft.v1.DirectoryService.CheckMember.
@@ -184,16 +210,36 @@ func (c *directoryServiceClient) EnsurePort(ctx context.Context, req *EnsurePort
 	return nil, err
 }
 
+// Listen calls weft.v1.DirectoryService.Listen.
+func (c *directoryServiceClient) Listen(ctx context.Context, req *ListenRequest) (*ListenResponse, error) {
+	response, err := c.listen.CallUnary(ctx, connect.NewRequest(req))
+	if response != nil {
+		return response.Msg, err
+	}
+	return nil, err
+}
+
+// Resolve calls weft.v1.DirectoryService.Resolve.
+func (c *directoryServiceClient) Resolve(ctx context.Context, req *ResolveRequest) (*ResolveResponse, error) {
+	response, err := c.resolve.CallUnary(ctx, connect.NewRequest(req))
+	if response != nil {
+		return response.Msg, err
+	}
+	return nil, err
+}
+
 // DirectoryServiceHandler is an implementation of the weft.v1.DirectoryService service.
 type DirectoryServiceHandler interface {
 	// CheckMember does nothing. Like every method here, it fails with
 	// UNAUTHENTICATED once the calling host has been deleted or replaced.
 	CheckMember(context.Context, *CheckMemberRequest) (*CheckMemberResponse, error)
-	// Follow keeps a host's view current: the fabric, every host, every
-	// network's bridge, and each network that the host asks for or has a port
-	// bound in, with all its ports. The first request must carry a report, and
-	// the first response is a snapshot. A host that sends nothing for 10 seconds
-	// is taken to be offline.
+	// Follow keeps a host's view current: the fabric, every host, every public
+	// pool, every network's bridge, and each network that the host asks for, has
+	// a port bound in or joins to a physical segment. With a network come its
+	// ports, its router, that router's other networks, its tenant and all that
+	// tenant's security groups. The first request must carry a report, and the
+	// first response is a snapshot. A host that sends nothing for 10 seconds is
+	// taken to be offline.
 	Follow(context.Context, *connect.BidiStream[FollowRequest, FollowResponse]) error
 	// Bind gives a port to the calling host. It fails with FAILED_PRECONDITION
 	// if another has it and the request says nothing of that, and with ABORTED
@@ -208,6 +254,11 @@ type DirectoryServiceHandler interface {
 	// EnsurePort returns the port that has a MAC. If there is none and the
 	// network allows it, it makes an automatic one.
 	EnsurePort(context.Context, *EnsurePortRequest) (*EnsurePortResponse, error)
+	// Listen replaces a port's multicast groups. It fails with
+	// FAILED_PRECONDITION unless the calling host holds the port.
+	Listen(context.Context, *ListenRequest) (*ListenResponse, error)
+	// Resolve finds ports by name or by address, in all networks of one tenant.
+	Resolve(context.Context, *ResolveRequest) (*ResolveResponse, error)
 }
 
 // NewDirectoryServiceHandler builds an HTTP handler from the service implementation. It returns the
@@ -253,6 +304,18 @@ func NewDirectoryServiceHandler(svc DirectoryServiceHandler, opts ...connect.Han
 		connect.WithSchema(directoryServiceMethods.ByName("EnsurePort")),
 		connect.WithHandlerOptions(opts...),
 	)
+	directoryServiceListenHandler := connect.NewUnaryHandlerSimple(
+		DirectoryServiceListenProcedure,
+		svc.Listen,
+		connect.WithSchema(directoryServiceMethods.ByName("Listen")),
+		connect.WithHandlerOptions(opts...),
+	)
+	directoryServiceResolveHandler := connect.NewUnaryHandlerSimple(
+		DirectoryServiceResolveProcedure,
+		svc.Resolve,
+		connect.WithSchema(directoryServiceMethods.ByName("Resolve")),
+		connect.WithHandlerOptions(opts...),
+	)
 	return "/weft.v1.DirectoryService/", http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
 		switch r.URL.Path {
 		case DirectoryServiceCheckMemberProcedure:
@@ -267,6 +330,10 @@ func NewDirectoryServiceHandler(svc DirectoryServiceHandler, opts ...connect.Han
 			directoryServiceUnbindHandler.ServeHTTP(w, r)
 		case DirectoryServiceEnsurePortProcedure:
 			directoryServiceEnsurePortHandler.ServeHTTP(w, r)
+		case DirectoryServiceListenProcedure:
+			directoryServiceListenHandler.ServeHTTP(w, r)
+		case DirectoryServiceResolveProcedure:
+			directoryServiceResolveHandler.ServeHTTP(w, r)
 		default:
 			http.NotFound(w, r)
 		}
@@ -298,4 +365,12 @@ func (UnimplementedDirectoryServiceHandler) Unbind(context.Context, *UnbindReque
 
 func (UnimplementedDirectoryServiceHandler) EnsurePort(context.Context, *EnsurePortRequest) (*EnsurePortResponse, error) {
 	return nil, connect.NewError(connect.CodeUnimplemented, errors.New("weft.v1.DirectoryService.EnsurePort is not implemented"))
+}
+
+func (UnimplementedDirectoryServiceHandler) Listen(context.Context, *ListenRequest) (*ListenResponse, error) {
+	return nil, connect.NewError(connect.CodeUnimplemented, errors.New("weft.v1.DirectoryService.Listen is not implemented"))
+}
+
+func (UnimplementedDirectoryServiceHandler) Resolve(context.Context, *ResolveRequest) (*ResolveResponse, error) {
+	return nil, connect.NewError(connect.CodeUnimplemented, errors.New("weft.v1.DirectoryService.Resolve is not implemented"))
 }

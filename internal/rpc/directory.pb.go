@@ -221,7 +221,9 @@ type HostReport struct {
 	Version       string                 `protobuf:"bytes,3,opt,name=version,proto3" json:"version,omitempty"`
 	SecondAddress string                 `protobuf:"bytes,4,opt,name=second_address,json=secondAddress,proto3" json:"second_address,omitempty"`
 	// One for each uplink. Where nothing was heard, the last report's stays.
-	Neighbours    []*Neighbour `protobuf:"bytes,5,rep,name=neighbours,proto3" json:"neighbours,omitempty"`
+	Neighbours []*Neighbour `protobuf:"bytes,5,rep,name=neighbours,proto3" json:"neighbours,omitempty"`
+	// At most 64 prefixes that no guest may reach. With none, the last report's stay.
+	Guarded       []string `protobuf:"bytes,6,rep,name=guarded,proto3" json:"guarded,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -291,6 +293,13 @@ func (x *HostReport) GetNeighbours() []*Neighbour {
 	return nil
 }
 
+func (x *HostReport) GetGuarded() []string {
+	if x != nil {
+		return x.Guarded
+	}
+	return nil
+}
+
 // A FollowResponse is a change to the view. Removals come before the rest.
 type FollowResponse struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
@@ -314,8 +323,17 @@ type FollowResponse struct {
 	// The networks that have a bridge, followed or not.
 	Bridged        []*Network `protobuf:"bytes,12,rep,name=bridged,proto3" json:"bridged,omitempty"`
 	RemovedBridged []string   `protobuf:"bytes,13,rep,name=removed_bridged,json=removedBridged,proto3" json:"removed_bridged,omitempty"`
-	unknownFields  protoimpl.UnknownFields
-	sizeCache      protoimpl.SizeCache
+	Tenants        []*Tenant  `protobuf:"bytes,14,rep,name=tenants,proto3" json:"tenants,omitempty"`
+	// Their security groups go with them.
+	RemovedTenants        []string         `protobuf:"bytes,15,rep,name=removed_tenants,json=removedTenants,proto3" json:"removed_tenants,omitempty"`
+	Routers               []*Router        `protobuf:"bytes,16,rep,name=routers,proto3" json:"routers,omitempty"`
+	RemovedRouters        []string         `protobuf:"bytes,17,rep,name=removed_routers,json=removedRouters,proto3" json:"removed_routers,omitempty"`
+	SecurityGroups        []*SecurityGroup `protobuf:"bytes,18,rep,name=security_groups,json=securityGroups,proto3" json:"security_groups,omitempty"`
+	RemovedSecurityGroups []string         `protobuf:"bytes,19,rep,name=removed_security_groups,json=removedSecurityGroups,proto3" json:"removed_security_groups,omitempty"`
+	PublicPools           []*PublicPool    `protobuf:"bytes,20,rep,name=public_pools,json=publicPools,proto3" json:"public_pools,omitempty"`
+	RemovedPublicPools    []string         `protobuf:"bytes,21,rep,name=removed_public_pools,json=removedPublicPools,proto3" json:"removed_public_pools,omitempty"`
+	unknownFields         protoimpl.UnknownFields
+	sizeCache             protoimpl.SizeCache
 }
 
 func (x *FollowResponse) Reset() {
@@ -435,6 +453,62 @@ func (x *FollowResponse) GetBridged() []*Network {
 func (x *FollowResponse) GetRemovedBridged() []string {
 	if x != nil {
 		return x.RemovedBridged
+	}
+	return nil
+}
+
+func (x *FollowResponse) GetTenants() []*Tenant {
+	if x != nil {
+		return x.Tenants
+	}
+	return nil
+}
+
+func (x *FollowResponse) GetRemovedTenants() []string {
+	if x != nil {
+		return x.RemovedTenants
+	}
+	return nil
+}
+
+func (x *FollowResponse) GetRouters() []*Router {
+	if x != nil {
+		return x.Routers
+	}
+	return nil
+}
+
+func (x *FollowResponse) GetRemovedRouters() []string {
+	if x != nil {
+		return x.RemovedRouters
+	}
+	return nil
+}
+
+func (x *FollowResponse) GetSecurityGroups() []*SecurityGroup {
+	if x != nil {
+		return x.SecurityGroups
+	}
+	return nil
+}
+
+func (x *FollowResponse) GetRemovedSecurityGroups() []string {
+	if x != nil {
+		return x.RemovedSecurityGroups
+	}
+	return nil
+}
+
+func (x *FollowResponse) GetPublicPools() []*PublicPool {
+	if x != nil {
+		return x.PublicPools
+	}
+	return nil
+}
+
+func (x *FollowResponse) GetRemovedPublicPools() []string {
+	if x != nil {
+		return x.RemovedPublicPools
 	}
 	return nil
 }
@@ -845,6 +919,233 @@ func (x *EnsurePortResponse) GetPort() *Port {
 	return nil
 }
 
+type ListenRequest struct {
+	state protoimpl.MessageState `protogen:"open.v1"`
+	Port  string                 `protobuf:"bytes,1,opt,name=port,proto3" json:"port,omitempty"`
+	// At most 64 multicast addresses, or "::" alone for all.
+	Groups        []string `protobuf:"bytes,2,rep,name=groups,proto3" json:"groups,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *ListenRequest) Reset() {
+	*x = ListenRequest{}
+	mi := &file_weft_v1_directory_proto_msgTypes[14]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *ListenRequest) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*ListenRequest) ProtoMessage() {}
+
+func (x *ListenRequest) ProtoReflect() protoreflect.Message {
+	mi := &file_weft_v1_directory_proto_msgTypes[14]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use ListenRequest.ProtoReflect.Descriptor instead.
+func (*ListenRequest) Descriptor() ([]byte, []int) {
+	return file_weft_v1_directory_proto_rawDescGZIP(), []int{14}
+}
+
+func (x *ListenRequest) GetPort() string {
+	if x != nil {
+		return x.Port
+	}
+	return ""
+}
+
+func (x *ListenRequest) GetGroups() []string {
+	if x != nil {
+		return x.Groups
+	}
+	return nil
+}
+
+type ListenResponse struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *ListenResponse) Reset() {
+	*x = ListenResponse{}
+	mi := &file_weft_v1_directory_proto_msgTypes[15]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *ListenResponse) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*ListenResponse) ProtoMessage() {}
+
+func (x *ListenResponse) ProtoReflect() protoreflect.Message {
+	mi := &file_weft_v1_directory_proto_msgTypes[15]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use ListenResponse.ProtoReflect.Descriptor instead.
+func (*ListenResponse) Descriptor() ([]byte, []int) {
+	return file_weft_v1_directory_proto_rawDescGZIP(), []int{15}
+}
+
+type ResolveRequest struct {
+	state protoimpl.MessageState `protogen:"open.v1"`
+	// The network of the guest that asks. Only its tenant's ports are found.
+	Network string `protobuf:"bytes,1,opt,name=network,proto3" json:"network,omitempty"`
+	// Types that are valid to be assigned to Key:
+	//
+	//	*ResolveRequest_Port
+	//	*ResolveRequest_Address
+	Key           isResolveRequest_Key `protobuf_oneof:"key"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *ResolveRequest) Reset() {
+	*x = ResolveRequest{}
+	mi := &file_weft_v1_directory_proto_msgTypes[16]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *ResolveRequest) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*ResolveRequest) ProtoMessage() {}
+
+func (x *ResolveRequest) ProtoReflect() protoreflect.Message {
+	mi := &file_weft_v1_directory_proto_msgTypes[16]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use ResolveRequest.ProtoReflect.Descriptor instead.
+func (*ResolveRequest) Descriptor() ([]byte, []int) {
+	return file_weft_v1_directory_proto_rawDescGZIP(), []int{16}
+}
+
+func (x *ResolveRequest) GetNetwork() string {
+	if x != nil {
+		return x.Network
+	}
+	return ""
+}
+
+func (x *ResolveRequest) GetKey() isResolveRequest_Key {
+	if x != nil {
+		return x.Key
+	}
+	return nil
+}
+
+func (x *ResolveRequest) GetPort() string {
+	if x != nil {
+		if x, ok := x.Key.(*ResolveRequest_Port); ok {
+			return x.Port
+		}
+	}
+	return ""
+}
+
+func (x *ResolveRequest) GetAddress() string {
+	if x != nil {
+		if x, ok := x.Key.(*ResolveRequest_Address); ok {
+			return x.Address
+		}
+	}
+	return ""
+}
+
+type isResolveRequest_Key interface {
+	isResolveRequest_Key()
+}
+
+type ResolveRequest_Port struct {
+	// A port's full path, or its last part for the ports so named in any network.
+	Port string `protobuf:"bytes,2,opt,name=port,proto3,oneof"`
+}
+
+type ResolveRequest_Address struct {
+	// One of a port's ips.
+	Address string `protobuf:"bytes,3,opt,name=address,proto3,oneof"`
+}
+
+func (*ResolveRequest_Port) isResolveRequest_Key() {}
+
+func (*ResolveRequest_Address) isResolveRequest_Key() {}
+
+type ResolveResponse struct {
+	state protoimpl.MessageState `protogen:"open.v1"`
+	// At most 64, in the order of their names, with only name and ips.
+	Ports         []*Port `protobuf:"bytes,1,rep,name=ports,proto3" json:"ports,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *ResolveResponse) Reset() {
+	*x = ResolveResponse{}
+	mi := &file_weft_v1_directory_proto_msgTypes[17]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *ResolveResponse) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*ResolveResponse) ProtoMessage() {}
+
+func (x *ResolveResponse) ProtoReflect() protoreflect.Message {
+	mi := &file_weft_v1_directory_proto_msgTypes[17]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use ResolveResponse.ProtoReflect.Descriptor instead.
+func (*ResolveResponse) Descriptor() ([]byte, []int) {
+	return file_weft_v1_directory_proto_rawDescGZIP(), []int{17}
+}
+
+func (x *ResolveResponse) GetPorts() []*Port {
+	if x != nil {
+		return x.Ports
+	}
+	return nil
+}
+
 var File_weft_v1_directory_proto protoreflect.FileDescriptor
 
 const file_weft_v1_directory_proto_rawDesc = "" +
@@ -860,7 +1161,7 @@ const file_weft_v1_directory_proto_rawDesc = "" +
 	"\x04sync\x18\x03 \x01(\x04R\x04sync\x12-\n" +
 	"\binterest\x18\x04 \x01(\v2\x11.weft.v1.InterestR\binterest\"&\n" +
 	"\bInterest\x12\x1a\n" +
-	"\bnetworks\x18\x01 \x03(\tR\bnetworks\"\xad\x01\n" +
+	"\bnetworks\x18\x01 \x03(\tR\bnetworks\"\xc7\x01\n" +
 	"\n" +
 	"HostReport\x12\x18\n" +
 	"\aaddress\x18\x01 \x01(\tR\aaddress\x12\x10\n" +
@@ -869,7 +1170,8 @@ const file_weft_v1_directory_proto_rawDesc = "" +
 	"\x0esecond_address\x18\x04 \x01(\tR\rsecondAddress\x122\n" +
 	"\n" +
 	"neighbours\x18\x05 \x03(\v2\x12.weft.v1.NeighbourR\n" +
-	"neighbours\"\xdb\x03\n" +
+	"neighbours\x12\x18\n" +
+	"\aguarded\x18\x06 \x03(\tR\aguarded\"\xe6\x06\n" +
 	"\x0eFollowResponse\x12\x1a\n" +
 	"\bsnapshot\x18\x01 \x01(\bR\bsnapshot\x12\x12\n" +
 	"\x04more\x18\x02 \x01(\bR\x04more\x12\x1a\n" +
@@ -884,7 +1186,15 @@ const file_weft_v1_directory_proto_rawDesc = "" +
 	" \x03(\tR\x0fremovedNetworks\x12#\n" +
 	"\rremoved_ports\x18\v \x03(\tR\fremovedPorts\x12*\n" +
 	"\abridged\x18\f \x03(\v2\x10.weft.v1.NetworkR\abridged\x12'\n" +
-	"\x0fremoved_bridged\x18\r \x03(\tR\x0eremovedBridged\"v\n" +
+	"\x0fremoved_bridged\x18\r \x03(\tR\x0eremovedBridged\x12)\n" +
+	"\atenants\x18\x0e \x03(\v2\x0f.weft.v1.TenantR\atenants\x12'\n" +
+	"\x0fremoved_tenants\x18\x0f \x03(\tR\x0eremovedTenants\x12)\n" +
+	"\arouters\x18\x10 \x03(\v2\x0f.weft.v1.RouterR\arouters\x12'\n" +
+	"\x0fremoved_routers\x18\x11 \x03(\tR\x0eremovedRouters\x12?\n" +
+	"\x0fsecurity_groups\x18\x12 \x03(\v2\x16.weft.v1.SecurityGroupR\x0esecurityGroups\x126\n" +
+	"\x17removed_security_groups\x18\x13 \x03(\tR\x15removedSecurityGroups\x126\n" +
+	"\fpublic_pools\x18\x14 \x03(\v2\x13.weft.v1.PublicPoolR\vpublicPools\x120\n" +
+	"\x14removed_public_pools\x18\x15 \x03(\tR\x12removedPublicPools\"v\n" +
 	"\vBindRequest\x12\x12\n" +
 	"\x04port\x18\x01 \x01(\tR\x04port\x12\x12\n" +
 	"\x04move\x18\x02 \x01(\bR\x04move\x12\x1a\n" +
@@ -908,7 +1218,18 @@ const file_weft_v1_directory_proto_rawDesc = "" +
 	"\x03mac\x18\x02 \x01(\tR\x03mac\x12\x14\n" +
 	"\x05guest\x18\x03 \x01(\tR\x05guest\"7\n" +
 	"\x12EnsurePortResponse\x12!\n" +
-	"\x04port\x18\x01 \x01(\v2\r.weft.v1.PortR\x04port2\x8a\x03\n" +
+	"\x04port\x18\x01 \x01(\v2\r.weft.v1.PortR\x04port\";\n" +
+	"\rListenRequest\x12\x12\n" +
+	"\x04port\x18\x01 \x01(\tR\x04port\x12\x16\n" +
+	"\x06groups\x18\x02 \x03(\tR\x06groups\"\x10\n" +
+	"\x0eListenResponse\"c\n" +
+	"\x0eResolveRequest\x12\x18\n" +
+	"\anetwork\x18\x01 \x01(\tR\anetwork\x12\x14\n" +
+	"\x04port\x18\x02 \x01(\tH\x00R\x04port\x12\x1a\n" +
+	"\aaddress\x18\x03 \x01(\tH\x00R\aaddressB\x05\n" +
+	"\x03key\"6\n" +
+	"\x0fResolveResponse\x12#\n" +
+	"\x05ports\x18\x01 \x03(\v2\r.weft.v1.PortR\x05ports2\x83\x04\n" +
 	"\x10DirectoryService\x12H\n" +
 	"\vCheckMember\x12\x1b.weft.v1.CheckMemberRequest\x1a\x1c.weft.v1.CheckMemberResponse\x12=\n" +
 	"\x06Follow\x12\x16.weft.v1.FollowRequest\x1a\x17.weft.v1.FollowResponse(\x010\x01\x123\n" +
@@ -916,7 +1237,9 @@ const file_weft_v1_directory_proto_rawDesc = "" +
 	"\x05Claim\x12\x15.weft.v1.ClaimRequest\x1a\x16.weft.v1.ClaimResponse\x129\n" +
 	"\x06Unbind\x12\x16.weft.v1.UnbindRequest\x1a\x17.weft.v1.UnbindResponse\x12E\n" +
 	"\n" +
-	"EnsurePort\x12\x1a.weft.v1.EnsurePortRequest\x1a\x1b.weft.v1.EnsurePortResponseB\x13Z\x11weft/internal/rpcb\x06proto3"
+	"EnsurePort\x12\x1a.weft.v1.EnsurePortRequest\x1a\x1b.weft.v1.EnsurePortResponse\x129\n" +
+	"\x06Listen\x12\x16.weft.v1.ListenRequest\x1a\x17.weft.v1.ListenResponse\x12<\n" +
+	"\aResolve\x12\x17.weft.v1.ResolveRequest\x1a\x18.weft.v1.ResolveResponseB\x13Z\x11weft/internal/rpcb\x06proto3"
 
 var (
 	file_weft_v1_directory_proto_rawDescOnce sync.Once
@@ -930,7 +1253,7 @@ func file_weft_v1_directory_proto_rawDescGZIP() []byte {
 	return file_weft_v1_directory_proto_rawDescData
 }
 
-var file_weft_v1_directory_proto_msgTypes = make([]protoimpl.MessageInfo, 14)
+var file_weft_v1_directory_proto_msgTypes = make([]protoimpl.MessageInfo, 18)
 var file_weft_v1_directory_proto_goTypes = []any{
 	(*CheckMemberRequest)(nil),  // 0: weft.v1.CheckMemberRequest
 	(*CheckMemberResponse)(nil), // 1: weft.v1.CheckMemberResponse
@@ -946,43 +1269,60 @@ var file_weft_v1_directory_proto_goTypes = []any{
 	(*ClaimResponse)(nil),       // 11: weft.v1.ClaimResponse
 	(*EnsurePortRequest)(nil),   // 12: weft.v1.EnsurePortRequest
 	(*EnsurePortResponse)(nil),  // 13: weft.v1.EnsurePortResponse
-	(*Neighbour)(nil),           // 14: weft.v1.Neighbour
-	(*Fabric)(nil),              // 15: weft.v1.Fabric
-	(*Host)(nil),                // 16: weft.v1.Host
-	(*Network)(nil),             // 17: weft.v1.Network
-	(*Port)(nil),                // 18: weft.v1.Port
-	(*Binding)(nil),             // 19: weft.v1.Binding
+	(*ListenRequest)(nil),       // 14: weft.v1.ListenRequest
+	(*ListenResponse)(nil),      // 15: weft.v1.ListenResponse
+	(*ResolveRequest)(nil),      // 16: weft.v1.ResolveRequest
+	(*ResolveResponse)(nil),     // 17: weft.v1.ResolveResponse
+	(*Neighbour)(nil),           // 18: weft.v1.Neighbour
+	(*Fabric)(nil),              // 19: weft.v1.Fabric
+	(*Host)(nil),                // 20: weft.v1.Host
+	(*Network)(nil),             // 21: weft.v1.Network
+	(*Port)(nil),                // 22: weft.v1.Port
+	(*Tenant)(nil),              // 23: weft.v1.Tenant
+	(*Router)(nil),              // 24: weft.v1.Router
+	(*SecurityGroup)(nil),       // 25: weft.v1.SecurityGroup
+	(*PublicPool)(nil),          // 26: weft.v1.PublicPool
+	(*Binding)(nil),             // 27: weft.v1.Binding
 }
 var file_weft_v1_directory_proto_depIdxs = []int32{
 	4,  // 0: weft.v1.FollowRequest.report:type_name -> weft.v1.HostReport
 	3,  // 1: weft.v1.FollowRequest.interest:type_name -> weft.v1.Interest
-	14, // 2: weft.v1.HostReport.neighbours:type_name -> weft.v1.Neighbour
-	15, // 3: weft.v1.FollowResponse.fabric:type_name -> weft.v1.Fabric
-	16, // 4: weft.v1.FollowResponse.hosts:type_name -> weft.v1.Host
-	17, // 5: weft.v1.FollowResponse.networks:type_name -> weft.v1.Network
-	18, // 6: weft.v1.FollowResponse.ports:type_name -> weft.v1.Port
-	17, // 7: weft.v1.FollowResponse.bridged:type_name -> weft.v1.Network
-	18, // 8: weft.v1.BindResponse.port:type_name -> weft.v1.Port
-	19, // 9: weft.v1.ClaimRequest.binding:type_name -> weft.v1.Binding
-	19, // 10: weft.v1.ClaimResponse.binding:type_name -> weft.v1.Binding
-	18, // 11: weft.v1.EnsurePortResponse.port:type_name -> weft.v1.Port
-	0,  // 12: weft.v1.DirectoryService.CheckMember:input_type -> weft.v1.CheckMemberRequest
-	2,  // 13: weft.v1.DirectoryService.Follow:input_type -> weft.v1.FollowRequest
-	6,  // 14: weft.v1.DirectoryService.Bind:input_type -> weft.v1.BindRequest
-	10, // 15: weft.v1.DirectoryService.Claim:input_type -> weft.v1.ClaimRequest
-	8,  // 16: weft.v1.DirectoryService.Unbind:input_type -> weft.v1.UnbindRequest
-	12, // 17: weft.v1.DirectoryService.EnsurePort:input_type -> weft.v1.EnsurePortRequest
-	1,  // 18: weft.v1.DirectoryService.CheckMember:output_type -> weft.v1.CheckMemberResponse
-	5,  // 19: weft.v1.DirectoryService.Follow:output_type -> weft.v1.FollowResponse
-	7,  // 20: weft.v1.DirectoryService.Bind:output_type -> weft.v1.BindResponse
-	11, // 21: weft.v1.DirectoryService.Claim:output_type -> weft.v1.ClaimResponse
-	9,  // 22: weft.v1.DirectoryService.Unbind:output_type -> weft.v1.UnbindResponse
-	13, // 23: weft.v1.DirectoryService.EnsurePort:output_type -> weft.v1.EnsurePortResponse
-	18, // [18:24] is the sub-list for method output_type
-	12, // [12:18] is the sub-list for method input_type
-	12, // [12:12] is the sub-list for extension type_name
-	12, // [12:12] is the sub-list for extension extendee
-	0,  // [0:12] is the sub-list for field type_name
+	18, // 2: weft.v1.HostReport.neighbours:type_name -> weft.v1.Neighbour
+	19, // 3: weft.v1.FollowResponse.fabric:type_name -> weft.v1.Fabric
+	20, // 4: weft.v1.FollowResponse.hosts:type_name -> weft.v1.Host
+	21, // 5: weft.v1.FollowResponse.networks:type_name -> weft.v1.Network
+	22, // 6: weft.v1.FollowResponse.ports:type_name -> weft.v1.Port
+	21, // 7: weft.v1.FollowResponse.bridged:type_name -> weft.v1.Network
+	23, // 8: weft.v1.FollowResponse.tenants:type_name -> weft.v1.Tenant
+	24, // 9: weft.v1.FollowResponse.routers:type_name -> weft.v1.Router
+	25, // 10: weft.v1.FollowResponse.security_groups:type_name -> weft.v1.SecurityGroup
+	26, // 11: weft.v1.FollowResponse.public_pools:type_name -> weft.v1.PublicPool
+	22, // 12: weft.v1.BindResponse.port:type_name -> weft.v1.Port
+	27, // 13: weft.v1.ClaimRequest.binding:type_name -> weft.v1.Binding
+	27, // 14: weft.v1.ClaimResponse.binding:type_name -> weft.v1.Binding
+	22, // 15: weft.v1.EnsurePortResponse.port:type_name -> weft.v1.Port
+	22, // 16: weft.v1.ResolveResponse.ports:type_name -> weft.v1.Port
+	0,  // 17: weft.v1.DirectoryService.CheckMember:input_type -> weft.v1.CheckMemberRequest
+	2,  // 18: weft.v1.DirectoryService.Follow:input_type -> weft.v1.FollowRequest
+	6,  // 19: weft.v1.DirectoryService.Bind:input_type -> weft.v1.BindRequest
+	10, // 20: weft.v1.DirectoryService.Claim:input_type -> weft.v1.ClaimRequest
+	8,  // 21: weft.v1.DirectoryService.Unbind:input_type -> weft.v1.UnbindRequest
+	12, // 22: weft.v1.DirectoryService.EnsurePort:input_type -> weft.v1.EnsurePortRequest
+	14, // 23: weft.v1.DirectoryService.Listen:input_type -> weft.v1.ListenRequest
+	16, // 24: weft.v1.DirectoryService.Resolve:input_type -> weft.v1.ResolveRequest
+	1,  // 25: weft.v1.DirectoryService.CheckMember:output_type -> weft.v1.CheckMemberResponse
+	5,  // 26: weft.v1.DirectoryService.Follow:output_type -> weft.v1.FollowResponse
+	7,  // 27: weft.v1.DirectoryService.Bind:output_type -> weft.v1.BindResponse
+	11, // 28: weft.v1.DirectoryService.Claim:output_type -> weft.v1.ClaimResponse
+	9,  // 29: weft.v1.DirectoryService.Unbind:output_type -> weft.v1.UnbindResponse
+	13, // 30: weft.v1.DirectoryService.EnsurePort:output_type -> weft.v1.EnsurePortResponse
+	15, // 31: weft.v1.DirectoryService.Listen:output_type -> weft.v1.ListenResponse
+	17, // 32: weft.v1.DirectoryService.Resolve:output_type -> weft.v1.ResolveResponse
+	25, // [25:33] is the sub-list for method output_type
+	17, // [17:25] is the sub-list for method input_type
+	17, // [17:17] is the sub-list for extension type_name
+	17, // [17:17] is the sub-list for extension extendee
+	0,  // [0:17] is the sub-list for field type_name
 }
 
 func init() { file_weft_v1_directory_proto_init() }
@@ -991,13 +1331,17 @@ func file_weft_v1_directory_proto_init() {
 		return
 	}
 	file_weft_v1_objects_proto_init()
+	file_weft_v1_directory_proto_msgTypes[16].OneofWrappers = []any{
+		(*ResolveRequest_Port)(nil),
+		(*ResolveRequest_Address)(nil),
+	}
 	type x struct{}
 	out := protoimpl.TypeBuilder{
 		File: protoimpl.DescBuilder{
 			GoPackagePath: reflect.TypeOf(x{}).PkgPath(),
 			RawDescriptor: unsafe.Slice(unsafe.StringData(file_weft_v1_directory_proto_rawDesc), len(file_weft_v1_directory_proto_rawDesc)),
 			NumEnums:      0,
-			NumMessages:   14,
+			NumMessages:   18,
 			NumExtensions: 0,
 			NumServices:   1,
 		},

@@ -19,6 +19,7 @@ func FromFabric(f model.Fabric) *Fabric {
 		AnycastSources: prefixText(f.AnycastSources),
 		Vlans:          f.VLANs.String(),
 		Prefix:         prefixText(f.Prefix),
+		Underlay:       model.Texts(f.Underlay),
 	}
 	if f.Plan != "" {
 		m.Plan = []byte(f.Plan)
@@ -49,6 +50,7 @@ func (m *Fabric) Model() (model.Fabric, model.Faults) {
 		VLANs:          optional(&f, "vlans", m.GetVlans(), model.ParseVLANRange),
 		Prefix:         optional(&f, "prefix", m.GetPrefix(), model.ParseCIDR),
 		Plan:           string(m.GetPlan()),
+		Underlay:       list(&f, "underlay", m.GetUnderlay(), model.ParsePrefix),
 	}
 	if port := m.GetVxlanPort(); port > math.MaxUint16 {
 		f.faults.Add("", "vxlan-port", fmt.Errorf("%d is not a UDP port: use 1 to 65535", port))

@@ -15,7 +15,7 @@ func Refusal(code connect.Code, faults model.Faults) *connect.Error {
 	err := connect.NewError(code, faults[:min(len(faults), quoted)])
 	m := &Faults{}
 	for _, f := range faults {
-		m.Faults = append(m.Faults, &Fault{Object: f.Object, Field: f.Field, Message: f.Message})
+		m.Faults = append(m.Faults, &Fault{Kind: string(f.Kind), Object: f.Object, Field: f.Field, Message: f.Message})
 	}
 	if detail, errDetail := connect.NewErrorDetail(m); errDetail == nil {
 		err.AddDetail(detail)
@@ -33,7 +33,7 @@ func FaultsOf(err error) (faults model.Faults) {
 		value, _ := detail.Value() // a detail of an unknown type is not ours
 		m, _ := value.(*Faults)
 		for _, f := range m.GetFaults() {
-			faults = append(faults, model.Fault{Object: f.GetObject(), Field: f.GetField(), Message: f.GetMessage()})
+			faults = append(faults, model.Fault{Kind: model.Kind(f.GetKind()), Object: f.GetObject(), Field: f.GetField(), Message: f.GetMessage()})
 		}
 	}
 	return faults

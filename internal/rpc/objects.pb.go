@@ -21,11 +21,13 @@ const (
 	_ = protoimpl.EnforceVersion(protoimpl.MaxVersion - 20)
 )
 
-// A Tenant owns networks. Tenants may use the same MACs and IPs.
+// A Tenant owns networks, routers and security groups. Tenants may use the same MACs and IPs.
 type Tenant struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
 	// As in "acme".
-	Name          string `protobuf:"bytes,1,opt,name=name,proto3" json:"name,omitempty"`
+	Name string `protobuf:"bytes,1,opt,name=name,proto3" json:"name,omitempty"`
+	// The class in its frames' outer header: 0 to 63, or a name such as "af21".
+	Dscp          string `protobuf:"bytes,2,opt,name=dscp,proto3" json:"dscp,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -67,6 +69,13 @@ func (x *Tenant) GetName() string {
 	return ""
 }
 
+func (x *Tenant) GetDscp() string {
+	if x != nil {
+		return x.Dscp
+	}
+	return ""
+}
+
 // A Network is one Ethernet segment. With subnets it is managed: addresses are
 // allocated and enforced. Without, it is plain.
 type Network struct {
@@ -85,9 +94,17 @@ type Network struct {
 	// The name of a bridge that every host has. A TAP that joins it becomes a port.
 	Bridge string `protobuf:"bytes,7,opt,name=bridge,proto3" json:"bridge,omitempty"`
 	// Whether a guest on the bridge that has no port is given one. It is by default.
-	AutoPorts     *bool `protobuf:"varint,8,opt,name=auto_ports,json=autoPorts,proto3,oneof" json:"auto_ports,omitempty"`
-	unknownFields protoimpl.UnknownFields
-	sizeCache     protoimpl.SizeCache
+	AutoPorts *bool `protobuf:"varint,8,opt,name=auto_ports,json=autoPorts,proto3,oneof" json:"auto_ports,omitempty"`
+	// Whether weft answers DHCP and sends router advertisements. It does by default.
+	Dhcp *bool `protobuf:"varint,9,opt,name=dhcp,proto3,oneof" json:"dhcp,omitempty"`
+	// The tenant's own DHCP servers, which answer for their address family.
+	DhcpRelay []string `protobuf:"bytes,10,rep,name=dhcp_relay,json=dhcpRelay,proto3" json:"dhcp_relay,omitempty"`
+	// For the ports that name none. Like every reference within a tenant, each is
+	// a full path, or in a request also its last part.
+	SecurityGroups []string  `protobuf:"bytes,11,rep,name=security_groups,json=securityGroups,proto3" json:"security_groups,omitempty"`
+	Physical       *Physical `protobuf:"bytes,12,opt,name=physical,proto3" json:"physical,omitempty"`
+	unknownFields  protoimpl.UnknownFields
+	sizeCache      protoimpl.SizeCache
 }
 
 func (x *Network) Reset() {
@@ -176,22 +193,108 @@ func (x *Network) GetAutoPorts() bool {
 	return false
 }
 
-// A Subnet is a range of a managed network's addresses.
+func (x *Network) GetDhcp() bool {
+	if x != nil && x.Dhcp != nil {
+		return *x.Dhcp
+	}
+	return false
+}
+
+func (x *Network) GetDhcpRelay() []string {
+	if x != nil {
+		return x.DhcpRelay
+	}
+	return nil
+}
+
+func (x *Network) GetSecurityGroups() []string {
+	if x != nil {
+		return x.SecurityGroups
+	}
+	return nil
+}
+
+func (x *Network) GetPhysical() *Physical {
+	if x != nil {
+		return x.Physical
+	}
+	return nil
+}
+
+// Physical joins a network to a real segment, through one host at a time.
+type Physical struct {
+	state protoimpl.MessageState `protogen:"open.v1"`
+	// The device that each of the hosts has on the segment.
+	Interface string `protobuf:"bytes,1,opt,name=interface,proto3" json:"interface,omitempty"`
+	// The preferred one first. They need not have joined yet.
+	Hosts         []string `protobuf:"bytes,2,rep,name=hosts,proto3" json:"hosts,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *Physical) Reset() {
+	*x = Physical{}
+	mi := &file_weft_v1_objects_proto_msgTypes[2]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *Physical) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*Physical) ProtoMessage() {}
+
+func (x *Physical) ProtoReflect() protoreflect.Message {
+	mi := &file_weft_v1_objects_proto_msgTypes[2]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use Physical.ProtoReflect.Descriptor instead.
+func (*Physical) Descriptor() ([]byte, []int) {
+	return file_weft_v1_objects_proto_rawDescGZIP(), []int{2}
+}
+
+func (x *Physical) GetInterface() string {
+	if x != nil {
+		return x.Interface
+	}
+	return ""
+}
+
+func (x *Physical) GetHosts() []string {
+	if x != nil {
+		return x.Hosts
+	}
+	return nil
+}
+
+// A Subnet is a range of a managed network's addresses, or of a public pool's.
 type Subnet struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
 	// As in "10.0.1.0/24".
 	Cidr string `protobuf:"bytes,1,opt,name=cidr,proto3" json:"cidr,omitempty"`
-	// Never given to a port. By default, the subnet's first address.
+	// Never given to a port. By default, the subnet's first address; in a public
+	// pool it is the next hop, and has no default.
 	Gateway string `protobuf:"bytes,2,opt,name=gateway,proto3" json:"gateway,omitempty"`
 	// Where addresses are allocated, as in "10.0.1.100-10.0.1.199". By default, the whole subnet.
-	Pool          string `protobuf:"bytes,3,opt,name=pool,proto3" json:"pool,omitempty"`
+	Pool string `protobuf:"bytes,3,opt,name=pool,proto3" json:"pool,omitempty"`
+	// The name servers that guests are told of. By default, the gateway.
+	Dns           []string `protobuf:"bytes,4,rep,name=dns,proto3" json:"dns,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
 
 func (x *Subnet) Reset() {
 	*x = Subnet{}
-	mi := &file_weft_v1_objects_proto_msgTypes[2]
+	mi := &file_weft_v1_objects_proto_msgTypes[3]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -203,7 +306,7 @@ func (x *Subnet) String() string {
 func (*Subnet) ProtoMessage() {}
 
 func (x *Subnet) ProtoReflect() protoreflect.Message {
-	mi := &file_weft_v1_objects_proto_msgTypes[2]
+	mi := &file_weft_v1_objects_proto_msgTypes[3]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -216,7 +319,7 @@ func (x *Subnet) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Subnet.ProtoReflect.Descriptor instead.
 func (*Subnet) Descriptor() ([]byte, []int) {
-	return file_weft_v1_objects_proto_rawDescGZIP(), []int{2}
+	return file_weft_v1_objects_proto_rawDescGZIP(), []int{3}
 }
 
 func (x *Subnet) GetCidr() string {
@@ -240,6 +343,13 @@ func (x *Subnet) GetPool() string {
 	return ""
 }
 
+func (x *Subnet) GetDns() []string {
+	if x != nil {
+		return x.Dns
+	}
+	return nil
+}
+
 // A Port is a guest's place in a network.
 type Port struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
@@ -255,14 +365,22 @@ type Port struct {
 	Binding *Binding `protobuf:"bytes,5,opt,name=binding,proto3" json:"binding,omitempty"`
 	// Set by the server, for a port that a host made for a guest on a bridge.
 	// Applying or setting the port makes it a declared one.
-	Automatic     bool `protobuf:"varint,6,opt,name=automatic,proto3" json:"automatic,omitempty"`
+	Automatic bool `protobuf:"varint,6,opt,name=automatic,proto3" json:"automatic,omitempty"`
+	// By default, the network's.
+	SecurityGroups []string `protobuf:"bytes,7,rep,name=security_groups,json=securityGroups,proto3" json:"security_groups,omitempty"`
+	// Further addresses that the guest may use, and that other ports may share.
+	AllowedAddresses []string `protobuf:"bytes,8,rep,name=allowed_addresses,json=allowedAddresses,proto3" json:"allowed_addresses,omitempty"`
+	// Addresses of public pools, which map onto ips in order within each family.
+	// In a request, a pool's name stands for one of each family.
+	PublicIps     []string   `protobuf:"bytes,9,rep,name=public_ips,json=publicIps,proto3" json:"public_ips,omitempty"`
+	RateLimit     *RateLimit `protobuf:"bytes,10,opt,name=rate_limit,json=rateLimit,proto3" json:"rate_limit,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
 
 func (x *Port) Reset() {
 	*x = Port{}
-	mi := &file_weft_v1_objects_proto_msgTypes[3]
+	mi := &file_weft_v1_objects_proto_msgTypes[4]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -274,7 +392,7 @@ func (x *Port) String() string {
 func (*Port) ProtoMessage() {}
 
 func (x *Port) ProtoReflect() protoreflect.Message {
-	mi := &file_weft_v1_objects_proto_msgTypes[3]
+	mi := &file_weft_v1_objects_proto_msgTypes[4]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -287,7 +405,7 @@ func (x *Port) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Port.ProtoReflect.Descriptor instead.
 func (*Port) Descriptor() ([]byte, []int) {
-	return file_weft_v1_objects_proto_rawDescGZIP(), []int{3}
+	return file_weft_v1_objects_proto_rawDescGZIP(), []int{4}
 }
 
 func (x *Port) GetName() string {
@@ -332,6 +450,421 @@ func (x *Port) GetAutomatic() bool {
 	return false
 }
 
+func (x *Port) GetSecurityGroups() []string {
+	if x != nil {
+		return x.SecurityGroups
+	}
+	return nil
+}
+
+func (x *Port) GetAllowedAddresses() []string {
+	if x != nil {
+		return x.AllowedAddresses
+	}
+	return nil
+}
+
+func (x *Port) GetPublicIps() []string {
+	if x != nil {
+		return x.PublicIps
+	}
+	return nil
+}
+
+func (x *Port) GetRateLimit() *RateLimit {
+	if x != nil {
+		return x.RateLimit
+	}
+	return nil
+}
+
+// A RateLimit has rates such as "200Mbit"; empty for no limit.
+type RateLimit struct {
+	state protoimpl.MessageState `protogen:"open.v1"`
+	// What the guest receives.
+	In string `protobuf:"bytes,1,opt,name=in,proto3" json:"in,omitempty"`
+	// What the guest sends.
+	Out           string `protobuf:"bytes,2,opt,name=out,proto3" json:"out,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *RateLimit) Reset() {
+	*x = RateLimit{}
+	mi := &file_weft_v1_objects_proto_msgTypes[5]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *RateLimit) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*RateLimit) ProtoMessage() {}
+
+func (x *RateLimit) ProtoReflect() protoreflect.Message {
+	mi := &file_weft_v1_objects_proto_msgTypes[5]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use RateLimit.ProtoReflect.Descriptor instead.
+func (*RateLimit) Descriptor() ([]byte, []int) {
+	return file_weft_v1_objects_proto_rawDescGZIP(), []int{5}
+}
+
+func (x *RateLimit) GetIn() string {
+	if x != nil {
+		return x.In
+	}
+	return ""
+}
+
+func (x *RateLimit) GetOut() string {
+	if x != nil {
+		return x.Out
+	}
+	return ""
+}
+
+// A Router connects managed networks of one tenant.
+type Router struct {
+	state protoimpl.MessageState `protogen:"open.v1"`
+	// As in "acme/main".
+	Name     string   `protobuf:"bytes,1,opt,name=name,proto3" json:"name,omitempty"`
+	Networks []string `protobuf:"bytes,2,rep,name=networks,proto3" json:"networks,omitempty"`
+	// "none" (the default) or "nat".
+	Outside string `protobuf:"bytes,3,opt,name=outside,proto3" json:"outside,omitempty"`
+	// The connections that one port may have through NAT; 0 for the default.
+	NatLimit      uint32   `protobuf:"varint,4,opt,name=nat_limit,json=natLimit,proto3" json:"nat_limit,omitempty"`
+	Routes        []*Route `protobuf:"bytes,5,rep,name=routes,proto3" json:"routes,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *Router) Reset() {
+	*x = Router{}
+	mi := &file_weft_v1_objects_proto_msgTypes[6]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *Router) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*Router) ProtoMessage() {}
+
+func (x *Router) ProtoReflect() protoreflect.Message {
+	mi := &file_weft_v1_objects_proto_msgTypes[6]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use Router.ProtoReflect.Descriptor instead.
+func (*Router) Descriptor() ([]byte, []int) {
+	return file_weft_v1_objects_proto_rawDescGZIP(), []int{6}
+}
+
+func (x *Router) GetName() string {
+	if x != nil {
+		return x.Name
+	}
+	return ""
+}
+
+func (x *Router) GetNetworks() []string {
+	if x != nil {
+		return x.Networks
+	}
+	return nil
+}
+
+func (x *Router) GetOutside() string {
+	if x != nil {
+		return x.Outside
+	}
+	return ""
+}
+
+func (x *Router) GetNatLimit() uint32 {
+	if x != nil {
+		return x.NatLimit
+	}
+	return 0
+}
+
+func (x *Router) GetRoutes() []*Route {
+	if x != nil {
+		return x.Routes
+	}
+	return nil
+}
+
+// A Route sends a prefix to an address in one of its router's subnets.
+type Route struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	To            string                 `protobuf:"bytes,1,opt,name=to,proto3" json:"to,omitempty"`
+	Via           string                 `protobuf:"bytes,2,opt,name=via,proto3" json:"via,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *Route) Reset() {
+	*x = Route{}
+	mi := &file_weft_v1_objects_proto_msgTypes[7]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *Route) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*Route) ProtoMessage() {}
+
+func (x *Route) ProtoReflect() protoreflect.Message {
+	mi := &file_weft_v1_objects_proto_msgTypes[7]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use Route.ProtoReflect.Descriptor instead.
+func (*Route) Descriptor() ([]byte, []int) {
+	return file_weft_v1_objects_proto_rawDescGZIP(), []int{7}
+}
+
+func (x *Route) GetTo() string {
+	if x != nil {
+		return x.To
+	}
+	return ""
+}
+
+func (x *Route) GetVia() string {
+	if x != nil {
+		return x.Via
+	}
+	return ""
+}
+
+// A SecurityGroup says what its ports accept, and with egress rules, what they send.
+type SecurityGroup struct {
+	state protoimpl.MessageState `protogen:"open.v1"`
+	// As in "acme/web".
+	Name          string  `protobuf:"bytes,1,opt,name=name,proto3" json:"name,omitempty"`
+	Ingress       []*Rule `protobuf:"bytes,2,rep,name=ingress,proto3" json:"ingress,omitempty"`
+	Egress        []*Rule `protobuf:"bytes,3,rep,name=egress,proto3" json:"egress,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *SecurityGroup) Reset() {
+	*x = SecurityGroup{}
+	mi := &file_weft_v1_objects_proto_msgTypes[8]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *SecurityGroup) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*SecurityGroup) ProtoMessage() {}
+
+func (x *SecurityGroup) ProtoReflect() protoreflect.Message {
+	mi := &file_weft_v1_objects_proto_msgTypes[8]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use SecurityGroup.ProtoReflect.Descriptor instead.
+func (*SecurityGroup) Descriptor() ([]byte, []int) {
+	return file_weft_v1_objects_proto_rawDescGZIP(), []int{8}
+}
+
+func (x *SecurityGroup) GetName() string {
+	if x != nil {
+		return x.Name
+	}
+	return ""
+}
+
+func (x *SecurityGroup) GetIngress() []*Rule {
+	if x != nil {
+		return x.Ingress
+	}
+	return nil
+}
+
+func (x *SecurityGroup) GetEgress() []*Rule {
+	if x != nil {
+		return x.Egress
+	}
+	return nil
+}
+
+// A Rule allows connections whose far end is in one of its prefixes or groups;
+// with neither, anywhere.
+type Rule struct {
+	state protoimpl.MessageState `protogen:"open.v1"`
+	// A name such as "tcp", or a number. By default, "any".
+	Protocol string `protobuf:"bytes,1,opt,name=protocol,proto3" json:"protocol,omitempty"`
+	// Each as in "80" or "8000-8099". By default, all.
+	DstPorts []string `protobuf:"bytes,2,rep,name=dst_ports,json=dstPorts,proto3" json:"dst_ports,omitempty"`
+	// Each a prefix, an address or "any". The file calls them from or to.
+	Prefixes []string `protobuf:"bytes,3,rep,name=prefixes,proto3" json:"prefixes,omitempty"`
+	// The file calls them from-group or to-group.
+	Groups        []string `protobuf:"bytes,4,rep,name=groups,proto3" json:"groups,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *Rule) Reset() {
+	*x = Rule{}
+	mi := &file_weft_v1_objects_proto_msgTypes[9]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *Rule) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*Rule) ProtoMessage() {}
+
+func (x *Rule) ProtoReflect() protoreflect.Message {
+	mi := &file_weft_v1_objects_proto_msgTypes[9]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use Rule.ProtoReflect.Descriptor instead.
+func (*Rule) Descriptor() ([]byte, []int) {
+	return file_weft_v1_objects_proto_rawDescGZIP(), []int{9}
+}
+
+func (x *Rule) GetProtocol() string {
+	if x != nil {
+		return x.Protocol
+	}
+	return ""
+}
+
+func (x *Rule) GetDstPorts() []string {
+	if x != nil {
+		return x.DstPorts
+	}
+	return nil
+}
+
+func (x *Rule) GetPrefixes() []string {
+	if x != nil {
+		return x.Prefixes
+	}
+	return nil
+}
+
+func (x *Rule) GetGroups() []string {
+	if x != nil {
+		return x.Groups
+	}
+	return nil
+}
+
+// A PublicPool has addresses that the world outside routes to the hosts.
+type PublicPool struct {
+	state protoimpl.MessageState `protogen:"open.v1"`
+	// As in "dmz".
+	Name    string    `protobuf:"bytes,1,opt,name=name,proto3" json:"name,omitempty"`
+	Subnets []*Subnet `protobuf:"bytes,2,rep,name=subnets,proto3" json:"subnets,omitempty"`
+	// Where hosts announce the addresses. Without it, they are routes in the host's kernel.
+	Interface     string `protobuf:"bytes,3,opt,name=interface,proto3" json:"interface,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *PublicPool) Reset() {
+	*x = PublicPool{}
+	mi := &file_weft_v1_objects_proto_msgTypes[10]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *PublicPool) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*PublicPool) ProtoMessage() {}
+
+func (x *PublicPool) ProtoReflect() protoreflect.Message {
+	mi := &file_weft_v1_objects_proto_msgTypes[10]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use PublicPool.ProtoReflect.Descriptor instead.
+func (*PublicPool) Descriptor() ([]byte, []int) {
+	return file_weft_v1_objects_proto_rawDescGZIP(), []int{10}
+}
+
+func (x *PublicPool) GetName() string {
+	if x != nil {
+		return x.Name
+	}
+	return ""
+}
+
+func (x *PublicPool) GetSubnets() []*Subnet {
+	if x != nil {
+		return x.Subnets
+	}
+	return nil
+}
+
+func (x *PublicPool) GetInterface() string {
+	if x != nil {
+		return x.Interface
+	}
+	return ""
+}
+
 // A Binding says on which host a port runs. Of two bindings of a port, the one
 // with the higher (epoch, generation, host_id) holds.
 type Binding struct {
@@ -345,14 +878,16 @@ type Binding struct {
 	// far more where the server does.
 	Generation uint64 `protobuf:"varint,4,opt,name=generation,proto3" json:"generation,omitempty"`
 	// Since when the port has run nowhere, in seconds of Unix time; 0 if that is not known.
-	IdleSince     int64 `protobuf:"varint,5,opt,name=idle_since,json=idleSince,proto3" json:"idle_since,omitempty"`
+	IdleSince int64 `protobuf:"varint,5,opt,name=idle_since,json=idleSince,proto3" json:"idle_since,omitempty"`
+	// The multicast groups that the guest has joined, in order; "::" alone for all.
+	Multicast     []string `protobuf:"bytes,6,rep,name=multicast,proto3" json:"multicast,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
 
 func (x *Binding) Reset() {
 	*x = Binding{}
-	mi := &file_weft_v1_objects_proto_msgTypes[4]
+	mi := &file_weft_v1_objects_proto_msgTypes[11]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -364,7 +899,7 @@ func (x *Binding) String() string {
 func (*Binding) ProtoMessage() {}
 
 func (x *Binding) ProtoReflect() protoreflect.Message {
-	mi := &file_weft_v1_objects_proto_msgTypes[4]
+	mi := &file_weft_v1_objects_proto_msgTypes[11]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -377,7 +912,7 @@ func (x *Binding) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Binding.ProtoReflect.Descriptor instead.
 func (*Binding) Descriptor() ([]byte, []int) {
-	return file_weft_v1_objects_proto_rawDescGZIP(), []int{4}
+	return file_weft_v1_objects_proto_rawDescGZIP(), []int{11}
 }
 
 func (x *Binding) GetHost() string {
@@ -415,6 +950,13 @@ func (x *Binding) GetIdleSince() int64 {
 	return 0
 }
 
+func (x *Binding) GetMulticast() []string {
+	if x != nil {
+		return x.Multicast
+	}
+	return nil
+}
+
 // A Host is a hypervisor that has joined the cluster.
 type Host struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
@@ -437,14 +979,16 @@ type Host struct {
 	Neighbours []*Neighbour `protobuf:"bytes,9,rep,name=neighbours,proto3" json:"neighbours,omitempty"`
 	// The switch port of each uplink, as in "leaf1:7"; empty where that is not
 	// known. Set only in listings.
-	Places        []string `protobuf:"bytes,10,rep,name=places,proto3" json:"places,omitempty"`
+	Places []string `protobuf:"bytes,10,rep,name=places,proto3" json:"places,omitempty"`
+	// Its own addresses and its uplinks' subnets, which no guest may reach.
+	Guarded       []string `protobuf:"bytes,11,rep,name=guarded,proto3" json:"guarded,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
 
 func (x *Host) Reset() {
 	*x = Host{}
-	mi := &file_weft_v1_objects_proto_msgTypes[5]
+	mi := &file_weft_v1_objects_proto_msgTypes[12]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -456,7 +1000,7 @@ func (x *Host) String() string {
 func (*Host) ProtoMessage() {}
 
 func (x *Host) ProtoReflect() protoreflect.Message {
-	mi := &file_weft_v1_objects_proto_msgTypes[5]
+	mi := &file_weft_v1_objects_proto_msgTypes[12]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -469,7 +1013,7 @@ func (x *Host) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Host.ProtoReflect.Descriptor instead.
 func (*Host) Descriptor() ([]byte, []int) {
-	return file_weft_v1_objects_proto_rawDescGZIP(), []int{5}
+	return file_weft_v1_objects_proto_rawDescGZIP(), []int{12}
 }
 
 func (x *Host) GetName() string {
@@ -542,6 +1086,13 @@ func (x *Host) GetPlaces() []string {
 	return nil
 }
 
+func (x *Host) GetGuarded() []string {
+	if x != nil {
+		return x.Guarded
+	}
+	return nil
+}
+
 // A Neighbour is what a switch says of itself by LLDP. It is empty if nothing was heard.
 type Neighbour struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
@@ -556,7 +1107,7 @@ type Neighbour struct {
 
 func (x *Neighbour) Reset() {
 	*x = Neighbour{}
-	mi := &file_weft_v1_objects_proto_msgTypes[6]
+	mi := &file_weft_v1_objects_proto_msgTypes[13]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -568,7 +1119,7 @@ func (x *Neighbour) String() string {
 func (*Neighbour) ProtoMessage() {}
 
 func (x *Neighbour) ProtoReflect() protoreflect.Message {
-	mi := &file_weft_v1_objects_proto_msgTypes[6]
+	mi := &file_weft_v1_objects_proto_msgTypes[13]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -581,7 +1132,7 @@ func (x *Neighbour) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Neighbour.ProtoReflect.Descriptor instead.
 func (*Neighbour) Descriptor() ([]byte, []int) {
-	return file_weft_v1_objects_proto_rawDescGZIP(), []int{6}
+	return file_weft_v1_objects_proto_rawDescGZIP(), []int{13}
 }
 
 func (x *Neighbour) GetChassis() string {
@@ -625,14 +1176,16 @@ type Fabric struct {
 	Switches []*Switch `protobuf:"bytes,8,rep,name=switches,proto3" json:"switches,omitempty"`
 	Links    []*Link   `protobuf:"bytes,9,rep,name=links,proto3" json:"links,omitempty"`
 	// Set by the server, in the mode's own encoding. It is not exported.
-	Plan          []byte `protobuf:"bytes,10,opt,name=plan,proto3" json:"plan,omitempty"`
+	Plan []byte `protobuf:"bytes,10,opt,name=plan,proto3" json:"plan,omitempty"`
+	// Further prefixes that no guest may reach.
+	Underlay      []string `protobuf:"bytes,11,rep,name=underlay,proto3" json:"underlay,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
 
 func (x *Fabric) Reset() {
 	*x = Fabric{}
-	mi := &file_weft_v1_objects_proto_msgTypes[7]
+	mi := &file_weft_v1_objects_proto_msgTypes[14]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -644,7 +1197,7 @@ func (x *Fabric) String() string {
 func (*Fabric) ProtoMessage() {}
 
 func (x *Fabric) ProtoReflect() protoreflect.Message {
-	mi := &file_weft_v1_objects_proto_msgTypes[7]
+	mi := &file_weft_v1_objects_proto_msgTypes[14]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -657,7 +1210,7 @@ func (x *Fabric) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Fabric.ProtoReflect.Descriptor instead.
 func (*Fabric) Descriptor() ([]byte, []int) {
-	return file_weft_v1_objects_proto_rawDescGZIP(), []int{7}
+	return file_weft_v1_objects_proto_rawDescGZIP(), []int{14}
 }
 
 func (x *Fabric) GetVxlanPort() uint32 {
@@ -730,6 +1283,13 @@ func (x *Fabric) GetPlan() []byte {
 	return nil
 }
 
+func (x *Fabric) GetUnderlay() []string {
+	if x != nil {
+		return x.Underlay
+	}
+	return nil
+}
+
 // A Switch is a node of the fabric. Any other node that a link names is a host.
 type Switch struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
@@ -746,7 +1306,7 @@ type Switch struct {
 
 func (x *Switch) Reset() {
 	*x = Switch{}
-	mi := &file_weft_v1_objects_proto_msgTypes[8]
+	mi := &file_weft_v1_objects_proto_msgTypes[15]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -758,7 +1318,7 @@ func (x *Switch) String() string {
 func (*Switch) ProtoMessage() {}
 
 func (x *Switch) ProtoReflect() protoreflect.Message {
-	mi := &file_weft_v1_objects_proto_msgTypes[8]
+	mi := &file_weft_v1_objects_proto_msgTypes[15]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -771,7 +1331,7 @@ func (x *Switch) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Switch.ProtoReflect.Descriptor instead.
 func (*Switch) Descriptor() ([]byte, []int) {
-	return file_weft_v1_objects_proto_rawDescGZIP(), []int{8}
+	return file_weft_v1_objects_proto_rawDescGZIP(), []int{15}
 }
 
 func (x *Switch) GetName() string {
@@ -813,7 +1373,7 @@ type Link struct {
 
 func (x *Link) Reset() {
 	*x = Link{}
-	mi := &file_weft_v1_objects_proto_msgTypes[9]
+	mi := &file_weft_v1_objects_proto_msgTypes[16]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -825,7 +1385,7 @@ func (x *Link) String() string {
 func (*Link) ProtoMessage() {}
 
 func (x *Link) ProtoReflect() protoreflect.Message {
-	mi := &file_weft_v1_objects_proto_msgTypes[9]
+	mi := &file_weft_v1_objects_proto_msgTypes[16]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -838,7 +1398,7 @@ func (x *Link) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Link.ProtoReflect.Descriptor instead.
 func (*Link) Descriptor() ([]byte, []int) {
-	return file_weft_v1_objects_proto_rawDescGZIP(), []int{9}
+	return file_weft_v1_objects_proto_rawDescGZIP(), []int{16}
 }
 
 func (x *Link) GetA() string {
@@ -858,19 +1418,22 @@ func (x *Link) GetB() string {
 // A Fault is one thing wrong with a request.
 type Fault struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
-	// The path of the tenant, network or port; empty for the fabric.
+	// The path of the object; empty for the fabric.
 	Object string `protobuf:"bytes,1,opt,name=object,proto3" json:"object,omitempty"`
 	// The key as the file spells it, with an index into a list: "mac", "ips[1]",
 	// "subnets[0].pool". Empty for the object as a whole.
-	Field         string `protobuf:"bytes,2,opt,name=field,proto3" json:"field,omitempty"`
-	Message       string `protobuf:"bytes,3,opt,name=message,proto3" json:"message,omitempty"`
+	Field   string `protobuf:"bytes,2,opt,name=field,proto3" json:"field,omitempty"`
+	Message string `protobuf:"bytes,3,opt,name=message,proto3" json:"message,omitempty"`
+	// "router", "security-group" or "public-pool". Empty for the other objects,
+	// which their paths tell apart.
+	Kind          string `protobuf:"bytes,4,opt,name=kind,proto3" json:"kind,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
 
 func (x *Fault) Reset() {
 	*x = Fault{}
-	mi := &file_weft_v1_objects_proto_msgTypes[10]
+	mi := &file_weft_v1_objects_proto_msgTypes[17]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -882,7 +1445,7 @@ func (x *Fault) String() string {
 func (*Fault) ProtoMessage() {}
 
 func (x *Fault) ProtoReflect() protoreflect.Message {
-	mi := &file_weft_v1_objects_proto_msgTypes[10]
+	mi := &file_weft_v1_objects_proto_msgTypes[17]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -895,7 +1458,7 @@ func (x *Fault) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Fault.ProtoReflect.Descriptor instead.
 func (*Fault) Descriptor() ([]byte, []int) {
-	return file_weft_v1_objects_proto_rawDescGZIP(), []int{10}
+	return file_weft_v1_objects_proto_rawDescGZIP(), []int{17}
 }
 
 func (x *Fault) GetObject() string {
@@ -919,6 +1482,13 @@ func (x *Fault) GetMessage() string {
 	return ""
 }
 
+func (x *Fault) GetKind() string {
+	if x != nil {
+		return x.Kind
+	}
+	return ""
+}
+
 // Faults is the detail of an error that refuses a request: all that is wrong with it.
 type Faults struct {
 	state         protoimpl.MessageState `protogen:"open.v1"`
@@ -929,7 +1499,7 @@ type Faults struct {
 
 func (x *Faults) Reset() {
 	*x = Faults{}
-	mi := &file_weft_v1_objects_proto_msgTypes[11]
+	mi := &file_weft_v1_objects_proto_msgTypes[18]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -941,7 +1511,7 @@ func (x *Faults) String() string {
 func (*Faults) ProtoMessage() {}
 
 func (x *Faults) ProtoReflect() protoreflect.Message {
-	mi := &file_weft_v1_objects_proto_msgTypes[11]
+	mi := &file_weft_v1_objects_proto_msgTypes[18]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -954,7 +1524,7 @@ func (x *Faults) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Faults.ProtoReflect.Descriptor instead.
 func (*Faults) Descriptor() ([]byte, []int) {
-	return file_weft_v1_objects_proto_rawDescGZIP(), []int{11}
+	return file_weft_v1_objects_proto_rawDescGZIP(), []int{18}
 }
 
 func (x *Faults) GetFaults() []*Fault {
@@ -968,9 +1538,10 @@ var File_weft_v1_objects_proto protoreflect.FileDescriptor
 
 const file_weft_v1_objects_proto_rawDesc = "" +
 	"\n" +
-	"\x15weft/v1/objects.proto\x12\aweft.v1\"\x1c\n" +
+	"\x15weft/v1/objects.proto\x12\aweft.v1\"0\n" +
 	"\x06Tenant\x12\x12\n" +
-	"\x04name\x18\x01 \x01(\tR\x04name\"\x83\x02\n" +
+	"\x04name\x18\x01 \x01(\tR\x04name\x12\x12\n" +
+	"\x04dscp\x18\x02 \x01(\tR\x04dscp\"\x9c\x03\n" +
 	"\aNetwork\x12\x12\n" +
 	"\x04name\x18\x01 \x01(\tR\x04name\x12)\n" +
 	"\asubnets\x18\x02 \x03(\v2\x0f.weft.v1.SubnetR\asubnets\x12!\n" +
@@ -980,19 +1551,63 @@ const file_weft_v1_objects_proto_rawDesc = "" +
 	"\x03vni\x18\x06 \x01(\rR\x03vni\x12\x16\n" +
 	"\x06bridge\x18\a \x01(\tR\x06bridge\x12\"\n" +
 	"\n" +
-	"auto_ports\x18\b \x01(\bH\x00R\tautoPorts\x88\x01\x01B\r\n" +
-	"\v_auto_ports\"J\n" +
+	"auto_ports\x18\b \x01(\bH\x00R\tautoPorts\x88\x01\x01\x12\x17\n" +
+	"\x04dhcp\x18\t \x01(\bH\x01R\x04dhcp\x88\x01\x01\x12\x1d\n" +
+	"\n" +
+	"dhcp_relay\x18\n" +
+	" \x03(\tR\tdhcpRelay\x12'\n" +
+	"\x0fsecurity_groups\x18\v \x03(\tR\x0esecurityGroups\x12-\n" +
+	"\bphysical\x18\f \x01(\v2\x11.weft.v1.PhysicalR\bphysicalB\r\n" +
+	"\v_auto_portsB\a\n" +
+	"\x05_dhcp\">\n" +
+	"\bPhysical\x12\x1c\n" +
+	"\tinterface\x18\x01 \x01(\tR\tinterface\x12\x14\n" +
+	"\x05hosts\x18\x02 \x03(\tR\x05hosts\"\\\n" +
 	"\x06Subnet\x12\x12\n" +
 	"\x04cidr\x18\x01 \x01(\tR\x04cidr\x12\x18\n" +
 	"\agateway\x18\x02 \x01(\tR\agateway\x12\x12\n" +
-	"\x04pool\x18\x03 \x01(\tR\x04pool\"\xab\x01\n" +
+	"\x04pool\x18\x03 \x01(\tR\x04pool\x12\x10\n" +
+	"\x03dns\x18\x04 \x03(\tR\x03dns\"\xd3\x02\n" +
 	"\x04Port\x12\x12\n" +
 	"\x04name\x18\x01 \x01(\tR\x04name\x12\x10\n" +
 	"\x03mac\x18\x02 \x01(\tR\x03mac\x12\x10\n" +
 	"\x03ips\x18\x03 \x03(\tR\x03ips\x12!\n" +
 	"\fsource_check\x18\x04 \x01(\tR\vsourceCheck\x12*\n" +
 	"\abinding\x18\x05 \x01(\v2\x10.weft.v1.BindingR\abinding\x12\x1c\n" +
-	"\tautomatic\x18\x06 \x01(\bR\tautomatic\"\x8b\x01\n" +
+	"\tautomatic\x18\x06 \x01(\bR\tautomatic\x12'\n" +
+	"\x0fsecurity_groups\x18\a \x03(\tR\x0esecurityGroups\x12+\n" +
+	"\x11allowed_addresses\x18\b \x03(\tR\x10allowedAddresses\x12\x1d\n" +
+	"\n" +
+	"public_ips\x18\t \x03(\tR\tpublicIps\x121\n" +
+	"\n" +
+	"rate_limit\x18\n" +
+	" \x01(\v2\x12.weft.v1.RateLimitR\trateLimit\"-\n" +
+	"\tRateLimit\x12\x0e\n" +
+	"\x02in\x18\x01 \x01(\tR\x02in\x12\x10\n" +
+	"\x03out\x18\x02 \x01(\tR\x03out\"\x97\x01\n" +
+	"\x06Router\x12\x12\n" +
+	"\x04name\x18\x01 \x01(\tR\x04name\x12\x1a\n" +
+	"\bnetworks\x18\x02 \x03(\tR\bnetworks\x12\x18\n" +
+	"\aoutside\x18\x03 \x01(\tR\aoutside\x12\x1b\n" +
+	"\tnat_limit\x18\x04 \x01(\rR\bnatLimit\x12&\n" +
+	"\x06routes\x18\x05 \x03(\v2\x0e.weft.v1.RouteR\x06routes\")\n" +
+	"\x05Route\x12\x0e\n" +
+	"\x02to\x18\x01 \x01(\tR\x02to\x12\x10\n" +
+	"\x03via\x18\x02 \x01(\tR\x03via\"s\n" +
+	"\rSecurityGroup\x12\x12\n" +
+	"\x04name\x18\x01 \x01(\tR\x04name\x12'\n" +
+	"\aingress\x18\x02 \x03(\v2\r.weft.v1.RuleR\aingress\x12%\n" +
+	"\x06egress\x18\x03 \x03(\v2\r.weft.v1.RuleR\x06egress\"s\n" +
+	"\x04Rule\x12\x1a\n" +
+	"\bprotocol\x18\x01 \x01(\tR\bprotocol\x12\x1b\n" +
+	"\tdst_ports\x18\x02 \x03(\tR\bdstPorts\x12\x1a\n" +
+	"\bprefixes\x18\x03 \x03(\tR\bprefixes\x12\x16\n" +
+	"\x06groups\x18\x04 \x03(\tR\x06groups\"i\n" +
+	"\n" +
+	"PublicPool\x12\x12\n" +
+	"\x04name\x18\x01 \x01(\tR\x04name\x12)\n" +
+	"\asubnets\x18\x02 \x03(\v2\x0f.weft.v1.SubnetR\asubnets\x12\x1c\n" +
+	"\tinterface\x18\x03 \x01(\tR\tinterface\"\xa9\x01\n" +
 	"\aBinding\x12\x12\n" +
 	"\x04host\x18\x01 \x01(\tR\x04host\x12\x17\n" +
 	"\ahost_id\x18\x02 \x01(\rR\x06hostId\x12\x14\n" +
@@ -1001,7 +1616,8 @@ const file_weft_v1_objects_proto_rawDesc = "" +
 	"generation\x18\x04 \x01(\x04R\n" +
 	"generation\x12\x1d\n" +
 	"\n" +
-	"idle_since\x18\x05 \x01(\x03R\tidleSince\"\x8d\x02\n" +
+	"idle_since\x18\x05 \x01(\x03R\tidleSince\x12\x1c\n" +
+	"\tmulticast\x18\x06 \x03(\tR\tmulticast\"\xa7\x02\n" +
 	"\x04Host\x12\x12\n" +
 	"\x04name\x18\x01 \x01(\tR\x04name\x12\x0e\n" +
 	"\x02id\x18\x02 \x01(\rR\x02id\x12\x18\n" +
@@ -1015,11 +1631,12 @@ const file_weft_v1_objects_proto_rawDesc = "" +
 	"neighbours\x18\t \x03(\v2\x12.weft.v1.NeighbourR\n" +
 	"neighbours\x12\x16\n" +
 	"\x06places\x18\n" +
-	" \x03(\tR\x06places\"Q\n" +
+	" \x03(\tR\x06places\x12\x18\n" +
+	"\aguarded\x18\v \x03(\tR\aguarded\"Q\n" +
 	"\tNeighbour\x12\x18\n" +
 	"\achassis\x18\x01 \x01(\tR\achassis\x12\x16\n" +
 	"\x06system\x18\x02 \x01(\tR\x06system\x12\x12\n" +
-	"\x04port\x18\x03 \x01(\tR\x04port\"\xa8\x02\n" +
+	"\x04port\x18\x03 \x01(\tR\x04port\"\xc4\x02\n" +
 	"\x06Fabric\x12\x1d\n" +
 	"\n" +
 	"vxlan_port\x18\x01 \x01(\rR\tvxlanPort\x12\x12\n" +
@@ -1032,7 +1649,8 @@ const file_weft_v1_objects_proto_rawDesc = "" +
 	"\bswitches\x18\b \x03(\v2\x0f.weft.v1.SwitchR\bswitches\x12#\n" +
 	"\x05links\x18\t \x03(\v2\r.weft.v1.LinkR\x05links\x12\x12\n" +
 	"\x04plan\x18\n" +
-	" \x01(\fR\x04plan\"o\n" +
+	" \x01(\fR\x04plan\x12\x1a\n" +
+	"\bunderlay\x18\v \x03(\tR\bunderlay\"o\n" +
 	"\x06Switch\x12\x12\n" +
 	"\x04name\x18\x01 \x01(\tR\x04name\x12\x10\n" +
 	"\x03mac\x18\x02 \x01(\tR\x03mac\x12\x17\n" +
@@ -1042,11 +1660,12 @@ const file_weft_v1_objects_proto_rawDesc = "" +
 	"\x05_edge\"\"\n" +
 	"\x04Link\x12\f\n" +
 	"\x01a\x18\x01 \x01(\tR\x01a\x12\f\n" +
-	"\x01b\x18\x02 \x01(\tR\x01b\"O\n" +
+	"\x01b\x18\x02 \x01(\tR\x01b\"c\n" +
 	"\x05Fault\x12\x16\n" +
 	"\x06object\x18\x01 \x01(\tR\x06object\x12\x14\n" +
 	"\x05field\x18\x02 \x01(\tR\x05field\x12\x18\n" +
-	"\amessage\x18\x03 \x01(\tR\amessage\"0\n" +
+	"\amessage\x18\x03 \x01(\tR\amessage\x12\x12\n" +
+	"\x04kind\x18\x04 \x01(\tR\x04kind\"0\n" +
 	"\x06Faults\x12&\n" +
 	"\x06faults\x18\x01 \x03(\v2\x0e.weft.v1.FaultR\x06faultsB\x13Z\x11weft/internal/rpcb\x06proto3"
 
@@ -1062,33 +1681,46 @@ func file_weft_v1_objects_proto_rawDescGZIP() []byte {
 	return file_weft_v1_objects_proto_rawDescData
 }
 
-var file_weft_v1_objects_proto_msgTypes = make([]protoimpl.MessageInfo, 12)
+var file_weft_v1_objects_proto_msgTypes = make([]protoimpl.MessageInfo, 19)
 var file_weft_v1_objects_proto_goTypes = []any{
-	(*Tenant)(nil),    // 0: weft.v1.Tenant
-	(*Network)(nil),   // 1: weft.v1.Network
-	(*Subnet)(nil),    // 2: weft.v1.Subnet
-	(*Port)(nil),      // 3: weft.v1.Port
-	(*Binding)(nil),   // 4: weft.v1.Binding
-	(*Host)(nil),      // 5: weft.v1.Host
-	(*Neighbour)(nil), // 6: weft.v1.Neighbour
-	(*Fabric)(nil),    // 7: weft.v1.Fabric
-	(*Switch)(nil),    // 8: weft.v1.Switch
-	(*Link)(nil),      // 9: weft.v1.Link
-	(*Fault)(nil),     // 10: weft.v1.Fault
-	(*Faults)(nil),    // 11: weft.v1.Faults
+	(*Tenant)(nil),        // 0: weft.v1.Tenant
+	(*Network)(nil),       // 1: weft.v1.Network
+	(*Physical)(nil),      // 2: weft.v1.Physical
+	(*Subnet)(nil),        // 3: weft.v1.Subnet
+	(*Port)(nil),          // 4: weft.v1.Port
+	(*RateLimit)(nil),     // 5: weft.v1.RateLimit
+	(*Router)(nil),        // 6: weft.v1.Router
+	(*Route)(nil),         // 7: weft.v1.Route
+	(*SecurityGroup)(nil), // 8: weft.v1.SecurityGroup
+	(*Rule)(nil),          // 9: weft.v1.Rule
+	(*PublicPool)(nil),    // 10: weft.v1.PublicPool
+	(*Binding)(nil),       // 11: weft.v1.Binding
+	(*Host)(nil),          // 12: weft.v1.Host
+	(*Neighbour)(nil),     // 13: weft.v1.Neighbour
+	(*Fabric)(nil),        // 14: weft.v1.Fabric
+	(*Switch)(nil),        // 15: weft.v1.Switch
+	(*Link)(nil),          // 16: weft.v1.Link
+	(*Fault)(nil),         // 17: weft.v1.Fault
+	(*Faults)(nil),        // 18: weft.v1.Faults
 }
 var file_weft_v1_objects_proto_depIdxs = []int32{
-	2,  // 0: weft.v1.Network.subnets:type_name -> weft.v1.Subnet
-	4,  // 1: weft.v1.Port.binding:type_name -> weft.v1.Binding
-	6,  // 2: weft.v1.Host.neighbours:type_name -> weft.v1.Neighbour
-	8,  // 3: weft.v1.Fabric.switches:type_name -> weft.v1.Switch
-	9,  // 4: weft.v1.Fabric.links:type_name -> weft.v1.Link
-	10, // 5: weft.v1.Faults.faults:type_name -> weft.v1.Fault
-	6,  // [6:6] is the sub-list for method output_type
-	6,  // [6:6] is the sub-list for method input_type
-	6,  // [6:6] is the sub-list for extension type_name
-	6,  // [6:6] is the sub-list for extension extendee
-	0,  // [0:6] is the sub-list for field type_name
+	3,  // 0: weft.v1.Network.subnets:type_name -> weft.v1.Subnet
+	2,  // 1: weft.v1.Network.physical:type_name -> weft.v1.Physical
+	11, // 2: weft.v1.Port.binding:type_name -> weft.v1.Binding
+	5,  // 3: weft.v1.Port.rate_limit:type_name -> weft.v1.RateLimit
+	7,  // 4: weft.v1.Router.routes:type_name -> weft.v1.Route
+	9,  // 5: weft.v1.SecurityGroup.ingress:type_name -> weft.v1.Rule
+	9,  // 6: weft.v1.SecurityGroup.egress:type_name -> weft.v1.Rule
+	3,  // 7: weft.v1.PublicPool.subnets:type_name -> weft.v1.Subnet
+	13, // 8: weft.v1.Host.neighbours:type_name -> weft.v1.Neighbour
+	15, // 9: weft.v1.Fabric.switches:type_name -> weft.v1.Switch
+	16, // 10: weft.v1.Fabric.links:type_name -> weft.v1.Link
+	17, // 11: weft.v1.Faults.faults:type_name -> weft.v1.Fault
+	12, // [12:12] is the sub-list for method output_type
+	12, // [12:12] is the sub-list for method input_type
+	12, // [12:12] is the sub-list for extension type_name
+	12, // [12:12] is the sub-list for extension extendee
+	0,  // [0:12] is the sub-list for field type_name
 }
 
 func init() { file_weft_v1_objects_proto_init() }
@@ -1097,14 +1729,14 @@ func file_weft_v1_objects_proto_init() {
 		return
 	}
 	file_weft_v1_objects_proto_msgTypes[1].OneofWrappers = []any{}
-	file_weft_v1_objects_proto_msgTypes[8].OneofWrappers = []any{}
+	file_weft_v1_objects_proto_msgTypes[15].OneofWrappers = []any{}
 	type x struct{}
 	out := protoimpl.TypeBuilder{
 		File: protoimpl.DescBuilder{
 			GoPackagePath: reflect.TypeOf(x{}).PkgPath(),
 			RawDescriptor: unsafe.Slice(unsafe.StringData(file_weft_v1_objects_proto_rawDesc), len(file_weft_v1_objects_proto_rawDesc)),
 			NumEnums:      0,
-			NumMessages:   12,
+			NumMessages:   19,
 			NumExtensions: 0,
 			NumServices:   0,
 		},

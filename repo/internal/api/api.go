@@ -43,6 +43,8 @@ type Backend struct {
 }
 
 type service struct {
+	rpc.UnimplementedConfigServiceHandler
+	rpc.UnimplementedDirectoryServiceHandler
 	Backend
 	running context.Context
 	// planning is held while a change of configuration is planned and written,

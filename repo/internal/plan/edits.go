@@ -68,6 +68,6 @@ func samePort(a, b model.Port) bool {
 }
 
 func sameNetwork(a, b model.Network) bool {
-	return a.VNI == b.VNI && a.MTU == b.MTU && slices.Equal(a.Subnets, b.Subnets) &&
+	return a.VNI == b.VNI && a.MTU == b.MTU && slices.EqualFunc(a.Subnets, b.Subnets, model.Subnet.Equal) &&
 		a.SourceCheck == b.SourceCheck && a.BroadcastLimit == b.BroadcastLimit && a.Bridge == b.Bridge && a.DeclaredOnly == b.DeclaredOnly
 }
