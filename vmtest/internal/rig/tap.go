@@ -11,7 +11,9 @@ import (
 	"github.com/vishvananda/netlink"
 	"golang.org/x/sys/unix"
 
+	"weft/encap"
 	"weft/internal/lab"
+	"weft/internal/model"
 )
 
 // AllOffloads is what a Linux guest usually accepts; see [TAP.SetOffloads].
@@ -28,7 +30,8 @@ type VnetHeader struct {
 }
 
 // A TAP is a guest that the test plays itself, frame by frame. It says nothing
-// and answers nothing of its own accord.
+// and answers nothing of its own accord, and ignores the gateway's router
+// advertisements and multicast queries.
 type TAP struct {
 	Port
 	Device string // on the host
@@ -157,6 +160,13 @@ func (tap *TAP) Drain(t testing.TB, matches ...Match) []Frame {
 	}
 }
 
+// isRoutine matches what the gateway sends to all of its nodes, unasked.
+func isRoutine(f Frame) bool {
+	const macLen = len(model.GatewayMAC)
+	return len(f) > 2*macLen && encap.MAC(f[macLen:]) == model.GatewayMAC &&
+		slices.Contains([]encap.MAC{{0x01, 0x00, 0x5e, 0, 0, 1}, {0x33, 0x33, 0, 0, 0, 1}}, encap.MAC(f))
+}
+
 // read returns no frame if none has arrived by the deadline.
 func (tap *TAP) read(t testing.TB, deadline time.Time) (header VnetHeader, frame Frame) {
 	t.Helper()
@@ -170,6 +180,9 @@ func (tap *TAP) read(t testing.TB, deadline time.Time) (header VnetHeader, frame
 			Check(t, err)
 			size, err := binary.Decode(buf[:n], binary.NativeEndian, &header)
 			Check(t, err)
+			if isRoutine(buf[size:n]) {
+				continue
+			}
 			return header, slices.Clone(buf[size:n])
 		}
 		left := time.Until(deadline)
