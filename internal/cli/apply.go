@@ -82,7 +82,7 @@ func (o applyOptions) run(cmd *cobra.Command) error {
 		return o.unfinished(ctx, err)
 	}
 
-	if in.Config.GetTenants() == nil && in.Config.GetFabric() == nil {
+	if in.Config.GetTenants() == nil && !concernsAll(in.Config) {
 		fmt.Fprintln(cmd.ErrOrStderr(), "weft: the input describes nothing")
 	}
 	if err := printChanges(cmd.OutOrStdout(), *o.output, resp.GetChanges(), o.dryRun); err != nil || o.dryRun || !o.wait {
@@ -117,12 +117,17 @@ func (o applyOptions) unfinished(ctx context.Context, err error) error {
 	return err
 }
 
+// concernsAll reports whether a configuration has what every host knows.
+func concernsAll(config *rpc.Config) bool {
+	return config.GetFabric() != nil || config.GetPublicPools() != nil
+}
+
 func (o applyOptions) waitForHosts(ctx context.Context, config *rpc.Config, revision int64, deadline time.Time) error {
 	// The server must have time to say which hosts are behind.
 	ctx, cancel := context.WithDeadline(ctx, deadline.Add(5*time.Second))
 	defer cancel()
 	req := &rpc.WaitRequest{Revision: revision, Timeout: durationpb.New(max(time.Until(deadline), time.Millisecond))}
-	if config.GetFabric() == nil { // the fabric concerns every host
+	if !concernsAll(config) {
 		req.Tenants = each(config.GetTenants(), (*rpc.Tenant).GetName)
 	}
 	resp, err := ask(ctx, rpc.ConfigServiceClient.Wait, req)

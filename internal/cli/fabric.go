@@ -35,6 +35,7 @@ type fabricRow struct {
 	AnycastSources string   `json:"anycast_sources"`
 	VLANs          string   `json:"vlans"` // empty for the default
 	Prefix         string   `json:"prefix"`
+	Underlay       []string `json:"underlay"`
 	Switches       int      `json:"switches"`
 	Links          int      `json:"links"`
 }
@@ -50,6 +51,7 @@ var fabricView = view[*rpc.Fabric, fabricRow]{
 			AnycastSources: cmp.Or(f.AnycastSources, vlb.DefaultSources).String(),
 			VLANs:          m.GetVlans(),
 			Prefix:         cmp.Or(f.Prefix, spain.DefaultPrefix).String(),
+			Underlay:       orEmpty(m.GetUnderlay()),
 			Switches:       len(m.GetSwitches()),
 			Links:          len(m.GetLinks()),
 		}
@@ -94,12 +96,13 @@ With -f, the switches and links become those of the file; its other settings are
 	flags.StringVar(&m.AnycastSources, "anycast-sources", "", "for vlb, the `prefix` that packets to those come from; by default "+vlb.DefaultSources.String())
 	flags.StringVar(&m.Vlans, "vlans", "", "for spain, the `range` of VLAN ids, as in 100-199")
 	flags.StringVar(&m.Prefix, "prefix", "", "for spain, the `prefix` of the outer destinations; by default "+spain.DefaultPrefix.String())
+	flags.StringSliceVar(&m.Underlay, "underlay", nil, "`prefixes` that no guest may reach, beside the hosts' own subnets")
 	path := flags.StringP("file", "f", "", "take the topology from this `file`: "+topologyKinds)
 	output := formatFlag(cmd)
 	cmd.RunE = func(cmd *cobra.Command, _ []string) error {
 		fields, err := givenFields(flags, map[string]string{
 			"mode": "mode", "vxlan-port": "vxlan_port", "paths": "paths", "anycast": "anycast",
-			"anycast-sources": "anycast_sources", "vlans": "vlans", "prefix": "prefix", "file": "switches",
+			"anycast-sources": "anycast_sources", "vlans": "vlans", "prefix": "prefix", "underlay": "underlay", "file": "switches",
 		})
 		if err != nil {
 			return err

@@ -80,7 +80,7 @@ returns when the port forwards. The port is freed when the device is deleted.
 A port that another host is using is refused, unless that host is unreachable.`,
 		Example:           "  weft port attach acme/web/web1 --dev tap0",
 		Args:              cobra.ExactArgs(1),
-		ValidArgsFunction: completePath(portDepth, false),
+		ValidArgsFunction: completePath(portPath, false),
 	}
 	var req rpc.AttachRequest
 	cmd.Flags().StringVar(&req.Device, "dev", "", "the host's end of the guest's interface: a TAP, a veth or a vif")
@@ -109,7 +109,7 @@ func detachCommand() *cobra.Command {
 		Long:              "Take a port off its device on this host. The device is left down, so that its guest reaches nothing.",
 		Example:           "  weft port detach acme/web/web1",
 		Args:              cobra.ExactArgs(1),
-		ValidArgsFunction: completePath(portDepth, false),
+		ValidArgsFunction: completePath(portPath, false),
 	}
 	socket := socketFlag(cmd)
 	cmd.RunE = func(cmd *cobra.Command, args []string) error {

@@ -16,17 +16,17 @@ import (
 
 // A kind is what the commands on single objects need to know of them.
 type kind[Message, Row any] struct {
-	name  string
-	path  string // an example
-	depth int
-	view  view[Message, Row]
+	name   string
+	path   string // an example
+	labels []lister
+	view   view[Message, Row]
 }
 
 // command completes cmd, which acts on one path and prints the object as it is then.
 func (k kind[Message, Row]) command(cmd *cobra.Command, do func(ctx context.Context, path string) (Message, error)) *cobra.Command {
-	cmd.Args, cmd.ValidArgsFunction = onePath(k.path), completePath(k.depth, false)
+	cmd.Args, cmd.ValidArgsFunction = onePath(k.path), completePath(k.labels, false)
 	if cmd.Name() == "create" {
-		cmd.ValidArgsFunction = completePath(k.depth-1, true)
+		cmd.ValidArgsFunction = completePath(k.labels[:len(k.labels)-1], true)
 	}
 	output := formatFlag(cmd)
 	cmd.RunE = func(cmd *cobra.Command, args []string) error {
@@ -46,7 +46,7 @@ func (k kind[Message, Row]) deleteCommand(short string, do func(ctx context.Cont
 		Short:             short,
 		Example:           "  weft " + k.name + " delete " + k.path,
 		Args:              onePath(k.path),
-		ValidArgsFunction: completePath(k.depth, false),
+		ValidArgsFunction: completePath(k.labels, false),
 	}
 	output := formatFlag(cmd)
 	cmd.RunE = func(cmd *cobra.Command, args []string) error {
@@ -79,22 +79,34 @@ func noArgs(_ *cobra.Command, args []string) error {
 	return nil
 }
 
-// givenFields returns the API's fields whose flags were given; fields maps each flag to its field.
+// givenFields returns the API's fields whose flags were given; fields maps each flag to its
+// field, or to "" if it counts but has none.
 func givenFields(flags *pflag.FlagSet, fields map[string]string) (*fieldmaskpb.FieldMask, error) {
 	mask := &fieldmaskpb.FieldMask{}
 	var choices []string
+	given := false
 	for flag, field := range fields {
 		choices = append(choices, "--"+flag)
-		if flags.Changed(flag) {
+		if given = given || flags.Changed(flag); flags.Changed(flag) && field != "" {
 			mask.Paths = append(mask.Paths, field)
 		}
 	}
-	if mask.Paths == nil {
+	if !given {
 		slices.Sort(choices)
 		return nil, usageError{fmt.Errorf("nothing to set: give %s", strings.Join(choices, " or "))}
 	}
 	mask.Normalize()
 	return mask, nil
+}
+
+// words splits a flag's value at commas and spaces.
+func words(s string) []string {
+	return strings.FieldsFunc(s, func(r rune) bool { return r == ',' || r == ' ' })
+}
+
+func groupsFlag(cmd *cobra.Command, groups *[]string, usage string) {
+	cmd.Flags().StringSliceVar(groups, "security-group", nil, usage+"; may be repeated")
+	completeReferences(cmd, namesOf(listGroups), "security-group")
 }
 
 func sourceCheckFlag(cmd *cobra.Command, check *string, usage string) {

@@ -22,7 +22,7 @@ and the domain's <metadata> needs the element that --metadata prints.`,
 		Example: `  weft port xml acme/web/web1 | virsh attach-device web1 /dev/stdin --persistent
   weft port xml acme/db/db1 --metadata`,
 		Args:              onePath(portKind.path),
-		ValidArgsFunction: completePath(portDepth, false),
+		ValidArgsFunction: completePath(portPath, false),
 	}
 	metadata := cmd.Flags().Bool("metadata", false, "print the element that names the port in the domain's <metadata>")
 	cmd.RunE = func(cmd *cobra.Command, args []string) error {

@@ -85,7 +85,7 @@ func rootCommand() *cobra.Command {
 	section(root, "Cluster commands:",
 		applyCommand(), exportCommand(), getCommand(),
 		tenantCommand(), networkCommand(), portCommand(portXMLCommand(), attachCommand(), detachCommand()),
-		hostCommand(), fabricCommand(), tokenCommand())
+		routerCommand(), groupCommand(), poolCommand(), hostCommand(), fabricCommand(), tokenCommand())
 	section(root, "Host commands:", statusCommand(), pathsCommand(), dropsCommand(), resetCommand(), hookCommand())
 	section(root, "Daemons:", serverCommand(), agentCommand())
 	section(root, "Trying it out:", demoCommand(), labCommand())

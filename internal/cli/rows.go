@@ -37,14 +37,20 @@ func each[From, To any](items []From, f func(From) To) []To {
 	return out
 }
 
+func orEmpty(list []string) []string { return append([]string{}, list...) }
+
 type tenantRow struct {
 	Name string `json:"name"`
+	DSCP uint8  `json:"dscp"`
 }
 
 var tenantView = view[*rpc.Tenant, tenantRow]{
-	row:   func(m *rpc.Tenant) tenantRow { return tenantRow{Name: m.GetName()} },
-	heads: []string{"NAME"},
-	cells: func(r tenantRow) []string { return []string{r.Name} },
+	row: func(m *rpc.Tenant) tenantRow {
+		t, _ := m.Model() // the server has checked it
+		return tenantRow{Name: m.GetName(), DSCP: t.DSCP}
+	},
+	heads: []string{"NAME", "DSCP"},
+	cells: func(r tenantRow) []string { return []string{r.Name, fmt.Sprint(r.DSCP)} },
 }
 
 type networkRow struct {
@@ -56,12 +62,22 @@ type networkRow struct {
 	BroadcastLimit uint32      `json:"broadcast_limit"`
 	Bridge         string      `json:"bridge"`
 	AutoPorts      bool        `json:"auto_ports"`
+	DHCP           bool        `json:"dhcp"`
+	DHCPRelay      []string    `json:"dhcp_relay"`
+	SecurityGroups []string    `json:"security_groups"`
+	Physical       physicalRow `json:"physical"`
+}
+
+type physicalRow struct {
+	Interface string   `json:"interface"` // empty if there is no segment
+	Hosts     []string `json:"hosts"`
 }
 
 type subnetRow struct {
-	CIDR    string `json:"cidr"`
-	Gateway string `json:"gateway"`
-	Pool    string `json:"pool"` // empty for the whole subnet
+	CIDR    string   `json:"cidr"`
+	Gateway string   `json:"gateway"`
+	Pool    string   `json:"pool"` // empty for the whole subnet
+	DNS     []string `json:"dns"`  // empty for the gateway
 }
 
 var networkView = view[*rpc.Network, networkRow]{
@@ -75,6 +91,10 @@ var networkView = view[*rpc.Network, networkRow]{
 			BroadcastLimit: cmp.Or(m.GetBroadcastLimit(), model.DefaultBroadcastLimit),
 			Bridge:         m.GetBridge(),
 			AutoPorts:      m.AutoPorts == nil || m.GetAutoPorts(),
+			DHCP:           m.Dhcp == nil || m.GetDhcp(),
+			DHCPRelay:      orEmpty(m.GetDhcpRelay()),
+			SecurityGroups: orEmpty(m.GetSecurityGroups()),
+			Physical:       physicalRow{Interface: m.GetPhysical().GetInterface(), Hosts: orEmpty(m.GetPhysical().GetHosts())},
 		}
 	},
 	heads: []string{"NAME", "VNI", "MTU", "SUBNETS", "SOURCE-CHECK", "BRIDGE"},
@@ -85,7 +105,7 @@ var networkView = view[*rpc.Network, networkRow]{
 }
 
 func newSubnetRow(m *rpc.Subnet) subnetRow {
-	r := subnetRow{CIDR: m.GetCidr(), Gateway: m.GetGateway(), Pool: m.GetPool()}
+	r := subnetRow{CIDR: m.GetCidr(), Gateway: m.GetGateway(), Pool: m.GetPool(), DNS: orEmpty(m.GetDns())}
 	if cidr, err := model.ParseCIDR(r.CIDR); err == nil && r.Gateway == "" {
 		r.Gateway = cidr.Addr().Next().String()
 	}
@@ -93,23 +113,39 @@ func newSubnetRow(m *rpc.Subnet) subnetRow {
 }
 
 type portRow struct {
-	Name        string   `json:"name"`
-	MAC         string   `json:"mac"`
-	IPs         []string `json:"ips"`
-	Host        string   `json:"host"`         // empty while the port runs nowhere
-	SourceCheck string   `json:"source_check"` // empty for the network's
-	Automatic   bool     `json:"automatic"`
+	Name             string   `json:"name"`
+	MAC              string   `json:"mac"`
+	IPs              []string `json:"ips"`
+	Host             string   `json:"host"`         // empty while the port runs nowhere
+	SourceCheck      string   `json:"source_check"` // empty for the network's
+	Automatic        bool     `json:"automatic"`
+	SecurityGroups   []string `json:"security_groups"` // empty for the network's
+	AllowedAddresses []string `json:"allowed_addresses"`
+	PublicIPs        []string `json:"public_ips"`
+	RateLimit        rateRow  `json:"rate_limit"`
+	Multicast        []string `json:"multicast"`
+}
+
+// A rateRow has rates as the file spells them; empty for no limit.
+type rateRow struct {
+	In  string `json:"in"`
+	Out string `json:"out"`
 }
 
 var portView = view[*rpc.Port, portRow]{
 	row: func(m *rpc.Port) portRow {
 		return portRow{
-			Name:        m.GetName(),
-			MAC:         m.GetMac(),
-			IPs:         append([]string{}, m.GetIps()...),
-			Host:        m.GetBinding().GetHost(),
-			SourceCheck: m.GetSourceCheck(),
-			Automatic:   m.GetAutomatic(),
+			Name:             m.GetName(),
+			MAC:              m.GetMac(),
+			IPs:              orEmpty(m.GetIps()),
+			Host:             m.GetBinding().GetHost(),
+			SourceCheck:      m.GetSourceCheck(),
+			Automatic:        m.GetAutomatic(),
+			SecurityGroups:   orEmpty(m.GetSecurityGroups()),
+			AllowedAddresses: orEmpty(m.GetAllowedAddresses()),
+			PublicIPs:        orEmpty(m.GetPublicIps()),
+			RateLimit:        rateRow{In: m.GetRateLimit().GetIn(), Out: m.GetRateLimit().GetOut()},
+			Multicast:        orEmpty(m.GetBinding().GetMulticast()),
 		}
 	},
 	heads: []string{"NAME", "MAC", "IPS", "HOST"},
@@ -130,7 +166,7 @@ var hostView = view[*rpc.Host, hostRow]{
 	row: func(m *rpc.Host) hostRow {
 		return hostRow{
 			Name: m.GetName(), Address: m.GetAddress(), MTU: m.GetMtu(), Online: m.GetOnline(), Version: m.GetVersion(),
-			Places: append([]string{}, m.GetPlaces()...),
+			Places: orEmpty(m.GetPlaces()),
 		}
 	},
 	heads: []string{"NAME", "ADDRESS", "MTU", "STATE", "VERSION", "PLACE"},

@@ -9,14 +9,29 @@ import (
 )
 
 func tenantCommand() *cobra.Command {
-	k := kind[*rpc.Tenant, tenantRow]{name: "tenant", path: "acme", depth: tenantDepth, view: tenantView}
+	k := kind[*rpc.Tenant, tenantRow]{name: "tenant", path: "acme", labels: tenantPath, view: tenantView}
 	create := &cobra.Command{Use: "create PATH", Short: "Make a tenant", Example: "  weft tenant create acme"}
-	return family("tenant", "Create or delete a tenant", create.Example,
+	set := &cobra.Command{Use: "set PATH", Short: "Change a tenant's settings", Example: "  weft tenant set acme --dscp af21"}
+	m := &rpc.Tenant{}
+	for _, cmd := range []*cobra.Command{create, set} {
+		cmd.Flags().StringVar(&m.Dscp, "dscp", "", "the `class` of its traffic between the hosts: 0 to 63, or a name such as af21, cs1 or ef")
+	}
+	return family("tenant", "Create, change or delete a tenant", create.Example,
 		k.command(create, func(ctx context.Context, path string) (*rpc.Tenant, error) {
-			resp, err := ask(ctx, rpc.ConfigServiceClient.CreateTenant, &rpc.CreateTenantRequest{Tenant: &rpc.Tenant{Name: path}})
+			m.Name = path
+			resp, err := ask(ctx, rpc.ConfigServiceClient.CreateTenant, &rpc.CreateTenantRequest{Tenant: m})
 			return resp.GetTenant(), err
 		}),
-		k.deleteCommand("Delete a tenant that has no networks", func(ctx context.Context, path string) error {
+		k.command(set, func(ctx context.Context, path string) (*rpc.Tenant, error) {
+			fields, err := givenFields(set.Flags(), map[string]string{"dscp": "dscp"})
+			if err != nil {
+				return nil, err
+			}
+			m.Name = path
+			resp, err := ask(ctx, rpc.ConfigServiceClient.SetTenant, &rpc.SetTenantRequest{Tenant: m, Fields: fields})
+			return resp.GetTenant(), err
+		}),
+		k.deleteCommand("Delete a tenant that has no networks, routers or security groups", func(ctx context.Context, path string) error {
 			_, err := ask(ctx, rpc.ConfigServiceClient.DeleteTenant, &rpc.DeleteTenantRequest{Name: path})
 			return err
 		}))

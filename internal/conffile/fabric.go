@@ -21,10 +21,11 @@ func (in *Input) fabric(n yamlfile.Node) {
 		"vxlan-port":      setting(in, spot{field: "vxlan-port"}, &m.VxlanPort, numberUpTo(math.MaxUint16)),
 		"mode":            setting(in, spot{field: "mode"}, &m.Mode, textOf(model.ParseMode)),
 		"paths":           setting(in, spot{field: "paths"}, &m.Paths, numberUpTo(fabric.MaxPaths)),
-		"anycast":         setting(in, spot{field: "anycast"}, &m.Anycast, listOf(textOf(model.ParseAddr))),
+		"anycast":         setting(in, spot{field: "anycast"}, &m.Anycast, addresses),
 		"anycast-sources": setting(in, spot{field: "anycast-sources"}, &m.AnycastSources, textOf(optional(model.ParseCIDR))),
 		"vlans":           setting(in, spot{field: "vlans"}, &m.Vlans, textOf(optional(model.ParseVLANRange))),
 		"prefix":          setting(in, spot{field: "prefix"}, &m.Prefix, textOf(optional(model.ParseCIDR))),
+		"underlay":        setting(in, spot{field: "underlay"}, &m.Underlay, listOf(textOf(model.ParsePrefix))),
 		"switches":        setting(in, spot{field: "switches"}, &m.Switches, switches),
 		"links":           setting(in, spot{field: "links"}, &m.Links, links),
 	})
@@ -109,7 +110,8 @@ func (w *writer) fabric(f *rpc.Fabric) {
 		with("anycast", list(f.GetAnycast(), text)).
 		with("anycast-sources", text(f.GetAnycastSources())).
 		with("vlans", text(f.GetVlans())).
-		with("prefix", text(f.GetPrefix())), len(f.GetSwitches())+len(f.GetLinks()))
+		with("prefix", text(f.GetPrefix())).
+		with("underlay", list(f.GetUnderlay(), text)), len(f.GetSwitches())+len(f.GetLinks()))
 	if len(f.GetSwitches()) > 0 {
 		w.line(1, "switches:")
 	}

@@ -21,13 +21,19 @@ type Input struct {
 	reader   yamlfile.Reader
 	places   map[spot]yamlfile.Place
 	settings map[spot]string // each field's value, to tell a repetition from a conflict
-	networks map[string]*rpc.Network
-	standIns []string // pairs of a made-up name and the bad one that it stands for
-	partial  bool     // a file could not be parsed to its end
+	messages map[spot]any    // of the objects that several documents may describe
+	standIns []string        // pairs of a made-up name and the bad one that it stands for
+	partial  bool            // a file could not be parsed to its end
 }
 
 // A spot is a field of an object, or with no field the object, as in [model.Fault].
-type spot struct{ object, field string }
+type spot struct {
+	kind          model.Kind
+	object, field string
+}
+
+// key returns the spot of one of an object's fields.
+func (s spot) key(field string) spot { return spot{s.kind, s.object, field} }
 
 // Read reads and merges the files at paths, where "-" is stdin.
 func Read(paths []string, stdin io.Reader) *Input {
@@ -60,7 +66,7 @@ func newInput() *Input {
 		Config:   &rpc.Config{},
 		places:   map[spot]yamlfile.Place{},
 		settings: map[spot]string{},
-		networks: map[string]*rpc.Network{},
+		messages: map[spot]any{},
 	}
 }
 
@@ -69,7 +75,7 @@ func (in *Input) add(read func() []yamlfile.Node) {
 	docs := read()
 	in.partial = in.partial || len(in.reader.Faults) > before
 	for _, doc := range docs {
-		doc.Document(yamlfile.Fields{"tenants": in.tenants, "fabric": in.fabric})
+		doc.Document(yamlfile.Fields{"tenants": in.tenants, "public-pools": in.pools, "fabric": in.fabric})
 	}
 }
 
@@ -82,8 +88,8 @@ func (in *Input) Faults(server model.Faults) yamlfile.Faults {
 		known[f.Place] = true
 	}
 	for _, f := range server {
-		_, named := in.places[spot{object: f.Object}]
-		place := in.locate(spot{f.Object, f.Field})
+		_, named := in.places[spot{kind: f.Kind, object: f.Object}]
+		place := in.locate(spot{f.Kind, f.Object, f.Field})
 		// The server sees bad values too, and misses what could not be parsed.
 		if !known[place] && (named || !in.partial) {
 			faults = append(faults, yamlfile.Fault{Place: place, Message: f.Error()})
@@ -106,7 +112,7 @@ func (in *Input) locate(s spot) yamlfile.Place {
 		case s.field != "":
 			s.field = s.field[:max(0, strings.LastIndexAny(s.field, ".["))]
 		default:
-			s.object = s.object[:max(0, strings.LastIndexByte(s.object, '/'))]
+			s = spot{object: s.object[:max(0, strings.LastIndexByte(s.object, '/'))]}
 		}
 	}
 }

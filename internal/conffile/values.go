@@ -26,11 +26,16 @@ func (in *Input) value(s spot, n yamlfile.Node, used bool) value {
 
 // part returns the value of an item or a key inside v.
 func (v value) part(suffix string, n yamlfile.Node) value {
-	return v.in.value(spot{v.spot.object, v.spot.field + suffix}, n, v.used)
+	return v.in.value(v.spot.key(v.spot.field+suffix), n, v.used)
+}
+
+// into returns the reader of one key inside v.
+func into[T any](v value, key string, field *T, read func(value) T) func(yamlfile.Node) {
+	return func(n yamlfile.Node) { *field = read(v.part("."+key, n)) }
 }
 
 func (v value) fault(message string) {
-	v.node.Faultf("%v", model.Fault{Object: v.spot.object, Field: v.spot.field, Message: message})
+	v.node.Faultf("%v", model.Fault{Kind: v.spot.kind, Object: v.spot.object, Field: v.spot.field, Message: message})
 }
 
 // setting reads a field of an object that several documents may describe.
@@ -66,13 +71,13 @@ func textOf[T any](parse func(string) (T, error)) func(value) string {
 }
 
 // optional lets "", which templates leave for an unset variable, stand for no value.
-func optional[T fmt.Stringer](parse func(string) (T, error)) func(string) (string, error) {
+func optional[T any](parse func(string) (T, error)) func(string) (string, error) {
 	return func(text string) (string, error) {
 		if text == "" {
 			return "", nil
 		}
 		parsed, err := parse(text)
-		return parsed.String(), err
+		return fmt.Sprint(parsed), err
 	}
 }
 
@@ -84,6 +89,12 @@ func listOf[T any](read func(value) T) func(value) []T {
 		return list
 	}
 }
+
+// references reads a list of other objects of the tenant, into their full paths.
+func references(v value) []string { return listOf(textOf(model.Within[string](v.spot.object)))(v) }
+
+// addresses reads a list of bare addresses.
+var addresses = listOf(textOf(model.ParseAddr))
 
 // numberUpTo reads a decimal number. The API would take 0 for the default,
 // which is hardly what its writer meant.
@@ -119,4 +130,14 @@ func onUnlessDenied(v value) bool {
 		v.fault(fmt.Sprintf("%.80q is neither true nor false", text))
 	}
 	return true
+}
+
+// switchSetting is [setting] for a switch that is on by default, and then stays absent.
+func switchSetting(in *Input, s spot, field **bool) func(yamlfile.Node) {
+	return func(n yamlfile.Node) {
+		on := *field == nil
+		if setting(in, s, &on, onUnlessDenied)(n); !on {
+			*field = &on
+		}
+	}
 }

@@ -70,25 +70,13 @@ func (p PublicPool) Check() (faults Faults) {
 		}
 		at := Item("subnets", i)
 		faults.Add(name, at+".cidr", s.checkCIDR("pool", p.Subnets[:i]))
-		faults.Add(name, at+".gateway", s.checkNextHop())
+		faults.Add(name, at+".gateway", s.checkGateway())
 		faults.Add(name, at+".pool", s.checkPool())
 		if len(s.DNS) > 0 {
 			faults.Add(name, at+".dns", errors.New("a public pool has no use for it: remove it"))
 		}
 	}
 	return faults.Of(KindPool)
-}
-
-// checkNextHop lets the gateway lie outside, as that of a routed range does.
-func (s Subnet) checkNextHop() error {
-	switch a := s.Gateway; {
-	case !a.IsValid():
-		return nil
-	case s.CIDR.Contains(a):
-		return s.checkUsable(a)
-	default:
-		return s.checkPeer(a)
-	}
 }
 
 // A PublicWish is what a request asks for as a port's public address: that

@@ -118,7 +118,7 @@ func (s Subnet) checkPeer(a netip.Addr) error {
 func (s Subnet) tooSmall() bool { return s.CIDR.Addr().BitLen()-s.CIDR.Bits() < 2 }
 
 func (s Subnet) checkGateway() error {
-	if !s.Gateway.IsValid() || s.tooSmall() {
+	if !s.Gateway.IsValid() {
 		return nil
 	}
 	return s.checkUsable(s.Gateway)

@@ -43,8 +43,6 @@ type Backend struct {
 }
 
 type service struct {
-	rpc.UnimplementedConfigServiceHandler
-	rpc.UnimplementedDirectoryServiceHandler
 	Backend
 	running context.Context
 	// planning is held while a change of configuration is planned and written,
@@ -90,7 +88,9 @@ func NewServer(ctx context.Context, b Backend) *http.Server {
 // requestLimit is small, but for the methods whose requests grow with a configuration.
 func requestLimit(procedure string) int {
 	switch procedure {
-	case rpc.ConfigServiceApplyProcedure, rpc.ConfigServiceWaitProcedure, rpc.ConfigServiceSetFabricProcedure:
+	case rpc.ConfigServiceApplyProcedure, rpc.ConfigServiceWaitProcedure, rpc.ConfigServiceSetFabricProcedure,
+		rpc.ConfigServiceCreateRouterProcedure, rpc.ConfigServiceSetRouterProcedure,
+		rpc.ConfigServiceCreateSecurityGroupProcedure, rpc.ConfigServiceSetSecurityGroupProcedure:
 		return maxConfigBytes
 	case rpc.DirectoryServiceFollowProcedure:
 		return maxFollowBytes

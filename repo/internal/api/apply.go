@@ -97,13 +97,20 @@ func (s *service) write(ctx context.Context, revision int64, p plan.Plan) (int64
 	return revision, nil
 }
 
-// batches gives a large fabric, which comes last, a write of its own, to stay within etcd's limit.
-func batches(edits []state.Edit) [][]state.Edit {
-	const large = 64 << 10
-	if last := len(edits) - 1; last > 0 && len(edits[last].Value) > large {
-		return append(batches(edits[:last]), edits[last:])
+// batches cuts edits into writes that stay within etcd's limits.
+func batches(edits []state.Edit) (all [][]state.Edit) {
+	start, bytes := 0, 0
+	for i, e := range edits {
+		size := len(e.Name) + len(e.Value)
+		if i > start && (i-start == batchSize || bytes+size > plan.MaxWriteBytes) {
+			all, start, bytes = append(all, edits[start:i]), i, 0
+		}
+		bytes += size
 	}
-	return slices.Collect(slices.Chunk(edits, batchSize))
+	if start < len(edits) {
+		all = append(all, edits[start:])
+	}
+	return all
 }
 
 // withBindings has the ports that a batch deletes take their bindings along.
@@ -126,13 +133,19 @@ func (s *service) Export(ctx context.Context, _ *rpc.ExportRequest) (*rpc.Export
 	if err != nil {
 		return nil, err
 	}
-	config := &rpc.Config{Tenants: collect(current.Tenants(""), fromTenant), Fabric: settingsOf(current)}
+	config := &rpc.Config{
+		Tenants:        collect(current.Tenants(""), rpc.FromTenant),
+		Routers:        collect(current.Routers(""), rpc.FromRouter),
+		SecurityGroups: collect(current.Groups(""), rpc.FromGroup),
+		PublicPools:    collect(current.Pools(""), rpc.FromPool),
+		Fabric:         settingsOf(current),
+	}
 	for n := range current.Networks("") {
 		n.VNI = 0
 		config.Networks = append(config.Networks, rpc.FromNetwork(n))
 	}
 	for p := range current.Ports("") {
-		if p.Binding = (model.Binding{}); !p.Automatic {
+		if p.Binding, p.Multicast = (model.Binding{}), nil; !p.Automatic {
 			config.Ports = append(config.Ports, rpc.FromPort(p))
 		}
 	}
@@ -163,7 +176,7 @@ func (s *service) Wait(ctx context.Context, req *rpc.WaitRequest) (*rpc.WaitResp
 	waiting, cancel := context.WithTimeout(ctx, timeout)
 	defer cancel()
 	pending := s.Directory.Wait(waiting, req.GetRevision(), func(host model.HostName) bool {
-		return len(tenants) == 0 || hasPortOf(current, host, tenants)
+		return len(tenants) == 0 || serves(current, host, tenants)
 	})
 	res := &rpc.WaitResponse{}
 	for _, host := range pending {
@@ -172,9 +185,15 @@ func (s *service) Wait(ctx context.Context, req *rpc.WaitRequest) (*rpc.WaitResp
 	return res, ctx.Err()
 }
 
-func hasPortOf(current *state.State, host model.HostName, tenants map[model.TenantName]bool) bool {
+// serves reports whether a host has a port or a physical segment of one of the tenants.
+func serves(current *state.State, host model.HostName, tenants map[model.TenantName]bool) bool {
 	for port := range current.BoundTo(host) {
 		if tenants[port.Network().Tenant()] {
+			return true
+		}
+	}
+	for n := range current.JoinedAt(host) {
+		if tenants[n.Name.Tenant()] {
 			return true
 		}
 	}

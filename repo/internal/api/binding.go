@@ -2,6 +2,7 @@ package api
 
 import (
 	"context"
+	"net/netip"
 	"slices"
 	"time"
 
@@ -23,8 +24,10 @@ func (s *service) rebind(ctx context.Context, name string, choose func(*state.St
 		if err != nil || !next.Newer(port.Binding) {
 			return nil, err
 		}
-		port.Binding = next
-		return []state.Edit{state.PutBinding(port.Name, next)}, nil
+		if port.Binding = next; !next.Bound() {
+			port.Multicast = nil
+		}
+		return []state.Edit{state.PutBinding(port.Name, next, port.Multicast...)}, nil
 	})
 	return rpc.FromPort(port), err
 }
@@ -112,4 +115,47 @@ func (s *service) ReleasePort(ctx context.Context, req *rpc.ReleasePortRequest) 
 		return released(current, port), nil
 	})
 	return &rpc.ReleasePortResponse{Port: port}, err
+}
+
+func (s *service) Listen(ctx context.Context, req *rpc.ListenRequest) (*rpc.ListenResponse, error) {
+	groups, err := readMulticast(req.GetGroups())
+	if err != nil {
+		return nil, err
+	}
+	_, err = s.Store.Update(ctx, func(current *state.State) ([]state.Edit, error) {
+		host, err := member(current, callOf(ctx).caller)
+		if err != nil {
+			return nil, err
+		}
+		switch port, err := findPort(current, req.GetPort()); {
+		case err != nil:
+			return nil, err
+		case port.Binding.HostID != host.ID:
+			return nil, refuse(connect.CodeFailedPrecondition, port.Name, "is not attached on host %s, which so cannot speak for it", host.Name)
+		case slices.Equal(port.Multicast, groups):
+			return nil, nil
+		default:
+			return []state.Edit{state.PutBinding(port.Name, port.Binding, groups...)}, nil
+		}
+	})
+	return &rpc.ListenResponse{}, err
+}
+
+// readMulticast returns the groups as [model.Port] has them.
+func readMulticast(texts []string) (groups []netip.Addr, _ error) {
+	if len(texts) > model.MaxMulticast {
+		return nil, refuse(connect.CodeInvalidArgument, "", "%d groups are too many: list at most %d, or %s for all", len(texts), model.MaxMulticast, model.AllMulticast)
+	}
+	for _, text := range texts {
+		a, err := model.ParseMulticast(text)
+		if err != nil {
+			return nil, refuse(connect.CodeInvalidArgument, "", "%v", err)
+		}
+		groups = append(groups, a)
+	}
+	if slices.Contains(groups, model.AllMulticast) {
+		return []netip.Addr{model.AllMulticast}, nil
+	}
+	slices.SortFunc(groups, netip.Addr.Compare)
+	return slices.Compact(groups), nil
 }

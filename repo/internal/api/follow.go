@@ -150,8 +150,8 @@ func (f *session) acknowledge(ctx context.Context, req *rpc.FollowRequest) error
 	return nil
 }
 
-// report stores what a host says of itself. An address, an MTU or a neighbour that
-// it does not know just now keeps its value, so that the other hosts keep their paths.
+// report stores what a host says of itself. What it does not know just now
+// keeps its value, so that the other hosts keep their paths, and go on guarding it.
 func (f *session) report(ctx context.Context, m *rpc.HostReport) error {
 	r, err := readReport(f.host(), m)
 	if err != nil {
@@ -164,7 +164,7 @@ func (f *session) report(ctx context.Context, m *rpc.HostReport) error {
 		}
 		host := old
 		host.Address, host.MTU, host.Version = cmp.Or(r.Address, old.Address), cmp.Or(r.MTU, old.MTU), r.Version
-		host.Second = r.Second
+		host.Second, host.Guarded = r.Second, cmp.Or(r.Guarded, old.Guarded)
 		for i, heard := range r.Neighbours[:len(host.Addresses())] {
 			host.Neighbours[i] = cmp.Or(heard, old.Neighbours[i])
 		}
@@ -188,7 +188,13 @@ func (f *session) report(ctx context.Context, m *rpc.HostReport) error {
 }
 
 func readReport(name model.HostName, m *rpc.HostReport) (model.Host, error) {
-	h, faults := (&rpc.Host{Name: string(name), Address: m.GetAddress(), SecondAddress: m.GetSecondAddress(), Mtu: m.GetMtu(), Version: m.GetVersion(), Neighbours: m.GetNeighbours()}).Model()
+	h, faults := (&rpc.Host{
+		Name: string(name), Address: m.GetAddress(), SecondAddress: m.GetSecondAddress(), Mtu: m.GetMtu(),
+		Version: m.GetVersion(), Neighbours: m.GetNeighbours(), Guarded: m.GetGuarded(),
+	}).Model()
+	if n := len(m.GetGuarded()); n > model.MaxGuarded {
+		faults.Add(string(name), "guarded", fmt.Errorf("%d prefixes are too many: join them into %d", n, model.MaxGuarded))
+	}
 	for _, a := range h.Addresses() {
 		if !a.Is4() || a.IsUnspecified() || a.IsMulticast() {
 			faults.Add(string(name), "address", fmt.Errorf("%s cannot end a tunnel: give the uplink a unicast IPv4 address", a))

@@ -42,14 +42,28 @@ func collect[Object, T any](objects iter.Seq[Object], convert func(Object) T) (a
 	return all
 }
 
-func fromTenant(name model.TenantName) *rpc.Tenant { return &rpc.Tenant{Name: string(name)} }
+// listOwned lists a tenant's routers or groups, or all, or the one that find returns.
+func listOwned[Object, M any](ctx context.Context, s *service, path string,
+	find func(*state.State, string) (Object, error), under func(*state.State, string) iter.Seq[Object], convert func(Object) M,
+) ([]M, error) {
+	tenant, _, single := strings.Cut(path, "/")
+	current, tenant, err := s.scope(ctx, tenant, tenantDepth)
+	switch {
+	case err != nil:
+		return nil, err
+	case single:
+		object, err := find(current, path)
+		return []M{convert(object)}, err
+	}
+	return collect(under(current, tenant), convert), nil
+}
 
 func (s *service) ListTenants(ctx context.Context, req *rpc.ListTenantsRequest) (*rpc.ListTenantsResponse, error) {
 	current, path, err := s.scope(ctx, req.GetPath(), tenantDepth)
 	if err != nil {
 		return nil, err
 	}
-	return &rpc.ListTenantsResponse{Tenants: collect(current.Tenants(path), fromTenant)}, nil
+	return &rpc.ListTenantsResponse{Tenants: collect(current.Tenants(path), rpc.FromTenant)}, nil
 }
 
 func (s *service) ListNetworks(ctx context.Context, req *rpc.ListNetworksRequest) (*rpc.ListNetworksResponse, error) {
@@ -66,6 +80,30 @@ func (s *service) ListPorts(ctx context.Context, req *rpc.ListPortsRequest) (*rp
 		return nil, err
 	}
 	return &rpc.ListPortsResponse{Ports: collect(current.Ports(path), rpc.FromPort)}, nil
+}
+
+func (s *service) ListRouters(ctx context.Context, req *rpc.ListRoutersRequest) (*rpc.ListRoutersResponse, error) {
+	routers, err := listOwned(ctx, s, req.GetPath(), findRouter, (*state.State).Routers, rpc.FromRouter)
+	return &rpc.ListRoutersResponse{Routers: routers}, err
+}
+
+func (s *service) ListSecurityGroups(ctx context.Context, req *rpc.ListSecurityGroupsRequest) (*rpc.ListSecurityGroupsResponse, error) {
+	groups, err := listOwned(ctx, s, req.GetPath(), findGroup, (*state.State).Groups, rpc.FromGroup)
+	return &rpc.ListSecurityGroupsResponse{SecurityGroups: groups}, err
+}
+
+func (s *service) ListPublicPools(ctx context.Context, req *rpc.ListPublicPoolsRequest) (*rpc.ListPublicPoolsResponse, error) {
+	current, err := s.Store.Sync(ctx)
+	if err != nil {
+		return nil, err
+	}
+	var pool model.PublicPool
+	if req.GetPath() != "" {
+		if pool, err = findPool(current, req.GetPath()); err != nil {
+			return nil, err
+		}
+	}
+	return &rpc.ListPublicPoolsResponse{PublicPools: collect(current.Pools(string(pool.Name)), rpc.FromPool)}, nil
 }
 
 func (s *service) ListHosts(ctx context.Context, req *rpc.ListHostsRequest) (*rpc.ListHostsResponse, error) {

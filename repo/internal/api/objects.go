@@ -1,7 +1,9 @@
 package api
 
 import (
+	"cmp"
 	"context"
+	"slices"
 	"strings"
 
 	"connectrpc.com/connect"
@@ -13,8 +15,10 @@ import (
 )
 
 // put applies the small configuration that describe returns, so that one object
-// is checked and allocated exactly as a file's are.
-func (s *service) put(ctx context.Context, describe func(*state.State) (*rpc.Config, error)) (*state.State, error) {
+// is checked and allocated exactly as a file's are, and returns that object.
+func put[Object any](ctx context.Context, s *service, name string,
+	find func(*state.State, string) (Object, error), describe func(*state.State) (*rpc.Config, error),
+) (object Object, _ error) {
 	after, _, err := s.configure(ctx, func(current *state.State) (plan.Plan, error) {
 		config, err := describe(current)
 		if err != nil {
@@ -22,28 +26,10 @@ func (s *service) put(ctx context.Context, describe func(*state.State) (*rpc.Con
 		}
 		return plan.Make(current, &rpc.ApplyRequest{Config: config})
 	})
-	return after, err
-}
-
-func (s *service) putNetwork(ctx context.Context, name string, describe func(*state.State) (*rpc.Config, error)) (*rpc.Network, error) {
-	after, err := s.put(ctx, describe)
 	if err != nil {
-		return nil, err
+		return object, err
 	}
-	n, err := findNetwork(after, name)
-	return rpc.FromNetwork(n), err
-}
-
-func (s *service) putPort(ctx context.Context, name string, describe func(*state.State) (*rpc.Port, error)) (*rpc.Port, error) {
-	after, err := s.put(ctx, func(current *state.State) (*rpc.Config, error) {
-		port, err := describe(current)
-		return &rpc.Config{Ports: []*rpc.Port{port}}, err
-	})
-	if err != nil {
-		return nil, err
-	}
-	p, err := findPort(after, name)
-	return rpc.FromPort(p), err
+	return find(after, name)
 }
 
 // remove deletes the object that find returns.
@@ -55,66 +41,101 @@ func (s *service) remove(ctx context.Context, kind state.Kind, find func(*state.
 	return err
 }
 
-func (s *service) CreateTenant(ctx context.Context, req *rpc.CreateTenantRequest) (*rpc.CreateTenantResponse, error) {
-	name, err := parseName(req.GetTenant().GetName(), model.ParseTenantName)
-	if err != nil {
-		return nil, err
+// checkUnused refuses to delete an object for a reason, if that names any users.
+func checkUnused[Name, User ~string](name Name, reason string, users []User) error {
+	if len(users) == 0 {
+		return nil
 	}
-	_, err = s.put(ctx, func(current *state.State) (*rpc.Config, error) {
-		if current.HasTenant(name) {
-			return nil, alreadyExists(state.KindTenant, name)
-		}
-		return &rpc.Config{Tenants: []*rpc.Tenant{req.GetTenant()}}, nil
+	return refuse(connect.CodeFailedPrecondition, name, "cannot be deleted while %s %s", reason, model.Enumerate(users))
+}
+
+// checkNew refuses a name that is taken. A misspelled one is for the plan to report, with the other faults.
+func checkNew[Name ~string, Object any](kind state.Kind, text string, get func(Name) (Object, bool)) error {
+	name := Name(strings.ToLower(text))
+	if _, exists := get(name); exists {
+		return alreadyExists(kind, name)
+	}
+	return nil
+}
+
+// missingTenant returns the tenant in a path, if that has yet to be made.
+func missingTenant(current *state.State, path string) []*rpc.Tenant {
+	owner, _, _ := strings.Cut(path, "/")
+	if name, err := model.ParseTenantName(owner); err == nil && !current.HasTenant(name) {
+		return []*rpc.Tenant{{Name: string(name)}}
+	}
+	return nil
+}
+
+func (s *service) CreateTenant(ctx context.Context, req *rpc.CreateTenantRequest) (*rpc.CreateTenantResponse, error) {
+	m := req.GetTenant()
+	t, err := put(ctx, s, m.GetName(), findTenant, func(current *state.State) (*rpc.Config, error) {
+		return &rpc.Config{Tenants: []*rpc.Tenant{m}}, checkNew(state.KindTenant, m.GetName(), current.Tenant)
 	})
-	return &rpc.CreateTenantResponse{Tenant: fromTenant(name)}, err
+	return &rpc.CreateTenantResponse{Tenant: rpc.FromTenant(t)}, err
+}
+
+func (s *service) SetTenant(ctx context.Context, req *rpc.SetTenantRequest) (*rpc.SetTenantResponse, error) {
+	name := req.GetTenant().GetName()
+	t, err := put(ctx, s, name, findTenant, func(current *state.State) (*rpc.Config, error) {
+		old, err := findTenant(current, name)
+		if err != nil {
+			return nil, err
+		}
+		m := rpc.FromTenant(old)
+		return &rpc.Config{Tenants: []*rpc.Tenant{m}}, setFields(m, req.GetTenant(), req.GetFields(), "dscp")
+	})
+	return &rpc.SetTenantResponse{Tenant: rpc.FromTenant(t)}, err
 }
 
 func (s *service) DeleteTenant(ctx context.Context, req *rpc.DeleteTenantRequest) (*rpc.DeleteTenantResponse, error) {
 	return &rpc.DeleteTenantResponse{}, s.remove(ctx, state.KindTenant, func(current *state.State) (string, error) {
-		name, err := findTenant(current, req.GetName())
+		t, err := findTenant(current, req.GetName())
 		if err != nil {
 			return "", err
 		}
-		users := collect(current.Networks(string(name)), func(n model.Network) model.NetworkName { return n.Name })
-		return string(name), checkUnused(name, state.KindNetwork, users)
+		name := string(t.Name)
+		return name, cmp.Or(
+			checkUnused(name, "it has routers: first delete", collect(current.Routers(name), func(r model.Router) model.RouterName { return r.Name })),
+			checkUnused(name, "it has networks: first delete", collect(current.Networks(name), func(n model.Network) model.NetworkName { return n.Name })),
+			checkUnused(name, "it has security groups: first delete", collect(current.Groups(name), func(g model.SecurityGroup) model.GroupName { return g.Name })))
 	})
-}
-
-func checkUnused[Name, User ~string](name Name, kind state.Kind, users []User) error {
-	if len(users) == 0 {
-		return nil
-	}
-	return refuse(connect.CodeFailedPrecondition, name, "cannot be deleted while it has %ss: first delete %s", kind, model.Enumerate(users))
 }
 
 func (s *service) CreateNetwork(ctx context.Context, req *rpc.CreateNetworkRequest) (*rpc.CreateNetworkResponse, error) {
-	m := req.GetNetwork()
-	n, err := s.putNetwork(ctx, m.GetName(), func(current *state.State) (*rpc.Config, error) {
-		config := &rpc.Config{Networks: []*rpc.Network{m}}
-		// A misspelled name is for the plan to report, with the other faults.
-		if name, err := model.ParseNetworkName(m.GetName()); err == nil {
-			if _, exists := current.Network(name); exists {
-				return nil, alreadyExists(state.KindNetwork, name)
+	m, res := req.GetNetwork(), &rpc.CreateNetworkResponse{}
+	n, err := put(ctx, s, m.GetName(), findNetwork, func(current *state.State) (*rpc.Config, error) {
+		config := &rpc.Config{Tenants: missingTenant(current, m.GetName()), Networks: []*rpc.Network{m}}
+		if name, err := model.ParseNetworkName(m.GetName()); err == nil && (req.GetNat() || req.GetRouter() != "") {
+			r, err := routerFor(current, name, req.GetRouter())
+			if err != nil {
+				return nil, err
 			}
-			config.Tenants = []*rpc.Tenant{fromTenant(name.Tenant())}
+			if res.OpenedNetworks = nil; req.GetNat() && !r.NAT {
+				r.NAT, res.OpenedNetworks = true, model.Texts(r.Networks)
+			}
+			r.Networks = append(slices.Clone(r.Networks), name)
+			config.Routers = []*rpc.Router{rpc.FromRouter(r)}
 		}
-		return config, nil
+		return config, checkNew(state.KindNetwork, m.GetName(), current.Network)
 	})
-	return &rpc.CreateNetworkResponse{Network: n}, err
+	res.Network = rpc.FromNetwork(n)
+	return res, err
 }
 
 func (s *service) SetNetwork(ctx context.Context, req *rpc.SetNetworkRequest) (*rpc.SetNetworkResponse, error) {
 	name := req.GetNetwork().GetName()
-	n, err := s.putNetwork(ctx, name, func(current *state.State) (*rpc.Config, error) {
+	n, err := put(ctx, s, name, findNetwork, func(current *state.State) (*rpc.Config, error) {
 		old, err := findNetwork(current, name)
 		if err != nil {
 			return nil, err
 		}
 		m := rpc.FromNetwork(old)
-		err = setFields(m, req.GetNetwork(), req.GetFields(), "subnets", "mtu", "source_check", "broadcast_limit", "bridge", "auto_ports")
+		err = setFields(m, req.GetNetwork(), req.GetFields(), "subnets", "mtu", "source_check", "broadcast_limit", "bridge", "auto_ports",
+			"dhcp", "dhcp_relay", "security_groups", "physical", "physical.interface", "physical.hosts")
 		return &rpc.Config{Networks: []*rpc.Network{m}}, err
 	})
-	return &rpc.SetNetworkResponse{Network: n}, err
+	return &rpc.SetNetworkResponse{Network: rpc.FromNetwork(n)}, err
 }
 
 func (s *service) DeleteNetwork(ctx context.Context, req *rpc.DeleteNetworkRequest) (*rpc.DeleteNetworkResponse, error) {
@@ -124,32 +145,34 @@ func (s *service) DeleteNetwork(ctx context.Context, req *rpc.DeleteNetworkReque
 			return "", err
 		}
 		users := collect(current.Ports(string(n.Name)), func(p model.Port) model.PortName { return p.Name })
-		return string(n.Name), checkUnused(n.Name, state.KindPort, users)
+		if r, routed := current.RouterOf(n.Name); routed && len(users) == 0 {
+			return "", refuse(connect.CodeFailedPrecondition, n.Name, "cannot be deleted while it is on router %s: first run 'weft router set %[1]s --remove-network %s'", r.Name, n.Name)
+		}
+		return string(n.Name), checkUnused(n.Name, "it has ports: first delete", users)
 	})
 }
 
 func (s *service) CreatePort(ctx context.Context, req *rpc.CreatePortRequest) (*rpc.CreatePortResponse, error) {
 	m := req.GetPort()
-	port, err := s.putPort(ctx, m.GetName(), func(current *state.State) (*rpc.Port, error) {
-		if old, exists := current.Port(model.PortName(strings.ToLower(m.GetName()))); exists {
-			return nil, alreadyExists(state.KindPort, old.Name)
-		}
-		return m, nil
+	port, err := put(ctx, s, m.GetName(), findPort, func(current *state.State) (*rpc.Config, error) {
+		return &rpc.Config{Ports: []*rpc.Port{m}}, checkNew(state.KindPort, m.GetName(), current.Port)
 	})
-	return &rpc.CreatePortResponse{Port: port}, err
+	return &rpc.CreatePortResponse{Port: rpc.FromPort(port)}, err
 }
 
 func (s *service) SetPort(ctx context.Context, req *rpc.SetPortRequest) (*rpc.SetPortResponse, error) {
 	name := req.GetPort().GetName()
-	port, err := s.putPort(ctx, name, func(current *state.State) (*rpc.Port, error) {
+	port, err := put(ctx, s, name, findPort, func(current *state.State) (*rpc.Config, error) {
 		old, err := findPort(current, name)
 		if err != nil {
 			return nil, err
 		}
 		m := rpc.FromPort(old)
-		return m, setFields(m, req.GetPort(), req.GetFields(), "mac", "ips", "source_check")
+		err = setFields(m, req.GetPort(), req.GetFields(), "mac", "ips", "source_check",
+			"security_groups", "allowed_addresses", "public_ips", "rate_limit", "rate_limit.in", "rate_limit.out")
+		return &rpc.Config{Ports: []*rpc.Port{m}}, err
 	})
-	return &rpc.SetPortResponse{Port: port}, err
+	return &rpc.SetPortResponse{Port: rpc.FromPort(port)}, err
 }
 
 func (s *service) DeletePort(ctx context.Context, req *rpc.DeletePortRequest) (*rpc.DeletePortResponse, error) {

@@ -1,6 +1,8 @@
 package api
 
 import (
+	"cmp"
+	"path"
 	"slices"
 	"strings"
 	"time"
@@ -41,51 +43,70 @@ func setFields[M proto.Message](dst, src M, mask *fieldmaskpb.FieldMask, settabl
 	if len(mask.GetPaths()) == 0 {
 		return refuse(connect.CodeInvalidArgument, "", "fields is empty: name some of %s", choices)
 	}
-	for _, path := range mask.GetPaths() {
-		if !slices.Contains(settable, path) {
-			return refuse(connect.CodeInvalidArgument, "", "%.80q is not a field that can be set: name some of %s", path, choices)
+	for _, name := range mask.GetPaths() {
+		if !slices.Contains(settable, name) {
+			return refuse(connect.CodeInvalidArgument, "", "%.80q is not a field that can be set: name some of %s", name, choices)
 		}
-		field := to.Descriptor().Fields().ByName(protoreflect.Name(path))
-		if to.Clear(field); from.Has(field) {
-			to.Set(field, from.Get(field))
-		}
+		copyField(to, from, name)
 	}
 	return nil
+}
+
+// copyField follows the dots in a name into the messages.
+func copyField(to, from protoreflect.Message, name string) {
+	name, rest, nested := strings.Cut(name, ".")
+	switch field := to.Descriptor().Fields().ByName(protoreflect.Name(name)); {
+	case nested:
+		copyField(to.Mutable(field).Message(), from.Get(field).Message(), rest)
+	case from.Has(field):
+		to.Set(field, from.Get(field))
+	default:
+		to.Clear(field)
+	}
 }
 
 // The find functions return the object that a request names, or a refusal
 // that names the first part of its path to be missing.
 
-func findTenant(current *state.State, text string) (model.TenantName, error) {
-	name, err := parseName(text, model.ParseTenantName)
-	if err == nil && !current.HasTenant(name) {
-		err = notFound(state.KindTenant, name)
-	}
-	return name, err
+func findTenant(current *state.State, text string) (model.Tenant, error) {
+	return find(current, state.KindTenant, text, model.ParseTenantName, current.Tenant)
 }
 
 func findNetwork(current *state.State, text string) (model.Network, error) {
-	name, err := parseName(text, model.ParseNetworkName)
-	if err == nil {
-		_, err = findTenant(current, string(name.Tenant()))
-	}
-	n, ok := current.Network(name)
-	if err == nil && !ok {
-		err = notFound(state.KindNetwork, name)
-	}
-	return n, err
+	return find(current, state.KindNetwork, text, model.ParseNetworkName, current.Network)
 }
 
 func findPort(current *state.State, text string) (model.Port, error) {
-	name, err := parseName(text, model.ParsePortName)
-	if err == nil {
-		_, err = findNetwork(current, string(name.Network()))
+	return find(current, state.KindPort, text, model.ParsePortName, current.Port)
+}
+
+func findRouter(current *state.State, text string) (model.Router, error) {
+	return find(current, state.KindRouter, text, model.ParseRouterName, current.Router)
+}
+
+func findGroup(current *state.State, text string) (model.SecurityGroup, error) {
+	return find(current, state.KindGroup, text, model.ParseGroupName, current.Group)
+}
+
+func findPool(current *state.State, text string) (model.PublicPool, error) {
+	return find(current, state.KindPool, text, model.ParsePoolName, current.Pool)
+}
+
+func find[Name ~string, Object any](current *state.State, kind state.Kind, text string,
+	parse func(string) (Name, error), get func(Name) (Object, bool),
+) (Object, error) {
+	name, err := parseName(text, parse)
+	object, ok := get(name)
+	if err != nil || ok {
+		return object, err
 	}
-	p, ok := current.Port(name)
-	if err == nil && !ok {
-		err = notFound(state.KindPort, name)
+	switch strings.Count(text, "/") + 1 {
+	case networkDepth:
+		_, err = findTenant(current, path.Dir(text))
+	case portDepth:
+		_, err = findNetwork(current, path.Dir(text))
 	}
-	return p, err
+	return object, cmp.Or(err, notFound(kind, name))
 }
 
 func notFound[Name ~string](kind state.Kind, name Name) error {

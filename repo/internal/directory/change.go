@@ -6,7 +6,7 @@ import (
 	"weft/repo/internal/state"
 )
 
-// partSize is how many objects and names one response holds.
+// partSize is how many objects, names, rules and routes fill a response.
 const partSize = 1000
 
 // A change takes a host's view to a state. It shares nothing that can change,
@@ -16,13 +16,13 @@ type change struct {
 	sync          uint64
 	snapshot      bool
 	stale         set[state.Key]
-	before, after set[model.NetworkName] // the networks in the view
+	before, after scope
 }
 
 func (c change) responses(yield func(*rpc.FollowResponse) bool) {
 	w := &partWriter{yield: yield, part: &rpc.FollowResponse{Snapshot: c.snapshot}}
 	if c.snapshot {
-		c.before = nil
+		c.before = scope{}
 		w.part.Fabric = rpc.FromFabric(c.state.Fabric)
 		for h := range c.state.Hosts("") {
 			w.host(h)
@@ -30,12 +30,25 @@ func (c change) responses(yield func(*rpc.FollowResponse) bool) {
 		for n := range c.state.Bridged("") {
 			w.bridged(n)
 		}
+		for p := range c.state.Pools("") {
+			w.pool(p)
+		}
 	}
 	c.writeRemovals(w)
-	for name := range c.after {
-		if c.before[name] {
-			continue
+	for name := range c.after.tenants.minus(c.before.tenants) {
+		t, _ := c.state.Tenant(name)
+		w.tenant(t)
+		for g := range c.state.Groups(string(name)) {
+			if w.group(g); w.stopped {
+				return
+			}
 		}
+	}
+	for name := range c.after.routers.minus(c.before.routers) {
+		r, _ := c.state.Router(name)
+		w.router(r)
+	}
+	for name := range c.after.networks.minus(c.before.networks) {
 		n, _ := c.state.Network(name)
 		w.network(n)
 		for p := range c.state.Ports(string(name)) {
@@ -51,17 +64,38 @@ func (c change) responses(yield func(*rpc.FollowResponse) bool) {
 
 // stays reports whether a network is in the view before and after. Any other
 // comes or goes whole.
-func (c change) stays(n model.NetworkName) bool { return c.before[n] && c.after[n] }
+func (c change) stays(n model.NetworkName) bool { return c.before.networks[n] && c.after.networks[n] }
+
+func (c change) tenantStays(t model.TenantName) bool {
+	return c.before.tenants[t] && c.after.tenants[t]
+}
 
 func (c change) writeRemovals(w *partWriter) {
-	for name := range c.before {
-		if !c.after[name] {
-			part := w.next()
-			part.RemovedNetworks = append(part.RemovedNetworks, string(name))
-		}
+	for name := range c.before.networks.minus(c.after.networks) {
+		part := w.next()
+		part.RemovedNetworks = append(part.RemovedNetworks, string(name))
+	}
+	for name := range c.before.routers.minus(c.after.routers) {
+		part := w.next()
+		part.RemovedRouters = append(part.RemovedRouters, string(name))
+	}
+	for name := range c.before.tenants.minus(c.after.tenants) {
+		part := w.next()
+		part.RemovedTenants = append(part.RemovedTenants, string(name))
 	}
 	for key := range c.stale {
 		switch key.Kind {
+		case state.KindPool:
+			if _, ok := c.state.Pool(model.PoolName(key.Name)); !ok {
+				part := w.next()
+				part.RemovedPublicPools = append(part.RemovedPublicPools, key.Name)
+			}
+		case state.KindGroup:
+			name := model.GroupName(key.Name)
+			if _, ok := c.state.Group(name); !ok && c.tenantStays(name.Tenant()) {
+				part := w.next()
+				part.RemovedSecurityGroups = append(part.RemovedSecurityGroups, key.Name)
+			}
 		case state.KindHost:
 			if _, ok := c.state.Host(model.HostName(key.Name)); !ok {
 				part := w.next()
@@ -95,6 +129,22 @@ func (c change) writeUpdates(w *partWriter) {
 			if n, _ := c.state.Network(model.NetworkName(key.Name)); n.Bridge != "" {
 				w.bridged(n)
 			}
+		case state.KindPool:
+			if p, ok := c.state.Pool(model.PoolName(key.Name)); ok {
+				w.pool(p)
+			}
+		case state.KindTenant:
+			if t, ok := c.state.Tenant(model.TenantName(key.Name)); ok && c.tenantStays(t.Name) {
+				w.tenant(t)
+			}
+		case state.KindGroup:
+			if g, ok := c.state.Group(model.GroupName(key.Name)); ok && c.tenantStays(g.Name.Tenant()) {
+				w.group(g)
+			}
+		case state.KindRouter:
+			if r, ok := c.state.Router(model.RouterName(key.Name)); ok && c.before.routers[r.Name] && c.after.routers[r.Name] {
+				w.router(r)
+			}
 		case state.KindNetwork:
 			if n, ok := c.state.Network(model.NetworkName(key.Name)); ok && c.stays(n.Name) {
 				w.network(n)
@@ -117,7 +167,7 @@ type partWriter struct {
 
 // next returns the response that has room for one more thing.
 func (w *partWriter) next() *rpc.FollowResponse {
-	if w.size == partSize {
+	if w.size >= partSize {
 		w.part.More = true
 		w.flush()
 	}
@@ -148,4 +198,26 @@ func (w *partWriter) bridged(n model.Network) {
 func (w *partWriter) port(p model.Port) {
 	part := w.next()
 	part.Ports = append(part.Ports, rpc.FromPort(p))
+}
+
+func (w *partWriter) tenant(t model.Tenant) {
+	part := w.next()
+	part.Tenants = append(part.Tenants, rpc.FromTenant(t))
+}
+
+func (w *partWriter) router(r model.Router) {
+	part := w.next()
+	part.Routers = append(part.Routers, rpc.FromRouter(r))
+	w.size += len(r.Routes)
+}
+
+func (w *partWriter) group(g model.SecurityGroup) {
+	part := w.next()
+	part.SecurityGroups = append(part.SecurityGroups, rpc.FromGroup(g))
+	w.size += len(g.Ingress) + len(g.Egress)
+}
+
+func (w *partWriter) pool(p model.PublicPool) {
+	part := w.next()
+	part.PublicPools = append(part.PublicPools, rpc.FromPool(p))
 }

@@ -22,18 +22,46 @@ type Directory struct {
 	mu        sync.Mutex
 	state     *state.State
 	followers map[model.HostName]*Follower
-	audience  map[model.NetworkName]set[*Follower]
+	audience  audience[model.NetworkName]
+	tenants   audience[model.TenantName]
 	confirmed map[model.HostName]int64 // outlasts the host's follower
 }
 
 type set[T comparable] map[T]bool
+
+// An audience has the followers of each thing.
+type audience[Name comparable] map[Name]set[*Follower]
+
+// move changes what f follows.
+func (a audience[Name]) move(f *Follower, from, to set[Name]) {
+	for name := range from {
+		if !to[name] {
+			if delete(a[name], f); len(a[name]) == 0 {
+				delete(a, name)
+			}
+		}
+	}
+	for name := range to {
+		if a[name] == nil {
+			a[name] = set[*Follower]{}
+		}
+		a[name][f] = true
+	}
+}
+
+func (a audience[Name]) mark(name Name, key state.Key, revision int64) {
+	for f := range a[name] {
+		f.mark(key, revision)
+	}
+}
 
 // New returns a directory of an empty cluster.
 func New() *Directory {
 	return &Directory{
 		state:     &state.State{},
 		followers: map[model.HostName]*Follower{},
-		audience:  map[model.NetworkName]set[*Follower]{},
+		audience:  audience[model.NetworkName]{},
+		tenants:   audience[model.TenantName]{},
 		confirmed: map[model.HostName]int64{},
 	}
 }
@@ -56,9 +84,19 @@ func (d *Directory) Observe(s *state.State, changed []state.Key) {
 			d.checkHost(model.HostName(key.Name))
 		}
 		switch key.Kind {
-		case state.KindHost, state.KindFabric:
+		case state.KindHost, state.KindFabric, state.KindPool:
 			for _, f := range d.followers {
 				f.mark(key, s.Revision)
+			}
+		case state.KindTenant:
+			d.tenants.mark(model.TenantName(key.Name), key, s.Revision)
+		case state.KindGroup:
+			d.tenants.mark(model.GroupName(key.Name).Tenant(), key, s.Revision)
+		case state.KindRouter:
+			was, _ := old.Router(model.RouterName(key.Name))
+			is, _ := s.Router(model.RouterName(key.Name))
+			for _, n := range slices.Concat(was.Networks, is.Networks) {
+				d.audience.mark(n, key, s.Revision)
 			}
 		case state.KindNetwork:
 			d.markNetwork(model.NetworkName(key.Name), old)
@@ -81,11 +119,16 @@ func (d *Directory) checkHost(name model.HostName) {
 const kindBridged state.Kind = "bridged"
 
 func (d *Directory) markNetwork(name model.NetworkName, old *state.State) {
-	for f := range d.audience[name] {
-		f.mark(state.Key{Kind: state.KindNetwork, Name: string(name)}, d.state.Revision)
-	}
+	key := state.Key{Kind: state.KindNetwork, Name: string(name)}
+	d.audience.mark(name, key, d.state.Revision)
 	was, _ := old.Network(name)
-	if is, _ := d.state.Network(name); was.Bridge != "" || is.Bridge != "" {
+	is, _ := d.state.Network(name)
+	for _, host := range is.Physical.Hosts { // these may be new to it
+		if f := d.followers[host]; f != nil {
+			f.mark(key, d.state.Revision)
+		}
+	}
+	if was.Bridge != "" || is.Bridge != "" {
 		for _, f := range d.followers {
 			f.mark(state.Key{Kind: kindBridged, Name: string(name)}, d.state.Revision)
 		}
@@ -94,9 +137,7 @@ func (d *Directory) markNetwork(name model.NetworkName, old *state.State) {
 
 func (d *Directory) markPort(name model.PortName) {
 	key := state.Key{Kind: state.KindPort, Name: string(name)}
-	for f := range d.audience[name.Network()] {
-		f.mark(key, d.state.Revision)
-	}
+	d.audience.mark(name.Network(), key, d.state.Revision)
 	// Its host may be new to the network.
 	port, _ := d.state.Port(name)
 	if f := d.followers[port.Binding.Host]; f != nil {

@@ -145,7 +145,7 @@ func randomWrite(t *rapid.T, s *state.State) []state.Edit {
 func TestChangesAddUpToASnapshot(t *testing.T) {
 	rapid.Check(t, func(t *rapid.T) {
 		d := New()
-		d.write(state.PutTenant("t"))
+		d.write(state.PutTenant(model.Tenant{Name: "t"}))
 		f, v := d.Follow("me", pki.Fingerprint{}, func(Dismissal) {}), view{}
 		var interest []model.NetworkName
 		write := func(t *rapid.T) {
@@ -228,7 +228,7 @@ func TestStoppedHostCostsLittle(t *testing.T) {
 
 func TestReturningHostNeedNotConfirmTwice(t *testing.T) {
 	d := New()
-	d.write(state.PutTenant("t"))
+	d.write(state.PutTenant(model.Tenant{Name: "t"}))
 	f := d.Follow("me", pki.Fingerprint{}, nil)
 	f.Programmed(d.state.Revision)
 	view{}.drain(f)

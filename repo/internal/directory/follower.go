@@ -3,7 +3,6 @@ package directory
 import (
 	"context"
 	"iter"
-	"maps"
 	"slices"
 
 	"weft/internal/model"
@@ -31,7 +30,7 @@ type Follower struct {
 
 	interest   []model.NetworkName
 	subscribed set[model.NetworkName] // those whose changes it is told of, which need not exist
-	networks   set[model.NetworkName] // those in the view as it was last sent
+	sent       scope
 
 	// What is yet to be sent, and the first revision of it.
 	snapshot   bool
@@ -111,15 +110,11 @@ func (f *Follower) take() (c change, ok bool) {
 	if d.followers[f.host] != f || !f.dirty() && !f.syncDue {
 		return change{}, false
 	}
-	c = change{state: d.state, sync: f.sync, snapshot: f.snapshot, stale: f.stale, before: f.networks, after: f.networks}
+	c = change{state: d.state, sync: f.sync, snapshot: f.snapshot, stale: f.stale, before: f.sent, after: f.sent}
 	if f.dirty() {
 		f.subscribe(f.wanted())
-		f.networks = maps.Clone(f.subscribed)
-		maps.DeleteFunc(f.networks, func(name model.NetworkName, _ bool) bool {
-			_, exists := d.state.Network(name)
-			return !exists
-		})
-		c.after = f.networks
+		f.sent = scopeOf(d.state, f.subscribed)
+		c.after = f.sent
 		f.expect(span{f.staleSince, d.state.Revision})
 	}
 	f.snapshot, f.stale, f.syncDue = false, nil, false
@@ -128,30 +123,31 @@ func (f *Follower) take() (c change, ok bool) {
 
 func (f *Follower) wanted() set[model.NetworkName] {
 	networks := set[model.NetworkName]{}
+	add := func(name model.NetworkName) {
+		if networks[name] {
+			return
+		}
+		networks[name] = true
+		r, _ := f.dir.state.RouterOf(name)
+		for _, routed := range r.Networks {
+			networks[routed] = true
+		}
+	}
 	for port := range f.dir.state.BoundTo(f.host) {
-		networks[port.Network()] = true
+		add(port.Network())
+	}
+	for n := range f.dir.state.JoinedAt(f.host) {
+		add(n.Name)
 	}
 	for _, name := range f.interest {
-		networks[name] = true
+		add(name)
 	}
 	return networks
 }
 
 func (f *Follower) subscribe(networks set[model.NetworkName]) {
-	audience := f.dir.audience
-	for n := range f.subscribed {
-		if !networks[n] {
-			if delete(audience[n], f); len(audience[n]) == 0 {
-				delete(audience, n)
-			}
-		}
-	}
-	for n := range networks {
-		if audience[n] == nil {
-			audience[n] = set[*Follower]{}
-		}
-		audience[n][f] = true
-	}
+	f.dir.audience.move(f, f.subscribed, networks)
+	f.dir.tenants.move(f, tenantsOf(f.subscribed), tenantsOf(networks))
 	f.subscribed = networks
 }
 

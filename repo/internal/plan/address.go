@@ -20,6 +20,13 @@ var families = []family{32, 128}
 
 func familyOf(a netip.Addr) family { return family(a.BitLen()) }
 
+func (f family) String() string {
+	if f == families[0] {
+		return "IPv4"
+	}
+	return "IPv6"
+}
+
 func (f family) has(a netip.Addr) bool { return familyOf(a) == f }
 
 func (f family) hasSubnet(s model.Subnet) bool { return f.has(s.CIDR.Addr()) }
@@ -40,6 +47,9 @@ func (p *planner) assignAddresses() {
 	}
 	for _, port := range asked {
 		p.take(port)
+	}
+	for _, port := range asked {
+		p.share(port)
 	}
 	p.addBystanders()
 	p.checkKept(asked)
@@ -68,6 +78,7 @@ func (p *planner) keep(asked model.Port) model.Port {
 	}
 
 	dropped := model.Port{Name: old.Name, IPs: without(old.IPs, func(a netip.Addr) bool { return slices.Contains(port.IPs, a) })}
+	dropped.AllowedAddresses = old.AllowedAddresses
 	if port.MAC != old.MAC {
 		dropped.MAC = old.MAC
 	}
@@ -90,12 +101,31 @@ func (p *planner) take(port model.Port) {
 			continue
 		}
 		err := n.CheckAddr(a)
+		if sharer, shared := p.claims.Sharer(state.IPClaim(n.Name, a)); err == nil && shared {
+			err = fmt.Errorf("%s is an allowed address of port %s: use another, or list it under allowed-addresses here too", a, sharer)
+		}
 		if err == nil {
 			err = p.claim(state.IPClaim(n.Name, a), a, port.Name)
 		}
 		if err != nil {
 			p.faults.Add(string(port.Name), model.IPField(i), err)
 		}
+	}
+}
+
+// share sets a port's allowed addresses aside, once all ports have taken their own.
+func (p *planner) share(port model.Port) {
+	n, _ := p.network(port.Name.Network())
+	for i, a := range port.AllowedAddresses[:min(len(port.AllowedAddresses), model.MaxAllowed)] {
+		if !a.IsValid() {
+			continue
+		}
+		c, err := state.IPClaim(n.Name, a), n.CheckAddr(a)
+		if owner, taken := p.claims.Owner(c); err == nil && taken {
+			err = fmt.Errorf("%s is one of the ips of port %s: share an address that is no port's own", a, owner)
+		}
+		p.faults.Add(string(port.Name), model.Item("allowed-addresses", i), err)
+		p.claims.Share(c, port.Name)
 	}
 }
 
@@ -132,6 +162,8 @@ func (p *planner) checkKept(asked []model.Port) {
 		kept := port.IPs
 		if i < len(asked) {
 			kept = kept[len(asked[i].IPs):]
+		} else {
+			kept = slices.Concat(kept, port.AllowedAddresses)
 		}
 		if !named || slices.Contains(port.IPs, netip.Addr{}) {
 			continue // a misspelled address may be meant to replace the kept ones
@@ -186,7 +218,7 @@ func (p *planner) newMAC(port model.PortName) (mac encap.MAC) {
 		rand.Read(mac[:])
 		mac[0] = 0x02
 		c := state.MACClaim(port.Network(), mac)
-		if _, taken := p.claims.Owner(c); !taken {
+		if _, taken := p.claims.Owner(c); !taken && mac != model.GatewayMAC {
 			p.claims.Take(c, port)
 			return mac
 		}
@@ -200,17 +232,24 @@ func (p *planner) newIP(n model.Network, f family, port model.PortName) (netip.A
 		if !f.hasSubnet(s) {
 			continue
 		}
-		pool, at := s.Allocatable(), cursor{n.Name, s.CIDR}
-		a := p.claims.NextFree(n.Name, cmp.Or(p.cursors[at], pool.First))
-		if a == s.GatewayAddr() {
-			a = p.claims.NextFree(n.Name, a.Next())
-		}
-		if p.cursors[at] = a; !pool.Last.Less(a) {
-			p.cursors[at] = a.Next()
-			p.claims.Take(state.IPClaim(n.Name, a), port)
+		if a, ok := p.takeLowest(cursor{n.Name, s.CIDR}, s.Allocatable(), port, func(a netip.Addr) bool { return a == s.GatewayAddr() }); ok {
 			return a, nil
 		}
 		full = append(full, cmp.Or(s.Pool.String(), s.CIDR.String()))
 	}
 	return netip.Addr{}, fmt.Errorf("no address is free in %s: widen the pool or the subnet of %s, add a subnet, or delete a port", strings.Join(full, " or "), n.Name)
+}
+
+// takeLowest claims the lowest address of a subnet's range that is free and not reserved.
+func (p *planner) takeLowest(at cursor, pool model.Pool, port model.PortName, reserved func(netip.Addr) bool) (netip.Addr, bool) {
+	a := p.claims.NextFree(at.network, cmp.Or(p.cursors[at], pool.First))
+	for !pool.Last.Less(a) && reserved(a) {
+		a = p.claims.NextFree(at.network, a.Next())
+	}
+	if p.cursors[at] = a; pool.Last.Less(a) {
+		return netip.Addr{}, false
+	}
+	p.cursors[at] = a.Next()
+	p.claims.Take(state.IPClaim(at.network, a), port)
+	return a, true
 }

@@ -17,9 +17,6 @@ import (
 	"weft/repo/internal/state"
 )
 
-// maxFabricBytes keeps the fabric's record within what any etcd takes by default, 1.5 MiB.
-const maxFabricBytes = 1400 << 10
-
 // A Maker makes the plans of one request. It remembers the fabric's paths, which
 // can take long to find, so that those may be found before any lock is taken.
 type Maker struct {
@@ -67,7 +64,7 @@ func (p *planner) readFabric(ctx context.Context, maker *Maker, m *rpc.Fabric) {
 	want, faults := m.Model()
 	want.Plan = "" // that is the server's to say
 	misspelled := len(faults) > 0
-	if faults = append(faults, modes.Check(want)...); !misspelled {
+	if faults = slices.Concat(faults, modes.Check(want), want.CheckUnderlay()); !misspelled {
 		faults = slices.Concat(faults, modes.CheckMACs(want), p.checkPrefix(want))
 	}
 	if len(faults) == 0 && want.Mode == model.ModeSPAIN {
@@ -80,8 +77,8 @@ func (p *planner) readFabric(ctx context.Context, maker *Maker, m *rpc.Fabric) {
 		faults = append(faults, p.checkIdle(want)...)
 	}
 	if len(faults) == 0 {
-		if size := proto.Size(rpc.FromFabric(want)); size > maxFabricBytes {
-			faults.Add("", "links", fmt.Errorf("the topology and its plan take %d KiB, but the store holds %d: lower paths, shorten names, or leave the hosts' links to LLDP", size>>10, maxFabricBytes>>10))
+		if size := proto.Size(rpc.FromFabric(want)); size > MaxWriteBytes {
+			faults.Add("", "links", fmt.Errorf("the topology and its plan take %d KiB, but the store holds %d: lower paths, shorten names, or leave the hosts' links to LLDP", size>>10, MaxWriteBytes>>10))
 		}
 	}
 	p.wantFabric, p.faults = want, append(p.faults, faults...)
@@ -200,6 +197,7 @@ func fabricChanges(old, want model.Fabric) []*rpc.FieldChange {
 		{Field: "anycast-sources", Old: from.GetAnycastSources(), New: to.GetAnycastSources()},
 		{Field: "vlans", Old: from.GetVlans(), New: to.GetVlans()},
 		{Field: "prefix", Old: from.GetPrefix(), New: to.GetPrefix()},
+		wordsChange("underlay", old.Underlay, want.Underlay),
 		listChange("switches", old.Topology.Switches, want.Topology.Switches, switchText),
 		listChange("links", old.Topology.Links, want.Topology.Links, fabric.Link.String),
 	}
@@ -209,26 +207,4 @@ func switchText(s fabric.Switch) string {
 	return s.Name + textIf(!s.MAC.IsZero(), " mac "+s.MAC.String()) +
 		textIf(s.Role != fabric.RoleAuto, fmt.Sprint(" edge ", s.Role == fabric.RoleEdge)) +
 		textIf(len(s.HostPorts) > 0, " host-ports "+strings.Join(s.HostPorts, ","))
-}
-
-// listChange gives the length of each list, and some of what the other lacks.
-func listChange[T any](field string, old, want []T, text func(T) string) *rpc.FieldChange {
-	describe := func(these, those []T) string {
-		shared := map[string]bool{}
-		for _, item := range those {
-			shared[text(item)] = true
-		}
-		var own []string
-		for _, item := range these {
-			if !shared[text(item)] {
-				own = append(own, text(item))
-			}
-		}
-		return numberText(len(these)) + textIf(own != nil, " (with "+model.Enumerate(own)+")")
-	}
-	c := &rpc.FieldChange{Field: field, Old: describe(old, want), New: describe(want, old)}
-	if c.Old == c.New && !slices.EqualFunc(old, want, func(a, b T) bool { return text(a) == text(b) }) {
-		c.New += " (in another order)"
-	}
-	return c
 }

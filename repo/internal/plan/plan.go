@@ -14,12 +14,17 @@ import (
 	"weft/repo/internal/state"
 )
 
+// MaxWriteBytes keeps a write, and so each record, within what any etcd takes by default, 1.5 MiB.
+const MaxWriteBytes = 1400 << 10
+
 // A Plan takes a cluster from one state to another.
 type Plan struct {
 	// Changes are for the operator to read.
 	Changes []*rpc.Change
 	// Edits may be made in order, any number at a time. After each, every port
-	// has its network, and addresses that are its own and fit that network.
+	// has its network, and addresses that are its own and fit that network;
+	// no network has two routers, and no physical segment two networks; and the
+	// security groups of every port and network exist.
 	Edits []state.Edit
 	// Disruptive says that the fabric may be written only while no port is bound.
 	Disruptive bool
@@ -29,6 +34,7 @@ type Plan struct {
 type planner struct {
 	old       *state.State
 	dryRun    bool
+	pruning   bool
 	automatic bool // the request is a host's
 	faults    model.Faults
 
@@ -36,10 +42,15 @@ type planner struct {
 	tenants  map[model.TenantName]bool
 	networks map[model.NetworkName]model.Network
 	ports    map[model.PortName]bool
+	routers  map[model.RouterName]bool
+	groups   map[model.GroupName]bool
+	pools    map[model.PoolName]bool
+	wishes   map[model.PortName][]model.PublicWish
 	// misspelled holds the names that could not be read, and unsound the objects
 	// with faults of their own, for which nothing is allocated.
-	misspelled map[string]bool
-	unsound    map[string]bool
+	misspelled   map[string]bool
+	unsound      map[string]bool
+	unsoundPools bool
 
 	// What the allocators have given out.
 	claims     *state.Claims
@@ -47,14 +58,20 @@ type planner struct {
 	randomMACs map[model.PortName]bool
 	lastVNI    encap.VNI
 	defaultMTU func() int
+	hostsOwn   func() map[netip.Addr]model.HostName
 
 	// The result, in the request's order. It may hold objects that do not change.
-	newTenants   []model.TenantName
+	wantTenants  []model.Tenant
 	wantNetworks []model.Network
 	wantPorts    []model.Port
+	wantRouters  []model.Router
+	wantGroups   []model.SecurityGroup
+	wantPools    []model.PublicPool // those that the request leaves out too
 	wantFabric   model.Fabric
 	goneNetworks []model.NetworkName
 	gonePorts    []model.PortName
+	goneRouters  []model.RouterName
+	goneGroups   []model.GroupName
 }
 
 // Make returns the plan for a request, or all its faults as [model.Faults].
@@ -67,9 +84,14 @@ func newPlanner(s *state.State, req *rpc.ApplyRequest) *planner {
 	p := &planner{
 		old:        s,
 		dryRun:     req.GetDryRun(),
+		pruning:    req.GetPrune(),
 		tenants:    map[model.TenantName]bool{},
 		networks:   map[model.NetworkName]model.Network{},
 		ports:      map[model.PortName]bool{},
+		routers:    map[model.RouterName]bool{},
+		groups:     map[model.GroupName]bool{},
+		pools:      map[model.PoolName]bool{},
+		wishes:     map[model.PortName][]model.PublicWish{},
 		misspelled: map[string]bool{},
 		unsound:    map[string]bool{},
 		claims:     s.Claims(),
@@ -78,7 +100,7 @@ func newPlanner(s *state.State, req *rpc.ApplyRequest) *planner {
 		lastVNI:    s.LastVNI,
 		wantFabric: s.Fabric,
 	}
-	p.defaultMTU = sync.OnceValue(p.findDefaultMTU)
+	p.defaultMTU, p.hostsOwn = sync.OnceValue(p.findDefaultMTU), sync.OnceValue(p.findHostsOwn)
 	return p
 }
 
@@ -88,14 +110,21 @@ func (p *planner) decide(req *rpc.ApplyRequest) (Plan, error) {
 	if n := len(config.GetPorts()); n > model.MaxPorts {
 		return Plan{}, model.Faults{{Message: tooMany(n, "ports", model.MaxPorts).Error()}}
 	}
-	tenants := p.readTenants(config.GetTenants())
+	p.readTenants(config.GetTenants())
 	p.readNetworks(config.GetNetworks())
-	p.readPorts(config.GetPorts(), req.GetPrune())
-	if req.GetPrune() {
-		p.prune(tenants)
+	p.readPorts(config.GetPorts())
+	p.readRouters(config.GetRouters())
+	p.readGroups(config.GetSecurityGroups())
+	p.readPools(config.GetPublicPools())
+	if p.pruning {
+		p.prune()
 	}
 	p.assignAddresses()
+	p.assignPublic()
+	p.checkRouters()
+	p.checkGroups()
 	p.checkBridges()
+	p.checkSegments()
 	p.checkLimits()
 	p.checkMTUs()
 	if err := p.faults.Err(); err != nil {
@@ -114,8 +143,9 @@ func (p *planner) network(name model.NetworkName) (model.Network, bool) {
 }
 
 // prune drops what the request leaves out of its tenants.
-func (p *planner) prune(tenants []model.TenantName) {
-	for _, tenant := range tenants {
+func (p *planner) prune() {
+	for _, t := range p.wantTenants {
+		tenant := t.Name
 		for port := range p.old.Ports(string(tenant)) {
 			switch _, stays := p.networks[port.Name.Network()]; {
 			case p.ports[port.Name]:
@@ -132,8 +162,21 @@ func (p *planner) prune(tenants []model.TenantName) {
 				p.goneNetworks = append(p.goneNetworks, n.Name)
 			}
 		}
+		for r := range p.old.Routers(string(tenant)) {
+			if !p.routers[r.Name] {
+				p.goneRouters = append(p.goneRouters, r.Name)
+			}
+		}
+		for g := range p.old.Groups(string(tenant)) {
+			if !p.groups[g.Name] {
+				p.goneGroups = append(p.goneGroups, g.Name)
+			}
+		}
 	}
 }
+
+// prunes reports whether what the request leaves out of a tenant goes.
+func (p *planner) prunes(tenant model.TenantName) bool { return p.pruning && p.tenants[tenant] }
 
 // CheckUnbound checks that a port may be deleted.
 func CheckUnbound(port model.Port) error {
@@ -144,10 +187,16 @@ func CheckUnbound(port model.Port) error {
 }
 
 func (p *planner) checkLimits() {
-	if n := p.old.TenantCount() + len(p.newTenants); n > model.MaxTenants {
+	n := p.old.TenantCount()
+	for name := range p.tenants {
+		if !p.old.HasTenant(name) {
+			n++
+		}
+	}
+	if n > model.MaxTenants {
 		p.faults.Add("", "", tooMany(n, "tenants", model.MaxTenants))
 	}
-	n := p.old.PortCount() - len(p.gonePorts)
+	n = p.old.PortCount() - len(p.gonePorts)
 	for name := range p.ports {
 		if _, exists := p.old.Port(name); !exists {
 			n++
@@ -160,4 +209,11 @@ func (p *planner) checkLimits() {
 
 func tooMany(n int, kind string, limit int) error {
 	return fmt.Errorf("the cluster would have %d %s, but holds at most %d", n, kind, limit)
+}
+
+// fault records err, unless it is nil, for an object that has a kind.
+func (p *planner) fault(kind model.Kind, object, field string, err error) {
+	if err != nil {
+		p.faults = append(p.faults, model.Fault{Kind: kind, Object: object, Field: field, Message: err.Error()})
+	}
 }

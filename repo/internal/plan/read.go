@@ -14,25 +14,37 @@ import (
 
 var errDuplicate = errors.New("is defined twice: remove one, or rename it")
 
-// readTenants returns the tenants that the request names.
-func (p *planner) readTenants(messages []*rpc.Tenant) (names []model.TenantName) {
+// admit records an object's own faults, and reports whether its name is good and new to the request.
+func admit[Name ~string](p *planner, named map[Name]bool, kind model.Kind, name Name, written string, faults model.Faults) bool {
+	if name == "" {
+		for i := range faults {
+			faults[i].Object = written
+		}
+		p.rejectName(written, faults)
+		return false
+	}
+	p.faults = append(p.faults, faults...)
+	if named[name] {
+		p.fault(kind, string(name), "", errDuplicate)
+		return false
+	}
+	named[name] = true
+	return true
+}
+
+func (p *planner) readTenants(messages []*rpc.Tenant) {
 	for _, m := range messages {
-		name, err := model.ParseTenantName(m.GetName())
-		switch {
-		case err != nil:
-			p.misspelled[m.GetName()] = true
-			p.faults.Add(m.GetName(), "", err)
-		case p.tenants[name]:
-			p.faults.Add(string(name), "", errDuplicate)
-		default:
-			p.tenants[name] = true
-			names = append(names, name)
-			if !p.old.HasTenant(name) {
-				p.newTenants = append(p.newTenants, name)
-			}
+		if t, faults := m.Model(); admit(p, p.tenants, "", t.Name, m.GetName(), faults) {
+			p.wantTenants = append(p.wantTenants, t)
 		}
 	}
-	return names
+}
+
+func (p *planner) checkTenant(name model.TenantName) error {
+	if p.tenants[name] || p.old.HasTenant(name) {
+		return nil
+	}
+	return fmt.Errorf("its tenant %q does not exist: create that first", name)
 }
 
 func (p *planner) readNetworks(messages []*rpc.Network) {
@@ -48,9 +60,7 @@ func (p *planner) readNetworks(messages []*rpc.Network) {
 			p.faults = append(p.faults, slices.Concat(faults, n.Check())...)
 			continue
 		}
-		if t := n.Name.Tenant(); !p.tenants[t] && !p.old.HasTenant(t) {
-			faults.Add(string(n.Name), "", fmt.Errorf("its tenant %q does not exist: create that first", t))
-		}
+		faults.Add(string(n.Name), "", p.checkTenant(n.Name.Tenant()))
 		faults = append(faults, p.settle(&n)...)
 		faults = append(faults, n.Check()...)
 		if len(faults) > 0 {
@@ -90,10 +100,10 @@ func hideMisspelledGateways(n model.Network, m *rpc.Network) {
 	}
 }
 
-func (p *planner) readPorts(messages []*rpc.Port, prune bool) {
+func (p *planner) readPorts(messages []*rpc.Port) {
 	for _, m := range messages {
 		port, faults := m.Model()
-		port.Automatic = p.automatic
+		port.Automatic, port.Multicast = p.automatic, nil
 		if port.Name == "" {
 			port.Name = model.PortName(m.GetName())
 			p.rejectName(m.GetName(), append(faults, port.Check()...))
@@ -114,10 +124,13 @@ func (p *planner) readPorts(messages []*rpc.Port, prune bool) {
 		switch _, exists := p.network(network); {
 		case !exists:
 			p.faults.Add(string(port.Name), "", fmt.Errorf("its network %q does not exist: create that first", network))
-		case prune && !named && p.tenants[network.Tenant()]:
+		case !named && p.prunes(network.Tenant()):
 			p.faults.Add(string(port.Name), "", fmt.Errorf("its network %q would be pruned: name that too, or leave the port out", network))
 		default:
 			p.wantPorts = append(p.wantPorts, port)
+			if wishes := m.PublicWishes(); wishes != nil {
+				p.wishes[port.Name] = wishes
+			}
 		}
 	}
 }

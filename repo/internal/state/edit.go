@@ -3,6 +3,7 @@ package state
 import (
 	"errors"
 	"fmt"
+	"net/netip"
 	"strconv"
 	"time"
 
@@ -14,8 +15,9 @@ import (
 )
 
 // Format is the version of the records below. Raise it for any change that an
-// older server would misread.
-const Format = 1
+// older server would misread. Format 1 had no security groups, which a server
+// that knows none would drop from the ports; its records are read as they are.
+const Format = 2
 
 // A Kind is a type of record. Objects are stored as the API's messages, in
 // protobuf; numbers and times as text.
@@ -26,6 +28,9 @@ const (
 	KindTenant  Kind = "tenant"
 	KindNetwork Kind = "network"
 	KindPort    Kind = "port"
+	KindRouter       = Kind(model.KindRouter)
+	KindGroup        = Kind(model.KindGroup)
+	KindPool         = Kind(model.KindPool)
 	KindFabric  Kind = "fabric"
 	KindLastVNI Kind = "last-vni"
 
@@ -56,23 +61,30 @@ func Delete[Name ~string](kind Kind, name Name) Edit {
 }
 
 // PutTenant writes a tenant.
-func PutTenant(name model.TenantName) Edit {
-	return put(KindTenant, name, marshal(&rpc.Tenant{Name: string(name)}))
-}
+func PutTenant(t model.Tenant) Edit { return put(KindTenant, t.Name, marshal(rpc.FromTenant(t))) }
 
 // PutNetwork writes a network.
 func PutNetwork(n model.Network) Edit { return put(KindNetwork, n.Name, marshal(rpc.FromNetwork(n))) }
 
 // PutPort writes a port, and leaves its binding as it is.
 func PutPort(p model.Port) Edit {
-	p.Binding = model.Binding{}
+	p.Binding, p.Multicast = model.Binding{}, nil
 	return put(KindPort, p.Name, marshal(rpc.FromPort(p)))
 }
 
-// PutBinding writes a port's binding.
-func PutBinding(port model.PortName, b model.Binding) Edit {
-	return put(KindBinding, port, marshal(rpc.FromBinding(b)))
+// PutBinding writes a port's binding, and the multicast groups that its guest has joined.
+func PutBinding(port model.PortName, b model.Binding, multicast ...netip.Addr) Edit {
+	return put(KindBinding, port, marshal(rpc.FromPort(model.Port{Binding: b, Multicast: multicast}).GetBinding()))
 }
+
+// PutRouter writes a router.
+func PutRouter(r model.Router) Edit { return put(KindRouter, r.Name, marshal(rpc.FromRouter(r))) }
+
+// PutGroup writes a security group.
+func PutGroup(g model.SecurityGroup) Edit { return put(KindGroup, g.Name, marshal(rpc.FromGroup(g))) }
+
+// PutPool writes a public pool.
+func PutPool(p model.PublicPool) Edit { return put(KindPool, p.Name, marshal(rpc.FromPool(p))) }
 
 // PutHost writes a host.
 func PutHost(h model.Host) Edit { return put(KindHost, h.Name, marshal(rpc.FromHost(h))) }
@@ -116,7 +128,7 @@ func marshal(m proto.Message) []byte {
 func (s *State) Apply(e Edit, revision int64) error {
 	s.Revision = revision
 	switch e.Kind {
-	case KindTenant, KindNetwork, KindPort, KindFabric, KindLastVNI:
+	case KindTenant, KindNetwork, KindPort, KindRouter, KindGroup, KindPool, KindFabric, KindLastVNI:
 		s.ConfigRevision = revision
 	}
 	s.remove(e.Key)
@@ -134,15 +146,31 @@ func (s *State) remove(k Key) {
 	case KindTenant:
 		s.tenants.Delete(model.TenantName(k.Name))
 	case KindNetwork:
-		s.networks.Delete(model.NetworkName(k.Name))
-		s.bridged.Delete(model.NetworkName(k.Name))
+		if n, ok := s.networks.Delete(model.NetworkName(k.Name)); ok {
+			s.bridged.Delete(n.Name)
+			for _, host := range n.Physical.Hosts {
+				s.joined.Delete(string(host) + "/" + k.Name)
+			}
+		}
+	case KindRouter:
+		if r, ok := s.routers.Delete(model.RouterName(k.Name)); ok {
+			for _, n := range r.Networks {
+				if now, _ := s.routed.Get(n); now == r { // another may have taken it since
+					s.routed.Delete(n)
+				}
+			}
+		}
+	case KindGroup:
+		s.groups.Delete(model.GroupName(k.Name))
+	case KindPool:
+		s.pools.Delete(model.PoolName(k.Name))
 	case KindPort:
 		if p, ok := s.ports.Delete(model.PortName(k.Name)); ok {
 			s.claims.Release(*p)
 		}
 	case KindBinding:
-		if b, ok := s.bindings.Delete(model.PortName(k.Name)); ok {
-			s.bound.Delete(string(b.Host) + "/" + k.Name)
+		if at, ok := s.bindings.Delete(model.PortName(k.Name)); ok {
+			s.bound.Delete(string(at.binding.Host) + "/" + k.Name)
 		}
 	case KindHost:
 		s.hosts.Delete(model.HostName(k.Name))
@@ -157,20 +185,38 @@ func (s *State) remove(k Key) {
 func (s *State) insert(k Key, value []byte) (err error) {
 	switch k.Kind {
 	case KindTenant:
-		s.tenants.Set(model.TenantName(k.Name), struct{}{})
+		t, err := decode(value, &rpc.Tenant{})
+		s.tenants.Set(t.Name, &t)
+		return err
 	case KindNetwork:
 		n, err := decode(value, &rpc.Network{})
 		s.networks.Set(n.Name, &n)
 		if n.Bridge != "" {
 			s.bridged.Set(n.Name, &n)
 		}
+		for _, host := range n.Physical.Hosts {
+			s.joined.Set(string(host)+"/"+k.Name, &n)
+		}
+		return err
+	case KindRouter:
+		r, err := decode(value, &rpc.Router{})
+		s.routers.Set(r.Name, &r)
+		for _, n := range r.Networks {
+			s.routed.Set(n, &r)
+		}
+		return err
+	case KindGroup:
+		g, err := decode(value, &rpc.SecurityGroup{})
+		s.groups.Set(g.Name, &g)
+		return err
+	case KindPool:
+		p, err := decode(value, &rpc.PublicPool{})
+		s.pools.Set(p.Name, &p)
 		return err
 	case KindPort:
 		p, err := decode(value, &rpc.Port{})
 		s.ports.Set(p.Name, &p)
-		for _, claim := range claimsOf(p) {
-			s.claims.Take(claim, p.Name)
-		}
+		s.claims.add(p)
 		return err
 	case KindBinding:
 		return s.insertBinding(k.Name, value)
@@ -207,7 +253,7 @@ func (s *State) insertBinding(port string, value []byte) error {
 		return err
 	}
 	p, faults := m.Model()
-	s.bindings.Set(p.Name, p.Binding)
+	s.bindings.Set(p.Name, placement{p.Binding, p.Multicast})
 	if p.Binding.Bound() {
 		s.bound.Set(string(p.Binding.Host)+"/"+port, p.Name)
 	}

@@ -5,6 +5,7 @@ package state
 
 import (
 	"iter"
+	"net/netip"
 	"strings"
 	"time"
 
@@ -21,23 +22,32 @@ type FreeHostID struct {
 	LastUsed int64
 }
 
+// A placement is what hosts say of a port.
+type placement struct {
+	binding   model.Binding
+	multicast []netip.Addr
+}
+
 // A State is the cluster at one revision. The zero State is an empty cluster.
 // Callers must not change the slices in the objects that it returns.
 type State struct {
 	// Revision is that of the latest write.
 	Revision int64
-	// ConfigRevision is at least that of the latest write to a tenant, a
-	// network, a port or the fabric. Bindings and hosts do not raise it.
+	// ConfigRevision is at least that of the latest write to what a file
+	// describes. Bindings and hosts do not raise it.
 	ConfigRevision int64
 
 	Fabric     model.Fabric
 	LastVNI    encap.VNI
 	LastHostID model.HostID
 
-	tenants  btree.Map[model.TenantName, struct{}]
+	tenants  btree.Map[model.TenantName, *model.Tenant]
 	networks btree.Map[model.NetworkName, *model.Network]
 	ports    btree.Map[model.PortName, *model.Port]
-	bindings btree.Map[model.PortName, model.Binding]
+	routers  btree.Map[model.RouterName, *model.Router]
+	groups   btree.Map[model.GroupName, *model.SecurityGroup]
+	pools    btree.Map[model.PoolName, *model.PublicPool]
+	bindings btree.Map[model.PortName, placement]
 	hosts    btree.Map[model.HostName, *model.Host]
 	freeIDs  btree.Map[string, *FreeHostID]
 	tokens   btree.Map[string, time.Time]
@@ -45,6 +55,8 @@ type State struct {
 	claims  Claims
 	bridged btree.Map[model.NetworkName, *model.Network]
 	bound   btree.Map[string, model.PortName] // by host/port
+	routed  btree.Map[model.NetworkName, *model.Router]
+	joined  btree.Map[string, *model.Network] // by host/network
 }
 
 // Clone returns, in constant time, a copy that its caller may change.
@@ -57,7 +69,12 @@ func (s *State) Clone() *State {
 	detach(&c.hosts)
 	detach(&c.freeIDs)
 	detach(&c.tokens)
-	detach(&c.claims.owners)
+	detach(&c.routers)
+	detach(&c.groups)
+	detach(&c.pools)
+	c.claims.detach()
+	detach(&c.routed)
+	detach(&c.joined)
 	detach(&c.bridged)
 	detach(&c.bound)
 	return &c
@@ -104,10 +121,11 @@ func (s *State) HasTenant(name model.TenantName) bool {
 	return ok
 }
 
+// Tenant looks a tenant up.
+func (s *State) Tenant(name model.TenantName) (model.Tenant, bool) { return get(&s.tenants, name) }
+
 // Tenants yields the tenant of that name, or all if the path is empty.
-func (s *State) Tenants(path string) iter.Seq[model.TenantName] {
-	return values(&s.tenants, path, func(name model.TenantName, _ struct{}) model.TenantName { return name })
-}
+func (s *State) Tenants(path string) iter.Seq[model.Tenant] { return values(&s.tenants, path, deref) }
 
 // TenantCount returns the number of tenants.
 func (s *State) TenantCount() int { return s.tenants.Len() }
@@ -123,6 +141,34 @@ func (s *State) Networks(path string) iter.Seq[model.Network] {
 // Bridged yields the networks at or below a path that have a bridge.
 func (s *State) Bridged(path string) iter.Seq[model.Network] { return values(&s.bridged, path, deref) }
 
+// JoinedAt yields the networks that name a host for their physical segment.
+func (s *State) JoinedAt(host model.HostName) iter.Seq[model.Network] {
+	return values(&s.joined, string(host), deref)
+}
+
+// Router looks a router up.
+func (s *State) Router(name model.RouterName) (model.Router, bool) { return get(&s.routers, name) }
+
+// RouterOf returns the router that connects a network.
+func (s *State) RouterOf(n model.NetworkName) (model.Router, bool) { return get(&s.routed, n) }
+
+// Routers yields the routers at or below a path.
+func (s *State) Routers(path string) iter.Seq[model.Router] { return values(&s.routers, path, deref) }
+
+// Group looks a security group up.
+func (s *State) Group(name model.GroupName) (model.SecurityGroup, bool) { return get(&s.groups, name) }
+
+// Groups yields the security groups at or below a path.
+func (s *State) Groups(path string) iter.Seq[model.SecurityGroup] {
+	return values(&s.groups, path, deref)
+}
+
+// Pool looks a public pool up.
+func (s *State) Pool(name model.PoolName) (model.PublicPool, bool) { return get(&s.pools, name) }
+
+// Pools yields the public pool of that name, or all if the path is empty.
+func (s *State) Pools(path string) iter.Seq[model.PublicPool] { return values(&s.pools, path, deref) }
+
 // Port looks a port up.
 func (s *State) Port(name model.PortName) (model.Port, bool) {
 	if p, ok := s.ports.Get(name); ok {
@@ -136,7 +182,8 @@ func (s *State) Ports(path string) iter.Seq[model.Port] { return values(&s.ports
 
 func (s *State) withBinding(name model.PortName, stored *model.Port) model.Port {
 	p := *stored
-	p.Binding, _ = s.bindings.Get(name)
+	at, _ := s.bindings.Get(name)
+	p.Binding, p.Multicast = at.binding, at.multicast
 	return p
 }
 
@@ -169,6 +216,6 @@ func (s *State) Tokens() iter.Seq2[string, time.Time] { return under(&s.tokens, 
 // Claims returns a copy, for its caller to change, of who has which address.
 func (s *State) Claims() *Claims {
 	c := s.claims
-	detach(&c.owners)
+	c.detach()
 	return &c
 }

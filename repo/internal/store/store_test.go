@@ -51,8 +51,8 @@ func TestLastEditCounts(t *testing.T) {
 	t.Parallel()
 	s := storetest.Open(t, storetest.Etcd(t))
 	before := s.State()
-	write(t, s, state.PutTenant("a"), state.Delete(state.KindTenant, "b"), state.Delete(state.KindTenant, "a"), state.PutTenant("b"))
-	if got := slices.Collect(s.State().Tenants("")); !slices.Equal(got, []model.TenantName{"b"}) {
+	write(t, s, state.PutTenant(model.Tenant{Name: "a"}), state.Delete(state.KindTenant, "b"), state.Delete(state.KindTenant, "a"), state.PutTenant(model.Tenant{Name: "b"}))
+	if got := slices.Collect(s.State().Tenants("")); !slices.Equal(got, []model.Tenant{{Name: "b"}}) {
 		t.Errorf("got tenants %v", got)
 	}
 	if before.TenantCount() != 0 {
@@ -64,7 +64,7 @@ func TestReloadAfterCompaction(t *testing.T) {
 	t.Parallel()
 	etcd := storetest.Etcd(t)
 	writer := storetest.Open(t, etcd)
-	write(t, writer, state.PutTenant("old"))
+	write(t, writer, state.PutTenant(model.Tenant{Name: "old"}))
 	loads := 0
 	late, err := store.Open(t.Context(), etcd, func(_ *state.State, changed []state.Key) {
 		if changed == nil {
@@ -75,7 +75,7 @@ func TestReloadAfterCompaction(t *testing.T) {
 		t.Fatal(err)
 	}
 	write(t, writer, state.Delete(state.KindTenant, "old"))
-	if _, err := etcd.Compact(t.Context(), write(t, writer, state.PutTenant("new"))); err != nil {
+	if _, err := etcd.Compact(t.Context(), write(t, writer, state.PutTenant(model.Tenant{Name: "new"}))); err != nil {
 		t.Fatal(err)
 	}
 
@@ -86,8 +86,8 @@ func TestReloadAfterCompaction(t *testing.T) {
 			t.Error(err)
 		}
 	})
-	write(t, late, state.PutTenant("newer"))
-	if got := slices.Collect(late.State().Tenants("")); !slices.Equal(got, []model.TenantName{"new", "newer"}) || loads != 2 {
+	write(t, late, state.PutTenant(model.Tenant{Name: "newer"}))
+	if got := slices.Collect(late.State().Tenants("")); !slices.Equal(got, []model.Tenant{{Name: "new"}, {Name: "newer"}}) || loads != 2 {
 		t.Errorf("got tenants %v after %d loads", got, loads)
 	}
 }
@@ -95,7 +95,7 @@ func TestReloadAfterCompaction(t *testing.T) {
 func TestUnreadableStore(t *testing.T) {
 	t.Parallel()
 	for _, tt := range []struct{ key, value, want string }{
-		{"/weft/head", "2", "format 2, newer than this weft reads (1): upgrade weft"},
+		{"/weft/head", "3", "format 3, newer than this weft reads (2): upgrade weft"},
 		{"/weft/port/a/b/c", "\xff", `the stored port "a/b/c" is damaged`},
 	} {
 		etcd := storetest.Etcd(t)

@@ -112,7 +112,7 @@ func checkFormat(value []byte) error {
 	switch format, _ := strconv.Atoi(string(value)); {
 	case format > state.Format:
 		return unreadable{fmt.Errorf("the store has format %d, newer than this weft reads (%d): upgrade weft", format, state.Format)}
-	case format != state.Format:
+	case format < 1:
 		return unreadable{fmt.Errorf("the store is damaged: %.20q is not a format", value)}
 	}
 	return nil
