@@ -94,7 +94,7 @@ func ParseHostName(s string) (HostName, error) {
 	return HostName(strings.ToLower(s)), nil
 }
 
-var weftsOwn = regexp.MustCompile(`^weft-(slow$|split|vx|b\d)`)
+var weftsOwn = regexp.MustCompile(`^weft-(slow$|split|shape|out$|out-end|vx|b\d)`)
 
 // ParseBridgeName checks that Linux takes a name for a device, and that it is
 // none of weft's own. The empty name stands for no bridge.

@@ -13,6 +13,12 @@ import (
 	"github.com/cilium/ebpf"
 )
 
+type bpfAddressKey struct {
+	_    structs.HostLayout
+	Slot uint32
+	Ip   bpfIp
+}
+
 type bpfBucket struct {
 	_        structs.HostLayout
 	Path     uint8
@@ -27,6 +33,26 @@ type bpfBudget struct {
 	Broadcast uint64
 	SlowPath  uint64
 }
+
+type bpfConnection struct {
+	_        structs.HostLayout
+	Expires  uint32
+	Revision uint32
+	Flags    uint16
+	Slot     uint16
+}
+
+type bpfConnectionFlag uint32
+
+const (
+	bpfConnectionFlagCONNECTION_INBOUND  bpfConnectionFlag = 1
+	bpfConnectionFlagCONNECTION_NAT      bpfConnectionFlag = 2
+	bpfConnectionFlagCONNECTION_ANSWERED bpfConnectionFlag = 4
+	bpfConnectionFlagCONNECTION_ASSURED  bpfConnectionFlag = 8
+	bpfConnectionFlagCONNECTION_FIN_OUT  bpfConnectionFlag = 16
+	bpfConnectionFlagCONNECTION_FIN_IN   bpfConnectionFlag = 32
+	bpfConnectionFlagCONNECTION_RESET    bpfConnectionFlag = 64
+)
 
 type bpfDropCount struct {
 	_       structs.HostLayout
@@ -66,6 +92,15 @@ const (
 	bpfDropReasonDROP_NOT_HERE             bpfDropReason = 20
 	bpfDropReasonDROP_FROM_HOST            bpfDropReason = 21
 	bpfDropReasonDROP_KERNEL_REFUSED       bpfDropReason = 22
+	bpfDropReasonDROP_SECURITY_GROUP       bpfDropReason = 23
+	bpfDropReasonDROP_CONNECTION_LIMIT     bpfDropReason = 24
+	bpfDropReasonDROP_NO_CONNECTION        bpfDropReason = 25
+	bpfDropReasonDROP_NO_ROUTE             bpfDropReason = 26
+	bpfDropReasonDROP_TTL_EXCEEDED         bpfDropReason = 27
+	bpfDropReasonDROP_FORBIDDEN            bpfDropReason = 28
+	bpfDropReasonDROP_NO_LISTENER          bpfDropReason = 29
+	bpfDropReasonDROP_CONGESTION           bpfDropReason = 30
+	bpfDropReasonDROP_RATE_LIMIT           bpfDropReason = 31
 )
 
 type bpfEnds struct {
@@ -77,11 +112,32 @@ type bpfEnds struct {
 type bpfErrand uint32
 
 const (
-	bpfErrandERRAND_MISS    bpfErrand = 0
-	bpfErrandERRAND_TOO_BIG bpfErrand = 1
-	bpfErrandERRAND_DELIVER bpfErrand = 2
-	bpfErrandERRAND_PROBE   bpfErrand = 3
+	bpfErrandERRAND_MISS         bpfErrand = 0
+	bpfErrandERRAND_TOO_BIG      bpfErrand = 1
+	bpfErrandERRAND_SERVE        bpfErrand = 2
+	bpfErrandERRAND_EXPIRED      bpfErrand = 3
+	bpfErrandERRAND_NO_ROUTE     bpfErrand = 4
+	bpfErrandERRAND_NO_NEIGHBOUR bpfErrand = 5
+	bpfErrandERRAND_FORBIDDEN    bpfErrand = 6
+	bpfErrandERRAND_MEMBERSHIP   bpfErrand = 7
+	bpfErrandERRAND_STALE        bpfErrand = 8
+	bpfErrandERRAND_DELIVER      bpfErrand = 9
+	bpfErrandERRAND_SEND         bpfErrand = 10
+	bpfErrandERRAND_PROBE        bpfErrand = 11
+	bpfErrandERRAND_BEACON       bpfErrand = 12
 )
+
+type bpfFlow struct {
+	_          structs.HostLayout
+	Vni        uint32
+	Mac        bpfMac
+	Proto      uint8
+	Zero       uint8
+	Local      bpfIp
+	Remote     bpfIp
+	LocalPort  uint16
+	RemotePort uint16
+}
 
 type bpfIp struct {
 	_     structs.HostLayout
@@ -94,20 +150,36 @@ type bpfIpKey struct {
 	Ip  bpfIp
 }
 
+type bpfJoiner struct {
+	_     structs.HostLayout
+	Term  uint64
+	Heard uint64
+	Place bpfPlace
+	Zero  uint32
+}
+
 type bpfLimit uint32
 
 const (
-	bpfLimitSLOTS            bpfLimit = 2048
-	bpfLimitHOST_IDS         bpfLimit = 4097
-	bpfLimitSLOT_WORDS       bpfLimit = 32
-	bpfLimitHOST_WORDS       bpfLimit = 65
-	bpfLimitLEARNED_PER_PORT bpfLimit = 256
-	bpfLimitDEPARTED         bpfLimit = 2048
-	bpfLimitUPLINKS          bpfLimit = 2
-	bpfLimitPATHS            bpfLimit = 32
-	bpfLimitBUCKETS          bpfLimit = 128
-	bpfLimitFIRST_PATH_PORT  bpfLimit = 49152
+	bpfLimitGUEST_SLOTS         bpfLimit = 2048
+	bpfLimitSLOTS               bpfLimit = 2304
+	bpfLimitHOST_IDS            bpfLimit = 4097
+	bpfLimitSLOT_WORDS          bpfLimit = 36
+	bpfLimitHOST_WORDS          bpfLimit = 65
+	bpfLimitLEARNED_PER_PORT    bpfLimit = 256
+	bpfLimitLEARNED_PER_SEGMENT bpfLimit = 4096
+	bpfLimitDEPARTED            bpfLimit = 2304
+	bpfLimitUPLINKS             bpfLimit = 2
+	bpfLimitPATHS               bpfLimit = 32
+	bpfLimitBUCKETS             bpfLimit = 128
+	bpfLimitFIRST_PATH_PORT     bpfLimit = 49152
 )
+
+type bpfLoad struct {
+	_   structs.HostLayout
+	All int32
+	Nat int32
+}
 
 type bpfMac struct {
 	_     structs.HostLayout
@@ -121,12 +193,29 @@ type bpfMacKey struct {
 	Zero uint16
 }
 
+type bpfMapping struct {
+	_       structs.HostLayout
+	Vni     uint32
+	Slot    uint16
+	Public  uint16
+	Inside  bpfIp
+	Outside bpfIp
+}
+
 type bpfMembers struct {
-	_     structs.HostLayout
-	Slots [32]uint64
-	Hosts [65]uint64
-	Open  uint32
-	Start uint32
+	_        structs.HostLayout
+	Slots    [36]uint64
+	Hosts    [65]uint64
+	Open     uint16
+	Physical uint16
+	Start    uint32
+}
+
+type bpfNeighbour struct {
+	_          structs.HostLayout
+	Mac        bpfMac
+	Unanswered uint16
+	Due        uint32
 }
 
 type bpfNotice struct {
@@ -168,6 +257,13 @@ type bpfPlace struct {
 	Host uint16
 }
 
+type bpfPolicy struct {
+	_        structs.HostLayout
+	Ingress  bpfSet
+	Egress   bpfSet
+	Revision uint32
+}
+
 type bpfPort struct {
 	_                 structs.HostLayout
 	Ifindex           uint32
@@ -176,20 +272,39 @@ type bpfPort struct {
 	Mtu               uint16
 	Ip4               bpfIp
 	Ip6               bpfIp
-	BroadcastInterval uint32
 	Slot              uint16
 	Flags             uint16
+	Router            uint32
+	Dscp              uint32
+	BroadcastInterval uint32
+	Policy            bpfPolicy
+	ConnectionLimit   int32
+	NatLimit          int32
 }
 
 type bpfPortFlag uint32
 
 const (
-	bpfPortFlagPORT_MANAGED  bpfPortFlag = 1
-	bpfPortFlagPORT_OPEN     bpfPortFlag = 2
-	bpfPortFlagPORT_CHECKED  bpfPortFlag = 4
-	bpfPortFlagPORT_ENFORCED bpfPortFlag = 8
-	bpfPortFlagPORT_AWAITED  bpfPortFlag = 16
+	bpfPortFlagPORT_MANAGED     bpfPortFlag = 1
+	bpfPortFlagPORT_OPEN        bpfPortFlag = 2
+	bpfPortFlagPORT_CHECKED     bpfPortFlag = 4
+	bpfPortFlagPORT_ENFORCED    bpfPortFlag = 8
+	bpfPortFlagPORT_AWAITED     bpfPortFlag = 16
+	bpfPortFlagPORT_SERVED      bpfPortFlag = 32
+	bpfPortFlagPORT_SERVES      bpfPortFlag = 64
+	bpfPortFlagPORT_FILTERED    bpfPortFlag = 128
+	bpfPortFlagPORT_LIMITED_IN  bpfPortFlag = 256
+	bpfPortFlagPORT_LIMITED_OUT bpfPortFlag = 512
+	bpfPortFlagPORT_PHYSICAL    bpfPortFlag = 1024
 )
+
+type bpfPrefix struct {
+	_    structs.HostLayout
+	Bits uint32
+	Set  bpfSet
+	Ipv4 uint32
+	Ip   bpfIp
+}
 
 type bpfProbe struct {
 	_       structs.HostLayout
@@ -211,12 +326,20 @@ const (
 	bpfProbeKindPROBE_ANSWER   bpfProbeKind = 2
 )
 
+type bpfRemote struct {
+	_        structs.HostLayout
+	Services bpfSet
+	Bits     uint32
+}
+
 type bpfReply uint32
 
 const (
-	bpfReplyREPLY_NOBODY bpfReply = 0
-	bpfReplyREPLY_WEFT   bpfReply = 1
-	bpfReplyREPLY_GUEST  bpfReply = 2
+	bpfReplyREPLY_NOBODY  bpfReply = 0
+	bpfReplyREPLY_WEFT    bpfReply = 1
+	bpfReplyREPLY_GUEST   bpfReply = 2
+	bpfReplyREPLY_SHARED  bpfReply = 3
+	bpfReplyREPLY_GATEWAY bpfReply = 4
 )
 
 type bpfRoute struct {
@@ -227,24 +350,43 @@ type bpfRoute struct {
 	Paths   [32]bpfPath
 }
 
+type bpfService struct {
+	_     structs.HostLayout
+	Bits  uint32
+	Set   bpfSet
+	Proto uint8
+	Port  [2]uint8
+	Zero  uint8
+}
+
+type bpfSet struct {
+	_     structs.HostLayout
+	Words [2]uint32
+}
+
 type bpfSettings struct {
-	_            structs.HostLayout
-	StripFlags   uint64
-	Addresses    [2]uint32
-	Inbound      uint32
-	InboundMask  uint32
-	Uplink       uint32
-	TunnelDevice uint32
-	SlowDevice   uint32
-	SplitDevice  uint32
-	TunnelPort   uint16
-	InboundMac   bpfMac
+	_             structs.HostLayout
+	StripFlags    uint64
+	Addresses     [2]uint32
+	Inbound       uint32
+	InboundMask   uint32
+	Uplink        uint32
+	TunnelDevice  uint32
+	SlowDevice    uint32
+	SplitDevice   uint32
+	OutsideDevice uint32
+	ShapeDevice   uint32
+	ClusterPort   uint16
+	TunnelPort    uint16
+	InboundMac    bpfMac
+	_             [6]byte
 }
 
 type bpfSighting struct {
-	_     structs.HostLayout
-	Place bpfPlace
-	Seen  uint32
+	_        structs.HostLayout
+	Place    bpfPlace
+	Seen     uint32
+	Physical uint32
 }
 
 type bpfSteering struct {
@@ -275,40 +417,76 @@ type bpfTraffic struct {
 	ReceivedBytes   uint64
 }
 
+type bpfWay struct {
+	_      structs.HostLayout
+	Router uint32
+	Vni    uint32
+	Via    bpfIp
+	Mtu    uint16
+	Kind   uint8
+	Open   uint8
+}
+
+type bpfWayKind uint32
+
+const (
+	bpfWayKindWAY_OUT       bpfWayKind = 0
+	bpfWayKindWAY_GATEWAY   bpfWayKind = 1
+	bpfWayKindWAY_CONNECTED bpfWayKind = 2
+	bpfWayKindWAY_VIA       bpfWayKind = 3
+)
+
 // Names of all BPF objects in the ELF.
 //
 // Used for safe lookups in a Collection or CollectionSpec.
 const (
-	bpfMapBudgets          = "budgets"
-	bpfMapDevices          = "devices"
-	bpfMapDrops            = "drops"
-	bpfMapHosts            = "hosts"
-	bpfMapLearned          = "learned"
-	bpfMapLearnedCounts    = "learned_counts"
-	bpfMapNetworks         = "networks"
-	bpfMapNotices          = "notices"
-	bpfMapOwners           = "owners"
-	bpfMapPlaces           = "places"
-	bpfMapPorts            = "ports"
-	bpfMapRoutes           = "routes"
-	bpfMapSenders          = "senders"
-	bpfMapSettings         = "settings"
-	bpfMapSteering         = "steering"
-	bpfMapStragglerBudgets = "straggler_budgets"
-	bpfMapTraffic          = "traffic"
-	bpfProgFromAgent       = "from_agent"
-	bpfProgFromGuest       = "from_guest"
-	bpfProgFromSplitter    = "from_splitter"
-	bpfProgFromTunnel      = "from_tunnel"
-	bpfProgFromUplink      = "from_uplink"
-	bpfProgToGuest         = "to_guest"
-	bpfVarUnusedErrand     = "unused_errand"
-	bpfVarUnusedLimit      = "unused_limit"
-	bpfVarUnusedNotice     = "unused_notice"
-	bpfVarUnusedPortFlag   = "unused_port_flag"
-	bpfVarUnusedProbe      = "unused_probe"
-	bpfVarUnusedProbeKind  = "unused_probe_kind"
-	bpfVarUnusedReply      = "unused_reply"
+	bpfMapAudiences            = "audiences"
+	bpfMapBudgets              = "budgets"
+	bpfMapConnections          = "connections"
+	bpfMapDevices              = "devices"
+	bpfMapDrops                = "drops"
+	bpfMapEntrances            = "entrances"
+	bpfMapForbidden            = "forbidden"
+	bpfMapFragments            = "fragments"
+	bpfMapHosts                = "hosts"
+	bpfMapJoiners              = "joiners"
+	bpfMapLearned              = "learned"
+	bpfMapLearnedCounts        = "learned_counts"
+	bpfMapLoads                = "loads"
+	bpfMapMappings             = "mappings"
+	bpfMapNeighbours           = "neighbours"
+	bpfMapNetworks             = "networks"
+	bpfMapNotices              = "notices"
+	bpfMapOwners               = "owners"
+	bpfMapPlaces               = "places"
+	bpfMapPorts                = "ports"
+	bpfMapRemotes              = "remotes"
+	bpfMapRoutes               = "routes"
+	bpfMapSenders              = "senders"
+	bpfMapServices             = "services"
+	bpfMapSettings             = "settings"
+	bpfMapSteering             = "steering"
+	bpfMapStragglerBudgets     = "straggler_budgets"
+	bpfMapSwept                = "swept"
+	bpfMapTraffic              = "traffic"
+	bpfMapWays                 = "ways"
+	bpfProgFromAgent           = "from_agent"
+	bpfProgFromGuest           = "from_guest"
+	bpfProgFromOutside         = "from_outside"
+	bpfProgFromShaper          = "from_shaper"
+	bpfProgFromSplitter        = "from_splitter"
+	bpfProgFromTunnel          = "from_tunnel"
+	bpfProgFromUplink          = "from_uplink"
+	bpfProgToGuest             = "to_guest"
+	bpfVarUnusedConnectionFlag = "unused_connection_flag"
+	bpfVarUnusedErrand         = "unused_errand"
+	bpfVarUnusedLimit          = "unused_limit"
+	bpfVarUnusedNotice         = "unused_notice"
+	bpfVarUnusedPortFlag       = "unused_port_flag"
+	bpfVarUnusedProbe          = "unused_probe"
+	bpfVarUnusedProbeKind      = "unused_probe_kind"
+	bpfVarUnusedReply          = "unused_reply"
+	bpfVarUnusedWayKind        = "unused_way_kind"
 )
 
 // loadBpf returns the embedded CollectionSpec for bpf.
@@ -355,6 +533,8 @@ type bpfSpecs struct {
 type bpfProgramSpecs struct {
 	FromAgent    *ebpf.ProgramSpec `ebpf:"from_agent"`
 	FromGuest    *ebpf.ProgramSpec `ebpf:"from_guest"`
+	FromOutside  *ebpf.ProgramSpec `ebpf:"from_outside"`
+	FromShaper   *ebpf.ProgramSpec `ebpf:"from_shaper"`
 	FromSplitter *ebpf.ProgramSpec `ebpf:"from_splitter"`
 	FromTunnel   *ebpf.ProgramSpec `ebpf:"from_tunnel"`
 	FromUplink   *ebpf.ProgramSpec `ebpf:"from_uplink"`
@@ -365,36 +545,51 @@ type bpfProgramSpecs struct {
 //
 // It can be passed ebpf.CollectionSpec.Assign.
 type bpfMapSpecs struct {
+	Audiences        *ebpf.MapSpec `ebpf:"audiences"`
 	Budgets          *ebpf.MapSpec `ebpf:"budgets"`
+	Connections      *ebpf.MapSpec `ebpf:"connections"`
 	Devices          *ebpf.MapSpec `ebpf:"devices"`
 	Drops            *ebpf.MapSpec `ebpf:"drops"`
+	Entrances        *ebpf.MapSpec `ebpf:"entrances"`
+	Forbidden        *ebpf.MapSpec `ebpf:"forbidden"`
+	Fragments        *ebpf.MapSpec `ebpf:"fragments"`
 	Hosts            *ebpf.MapSpec `ebpf:"hosts"`
+	Joiners          *ebpf.MapSpec `ebpf:"joiners"`
 	Learned          *ebpf.MapSpec `ebpf:"learned"`
 	LearnedCounts    *ebpf.MapSpec `ebpf:"learned_counts"`
+	Loads            *ebpf.MapSpec `ebpf:"loads"`
+	Mappings         *ebpf.MapSpec `ebpf:"mappings"`
+	Neighbours       *ebpf.MapSpec `ebpf:"neighbours"`
 	Networks         *ebpf.MapSpec `ebpf:"networks"`
 	Notices          *ebpf.MapSpec `ebpf:"notices"`
 	Owners           *ebpf.MapSpec `ebpf:"owners"`
 	Places           *ebpf.MapSpec `ebpf:"places"`
 	Ports            *ebpf.MapSpec `ebpf:"ports"`
+	Remotes          *ebpf.MapSpec `ebpf:"remotes"`
 	Routes           *ebpf.MapSpec `ebpf:"routes"`
 	Senders          *ebpf.MapSpec `ebpf:"senders"`
+	Services         *ebpf.MapSpec `ebpf:"services"`
 	Settings         *ebpf.MapSpec `ebpf:"settings"`
 	Steering         *ebpf.MapSpec `ebpf:"steering"`
 	StragglerBudgets *ebpf.MapSpec `ebpf:"straggler_budgets"`
+	Swept            *ebpf.MapSpec `ebpf:"swept"`
 	Traffic          *ebpf.MapSpec `ebpf:"traffic"`
+	Ways             *ebpf.MapSpec `ebpf:"ways"`
 }
 
 // bpfVariableSpecs contains global variables before they are loaded into the kernel.
 //
 // It can be passed ebpf.CollectionSpec.Assign.
 type bpfVariableSpecs struct {
-	UnusedErrand    *ebpf.VariableSpec `ebpf:"unused_errand"`
-	UnusedLimit     *ebpf.VariableSpec `ebpf:"unused_limit"`
-	UnusedNotice    *ebpf.VariableSpec `ebpf:"unused_notice"`
-	UnusedPortFlag  *ebpf.VariableSpec `ebpf:"unused_port_flag"`
-	UnusedProbe     *ebpf.VariableSpec `ebpf:"unused_probe"`
-	UnusedProbeKind *ebpf.VariableSpec `ebpf:"unused_probe_kind"`
-	UnusedReply     *ebpf.VariableSpec `ebpf:"unused_reply"`
+	UnusedConnectionFlag *ebpf.VariableSpec `ebpf:"unused_connection_flag"`
+	UnusedErrand         *ebpf.VariableSpec `ebpf:"unused_errand"`
+	UnusedLimit          *ebpf.VariableSpec `ebpf:"unused_limit"`
+	UnusedNotice         *ebpf.VariableSpec `ebpf:"unused_notice"`
+	UnusedPortFlag       *ebpf.VariableSpec `ebpf:"unused_port_flag"`
+	UnusedProbe          *ebpf.VariableSpec `ebpf:"unused_probe"`
+	UnusedProbeKind      *ebpf.VariableSpec `ebpf:"unused_probe_kind"`
+	UnusedReply          *ebpf.VariableSpec `ebpf:"unused_reply"`
+	UnusedWayKind        *ebpf.VariableSpec `ebpf:"unused_way_kind"`
 }
 
 // bpfObjects contains all objects after they have been loaded into the kernel.
@@ -417,44 +612,70 @@ func (o *bpfObjects) Close() error {
 //
 // It can be passed to loadBpfObjects or ebpf.CollectionSpec.LoadAndAssign.
 type bpfMaps struct {
+	Audiences        *ebpf.Map `ebpf:"audiences"`
 	Budgets          *ebpf.Map `ebpf:"budgets"`
+	Connections      *ebpf.Map `ebpf:"connections"`
 	Devices          *ebpf.Map `ebpf:"devices"`
 	Drops            *ebpf.Map `ebpf:"drops"`
+	Entrances        *ebpf.Map `ebpf:"entrances"`
+	Forbidden        *ebpf.Map `ebpf:"forbidden"`
+	Fragments        *ebpf.Map `ebpf:"fragments"`
 	Hosts            *ebpf.Map `ebpf:"hosts"`
+	Joiners          *ebpf.Map `ebpf:"joiners"`
 	Learned          *ebpf.Map `ebpf:"learned"`
 	LearnedCounts    *ebpf.Map `ebpf:"learned_counts"`
+	Loads            *ebpf.Map `ebpf:"loads"`
+	Mappings         *ebpf.Map `ebpf:"mappings"`
+	Neighbours       *ebpf.Map `ebpf:"neighbours"`
 	Networks         *ebpf.Map `ebpf:"networks"`
 	Notices          *ebpf.Map `ebpf:"notices"`
 	Owners           *ebpf.Map `ebpf:"owners"`
 	Places           *ebpf.Map `ebpf:"places"`
 	Ports            *ebpf.Map `ebpf:"ports"`
+	Remotes          *ebpf.Map `ebpf:"remotes"`
 	Routes           *ebpf.Map `ebpf:"routes"`
 	Senders          *ebpf.Map `ebpf:"senders"`
+	Services         *ebpf.Map `ebpf:"services"`
 	Settings         *ebpf.Map `ebpf:"settings"`
 	Steering         *ebpf.Map `ebpf:"steering"`
 	StragglerBudgets *ebpf.Map `ebpf:"straggler_budgets"`
+	Swept            *ebpf.Map `ebpf:"swept"`
 	Traffic          *ebpf.Map `ebpf:"traffic"`
+	Ways             *ebpf.Map `ebpf:"ways"`
 }
 
 func (m *bpfMaps) Close() error {
 	return _BpfClose(
+		m.Audiences,
 		m.Budgets,
+		m.Connections,
 		m.Devices,
 		m.Drops,
+		m.Entrances,
+		m.Forbidden,
+		m.Fragments,
 		m.Hosts,
+		m.Joiners,
 		m.Learned,
 		m.LearnedCounts,
+		m.Loads,
+		m.Mappings,
+		m.Neighbours,
 		m.Networks,
 		m.Notices,
 		m.Owners,
 		m.Places,
 		m.Ports,
+		m.Remotes,
 		m.Routes,
 		m.Senders,
+		m.Services,
 		m.Settings,
 		m.Steering,
 		m.StragglerBudgets,
+		m.Swept,
 		m.Traffic,
+		m.Ways,
 	)
 }
 
@@ -462,13 +683,15 @@ func (m *bpfMaps) Close() error {
 //
 // It can be passed to loadBpfObjects or ebpf.CollectionSpec.LoadAndAssign.
 type bpfVariables struct {
-	UnusedErrand    *ebpf.Variable `ebpf:"unused_errand"`
-	UnusedLimit     *ebpf.Variable `ebpf:"unused_limit"`
-	UnusedNotice    *ebpf.Variable `ebpf:"unused_notice"`
-	UnusedPortFlag  *ebpf.Variable `ebpf:"unused_port_flag"`
-	UnusedProbe     *ebpf.Variable `ebpf:"unused_probe"`
-	UnusedProbeKind *ebpf.Variable `ebpf:"unused_probe_kind"`
-	UnusedReply     *ebpf.Variable `ebpf:"unused_reply"`
+	UnusedConnectionFlag *ebpf.Variable `ebpf:"unused_connection_flag"`
+	UnusedErrand         *ebpf.Variable `ebpf:"unused_errand"`
+	UnusedLimit          *ebpf.Variable `ebpf:"unused_limit"`
+	UnusedNotice         *ebpf.Variable `ebpf:"unused_notice"`
+	UnusedPortFlag       *ebpf.Variable `ebpf:"unused_port_flag"`
+	UnusedProbe          *ebpf.Variable `ebpf:"unused_probe"`
+	UnusedProbeKind      *ebpf.Variable `ebpf:"unused_probe_kind"`
+	UnusedReply          *ebpf.Variable `ebpf:"unused_reply"`
+	UnusedWayKind        *ebpf.Variable `ebpf:"unused_way_kind"`
 }
 
 // bpfPrograms contains all programs after they have been loaded into the kernel.
@@ -477,6 +700,8 @@ type bpfVariables struct {
 type bpfPrograms struct {
 	FromAgent    *ebpf.Program `ebpf:"from_agent"`
 	FromGuest    *ebpf.Program `ebpf:"from_guest"`
+	FromOutside  *ebpf.Program `ebpf:"from_outside"`
+	FromShaper   *ebpf.Program `ebpf:"from_shaper"`
 	FromSplitter *ebpf.Program `ebpf:"from_splitter"`
 	FromTunnel   *ebpf.Program `ebpf:"from_tunnel"`
 	FromUplink   *ebpf.Program `ebpf:"from_uplink"`
@@ -487,6 +712,8 @@ func (p *bpfPrograms) Close() error {
 	return _BpfClose(
 		p.FromAgent,
 		p.FromGuest,
+		p.FromOutside,
+		p.FromShaper,
 		p.FromSplitter,
 		p.FromTunnel,
 		p.FromUplink,

@@ -54,10 +54,20 @@ func (d *Datapath) Drops() ([]Drop, error) {
 		reason := cmp.Or(names[key.Reason], fmt.Sprint("reason-", key.Reason))
 		drops = append(drops, Drop{Slot: Slot(key.Slot), Reason: reason, Dropped: count.Dropped, Logged: count.Logged})
 	})
+	overflows, errShaper := d.shaper.drops()
+	bySlot := map[Slot]uint64{}
+	for q, n := range overflows {
+		bySlot[q.slot()] += n
+	}
+	for slot, n := range bySlot {
+		if n > 0 {
+			drops = append(drops, Drop{Slot: slot, Reason: names[bpfDropReasonDROP_RATE_LIMIT], Dropped: n})
+		}
+	}
 	slices.SortFunc(drops, func(a, b Drop) int {
 		return cmp.Or(cmp.Compare(a.Slot, b.Slot), cmp.Compare(a.Reason, b.Reason))
 	})
-	return drops, err
+	return drops, errors.Join(err, errShaper)
 }
 
 // reasonNames takes the names from the C enum: DROP_TOO_BIG is too-big.
@@ -98,6 +108,7 @@ func (d *Datapath) clear(slots []uint32) error {
 	for _, slot := range slots {
 		errs = errors.Join(errs,
 			maps[bpfMapTraffic].Put(slot, make([]bpfTraffic, ebpf.MustPossibleCPU())),
+			maps[bpfMapLoads].Put(slot, &bpfLoad{}),
 			maps[bpfMapBudgets].Put(slot, &bpfBudget{}),
 		)
 	}

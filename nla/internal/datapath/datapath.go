@@ -1,5 +1,5 @@
 // Package datapath owns all that weft puts into the kernel: the eBPF programs
-// in bpf, their tables, and two devices. They outlive the process, and the next
+// in bpf, their tables, and a few devices. They outlive the process, and the next
 // one takes them over in place.
 package datapath
 
@@ -10,19 +10,20 @@ import (
 	"fmt"
 	"maps"
 	"net"
-	"slices"
 
 	"weft/internal/bpf"
+	"weft/internal/model"
+	"weft/nla/internal/outside"
 )
 
 // A capacity is the size of the tables that grow with what a host follows.
-type capacity struct{ addresses, hosts uint32 }
+type capacity struct{ addresses, hosts, connections uint32 }
 
 // least is that of a small host.
-var least = capacity{addresses: 4096, hosts: 64}
+var least = capacity{addresses: 4096, hosts: 64, connections: 4 * model.MaxConnections}
 
 // lasting are the tables that an upgrade carries over. The agent can fill the others afresh.
-var lasting = []string{bpfMapLearned, bpfMapLearnedCounts, bpfMapTraffic, bpfMapDrops}
+var lasting = []string{bpfMapLearned, bpfMapLearnedCounts, bpfMapTraffic, bpfMapDrops, bpfMapConnections, bpfMapLoads, bpfMapNeighbours, bpfMapJoiners}
 
 // Options say where and how a datapath runs.
 type Options struct {
@@ -33,18 +34,22 @@ type Options struct {
 	KernelReceive bool
 }
 
-// A Datapath is a host's forwarding. Its SlowPath and its Steering may be used at any time; the
-// rest, by one goroutine at a time.
+// A Datapath is a host's forwarding. Its SlowPath, Steering and Connections may be used
+// at any time; the rest, by one goroutine at a time.
 type Datapath struct {
-	dir        *bpf.Dir
-	dataDir    string
-	stripFlags uint64
-	slow       *SlowPath
-	notices    ring
-	steering   *Steering
+	dir         *bpf.Dir
+	dataDir     string
+	stripFlags  uint64
+	slow        *SlowPath
+	notices     ring
+	steering    *Steering
+	connections Connections
 
-	objects *bpf.Objects
-	tables  tables
+	objects  *bpf.Objects
+	tables   tables
+	shaper   shaper
+	policies policies
+	exits    outside.State
 	// roles has the devices that are known to run the current programs. It is
 	// nil when the kernel must be looked at afresh.
 	roles    map[int]role
@@ -62,7 +67,7 @@ func Open(opts Options) (*Datapath, error) {
 	d := &Datapath{dir: dir, dataDir: opts.DataDir, slow: newSlowPath()}
 	d.steering = &Steering{slow: d.slow}
 	if err = d.load(least); err == nil {
-		err = d.notices.open(d.objects.Maps[bpfMapNotices])
+		err = errors.Join(d.notices.open(d.objects.Maps[bpfMapNotices]), d.slow.use(d.objects.Maps))
 	}
 	if err == nil && !opts.KernelReceive {
 		d.stripFlags, err = probeStripFlags()
@@ -75,10 +80,10 @@ func Open(opts Options) (*Datapath, error) {
 
 // Close lets go of the datapath, which goes on forwarding.
 func (d *Datapath) Close() error {
-	if d.objects != nil {
+	if d.connections.use(nil); d.objects != nil {
 		d.objects.Close()
 	}
-	return errors.Join(d.notices.close(), d.steering.close(), d.slow.close(), d.dir.Close())
+	return errors.Join(d.notices.close(), d.steering.close(), d.slow.close(), d.slow.neighbours.Close(), d.slow.joiners.Close(), d.dir.Close())
 }
 
 // SlowPath returns the way to and from the programs for single frames.
@@ -90,8 +95,8 @@ func (d *Datapath) Steering() *Steering { return d.steering }
 // KernelReceives reports whether the kernel's VXLAN device strips the header from TCP.
 func (d *Datapath) KernelReceives() bool { return d.stripFlags == 0 }
 
-// MTU returns the largest packet that a slot's guest may send; 0 if it may send none.
-func (d *Datapath) MTU(slot Slot) int { return int(d.tables.ports.have[uint32(slot)].Mtu) }
+// Connections returns the connections of the ports that have security groups or a way outside.
+func (d *Datapath) Connections() *Connections { return &d.connections }
 
 // load loads the programs anew, with tables of the given capacity.
 func (d *Datapath) load(c capacity) error {
@@ -99,8 +104,10 @@ func (d *Datapath) load(c capacity) error {
 	if err != nil {
 		return err
 	}
-	spec.Maps[bpfMapPlaces].MaxEntries = c.addresses
-	spec.Maps[bpfMapOwners].MaxEntries = c.addresses
+	for _, name := range []string{bpfMapPlaces, bpfMapOwners, bpfMapNetworks, bpfMapAudiences, bpfMapMappings, bpfMapEntrances} {
+		spec.Maps[name].MaxEntries = c.addresses
+	}
+	spec.Maps[bpfMapConnections].MaxEntries = c.connections
 	spec.Maps[bpfMapRoutes].MaxEntries = c.hosts
 	spec.Maps[bpfMapSteering].MaxEntries = c.hosts
 	objects, err := d.dir.Load(spec, d.objects)
@@ -112,7 +119,7 @@ func (d *Datapath) load(c capacity) error {
 		objects.Close()
 		return err
 	}
-	if d.objects != nil {
+	if d.connections.use(objects.Maps); d.objects != nil {
 		d.objects.Close()
 	}
 	d.objects, d.tables, d.roles, d.tidyFor = objects, t, nil, ownDevices{}
@@ -120,11 +127,14 @@ func (d *Datapath) load(c capacity) error {
 }
 
 // grow makes room for the new entries beside the old ones, which go only afterwards.
-func (d *Datapath) grow(c contents) error {
-	have := capacity{d.tables.places.m.MaxEntries(), d.tables.routes.m.MaxEntries()}
+func (d *Datapath) grow(c program) error {
+	have := capacity{d.tables.places.m.MaxEntries(), d.tables.routes.m.MaxEntries(), d.objects.Maps[bpfMapConnections].MaxEntries()}
 	need := have
-	for need.addresses < uint32(2*max(len(c.places), len(c.owners))) {
+	for need.addresses < uint32(2*max(len(c.places), len(c.owners), len(c.networks), len(c.audiences), len(c.mappings))) {
 		need.addresses *= 2
+	}
+	for need.connections < uint32(min(len(c.tracked)*model.MaxConnections, mostConnections)) {
+		need.connections *= 4
 	}
 	for id := range c.routes {
 		for need.hosts <= id {
@@ -141,7 +151,8 @@ func (d *Datapath) grow(c contents) error {
 // both the old state and the new allow is never interrupted. After an error, as
 // much as possible is in place, and the next call goes on from there.
 func (d *Datapath) Sync(s State) error {
-	want := compile(s)
+	want := compile(s, d.policies)
+	d.policies = want.policies
 	if err := d.grow(want); err != nil {
 		return err
 	}
@@ -152,28 +163,36 @@ func (d *Datapath) Sync(s State) error {
 	}
 
 	// A host without its tunnel device still serves what it can.
-	bounces := slices.ContainsFunc(slices.Collect(maps.Values(s.Routes)), (*Route).bounces)
-	devices, errDevices := d.makeDevices(s.View.Fabric.TunnelPort(), bounces)
-	errDevices = errors.Join(errDevices, d.accept(s))
-	roles := map[int]role{s.Uplink.Ifindex: uplinkRole, s.Second.Ifindex: uplinkRole, devices.tunnel: tunnelRole, devices.slow: slowRole, devices.splitEnd: splitRole}
-	// Packets must not reach the veth before its program does.
-	if devices.splitEnd != 0 && !d.dir.Attached(devices.splitEnd, bpf.Ingress) {
-		errDevices = errors.Join(errDevices, d.attach(devices.splitEnd, splitRole))
+	devices, errDevices := d.makeDevices(s, want)
+	errDevices = errors.Join(errDevices, d.accept(s), d.shaper.put(devices.shape.near, want.queues))
+	roles := map[int]role{devices.split.far: splitRole, devices.shape.far: shapeRole, devices.outside.near: outsideRole, devices.outside.far: outsideEndRole}
+	delete(roles, 0)
+	// Packets must not reach a veth before its program does.
+	for ifindex, r := range roles {
+		if d.roles[ifindex] != r && !d.inRole(ifindex, r) {
+			errDevices = errors.Join(errDevices, d.attach(ifindex, r))
+		}
 	}
+	maps.Copy(roles, map[int]role{s.Uplink.Ifindex: uplinkRole, s.Second.Ifindex: uplinkRole, devices.tunnel: tunnelRole, devices.slow: slowRole})
 	settings := d.settings(s, devices)
-	departed := d.departed(want)
+	departed := d.departed(want.contents)
 	membersChanged := !maps.Equal(d.tables.networks.have, want.networks)
-	if err := errors.Join(d.tables.settings.put(map[uint32]bpfSettings{0: settings}), d.tables.put(want)); err != nil {
+	if err := errors.Join(d.tables.settings.put(map[uint32]bpfSettings{0: settings}), d.tables.put(want.contents)); err != nil {
 		return err
 	}
+	d.connections.track(want.tracked)
+	d.exits = outside.State{Ifindex: devices.outside.near, Exits: want.exits}
 
 	for _, g := range s.Guests {
 		roles[g.Ifindex] = guestRole
 	}
+	for _, segment := range s.Segments {
+		roles[segment.Ifindex] = segmentRole
+	}
 	delete(roles, 0)
 	errRoles := d.assign(roles, s.Ceded)
 
-	err := errors.Join(errDevices, errRoles, d.tables.prune(want), d.clear(departed))
+	err := errors.Join(errDevices, errRoles, d.tables.prune(want.contents), d.shaper.prune(want.queues), d.clear(departed))
 	if membersChanged {
 		err = errors.Join(err, d.Age())
 	}
@@ -187,15 +206,18 @@ func (d *Datapath) Sync(s State) error {
 
 func (d *Datapath) settings(s State, devices ownDevices) bpfSettings {
 	settings := bpfSettings{
-		StripFlags:   d.stripFlags,
-		Addresses:    [...]uint32{wireAddr(s.Uplink.Address), wireAddr(cmp.Or(s.Second.Address, s.Uplink.Address))},
-		Uplink:       uint32(cmp.Or(s.Uplink.Ifindex, s.Second.Ifindex)),
-		TunnelDevice: uint32(devices.tunnel),
-		SlowDevice:   uint32(devices.slow),
-		SplitDevice:  uint32(devices.split),
+		StripFlags:    d.stripFlags,
+		Addresses:     [...]uint32{wireAddr(s.Uplink.Address), wireAddr(cmp.Or(s.Second.Address, s.Uplink.Address))},
+		Uplink:        uint32(cmp.Or(s.Uplink.Ifindex, s.Second.Ifindex)),
+		TunnelDevice:  uint32(devices.tunnel),
+		SlowDevice:    uint32(devices.slow),
+		SplitDevice:   uint32(devices.split.near),
+		OutsideDevice: uint32(devices.outside.near),
+		ShapeDevice:   uint32(devices.shape.near),
+		ClusterPort:   wirePort(s.View.Fabric.TunnelPort()),
 	}
 	if devices.tunnel != 0 { // else the port's packets may be someone else's
-		settings.TunnelPort = wirePort(s.View.Fabric.TunnelPort())
+		settings.TunnelPort = settings.ClusterPort
 	}
 	if p := s.Inbound.Prefix; p.IsValid() {
 		settings.Inbound, settings.InboundMask = wireAddr(p.Addr()), binary.NativeEndian.Uint32(net.CIDRMask(p.Bits(), 32))
@@ -218,9 +240,11 @@ func (d *Datapath) Intact() bool {
 
 // Remove takes all of weft out of the kernel, and leaves guests' devices down.
 func (d *Datapath) Remove() error {
-	attached, _ := d.dir.Devices() // removeAll reports the error
+	attached, _ := d.dir.Devices() // removeAll reports the errors
 	for _, ifindex := range attached {
-		d.refuse(ifindex)
+		if d.refuse(ifindex); d.isSegment(ifindex) {
+			_ = closeSegment(d.dir, ifindex)
+		}
 	}
 	return errors.Join(d.slow.close(), removeAll(d.dir))
 }

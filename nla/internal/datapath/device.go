@@ -3,12 +3,16 @@ package datapath
 import (
 	"errors"
 	"fmt"
+	"maps"
 	"net"
+	"slices"
 	"strings"
 
 	"github.com/safchain/ethtool"
 	"github.com/vishvananda/netlink"
 	"golang.org/x/sys/unix"
+
+	"weft/internal/model"
 )
 
 // The devices that weft makes. The tunnel's name ends in its UDP port, so that
@@ -18,52 +22,74 @@ const (
 	tunnelPrefix = devicePrefix + "vx"
 	slowName     = devicePrefix + "slow"
 	splitName    = devicePrefix + "split"
+	shapeName    = devicePrefix + "shape"
+	outsideName  = devicePrefix + "out"
+	// farEnd ends the name of a veth's peer.
+	farEnd = "-end"
 )
 
 // IsOwnDevice reports whether a device's name is one that the datapath uses.
 func IsOwnDevice(name string) bool {
-	return name == slowName || strings.HasPrefix(name, tunnelPrefix) || strings.HasPrefix(name, splitName)
+	return name == slowName || strings.HasPrefix(name, tunnelPrefix) || isOwnVeth(strings.TrimSuffix(name, farEnd))
 }
 
-// ownDevices holds interface indexes; 0 for a device that could not be made.
+func isOwnVeth(name string) bool {
+	return name == splitName || name == shapeName || name == outsideName
+}
+
+// ownDevices holds interface indexes; 0 for a device that is not needed, or could not be made.
 type ownDevices struct {
-	tunnel, slow    int
-	split, splitEnd int // the two ends of a veth
+	tunnel, slow          int
+	split, shape, outside veth
 }
 
-func (d *Datapath) makeDevices(tunnelPort uint16, bounces bool) (devices ownDevices, err error) {
+type veth struct{ near, far int }
+
+func (d *Datapath) makeDevices(s State, want program) (devices ownDevices, errs error) {
 	var errSlow, errTunnel error
 	devices.slow, errSlow = d.slow.open(d.dir.Path() + aliasSeparator + d.dataDir)
-	devices.tunnel, errTunnel = makeTunnelDevice(tunnelPort)
-	if bounces {
-		devices.split, devices.splitEnd, err = makeSplitter()
+	devices.tunnel, errTunnel = makeTunnelDevice(s.View.Fabric.TunnelPort())
+	errs = errors.Join(errSlow, errTunnel)
+	add := func(v *veth, needed bool, name string, prepare func(netlink.Link) error) {
+		if needed {
+			var err error
+			*v, err = makeVeth(name, prepare)
+			errs = errors.Join(errs, err)
+		}
 	}
-	return devices, errors.Join(errSlow, errTunnel, err)
+	// The splitter segments and checksums all that is sent into it.
+	bounces := slices.ContainsFunc(slices.Collect(maps.Values(s.Routes)), (*Route).bounces)
+	add(&devices.split, bounces, splitName, func(netlink.Link) error { return turnOffloadsOff(splitName) })
+	add(&devices.shape, len(want.queues) > 0, shapeName, func(netlink.Link) error { return nil })
+	// The host takes guests' packets as they are, and asks for no neighbour.
+	add(&devices.outside, len(want.exits) > 0, outsideName, func(link netlink.Link) error {
+		return errors.Join(netlink.LinkSetHardwareAddr(link, model.GatewayMAC[:]), netlink.LinkSetARPOff(link))
+	})
+	return devices, errs
 }
 
-// makeSplitter makes a veth that segments and checksums all that is sent into
-// it. Its far end stays down.
-func makeSplitter() (near, far int, err error) {
-	const farName, largestMTU = splitName + "-end", 65535
-	link, err := netlink.LinkByName(splitName)
+// makeVeth makes a veth, and prepares its near end and sets that up. Its far end stays down.
+func makeVeth(name string, prepare func(netlink.Link) error) (veth, error) {
+	const largestMTU = 65535
+	link, err := netlink.LinkByName(name)
 	if err != nil {
-		veth := netlink.NewVeth(netlink.NewLinkAttrs())
-		veth.Name, veth.PeerName, veth.MTU = splitName, farName, largestMTU
-		if err := netlink.LinkAdd(veth); err != nil {
-			return 0, 0, fmt.Errorf("making %s, which needs the veth module: %w", splitName, err)
+		pair := netlink.NewVeth(netlink.NewLinkAttrs())
+		pair.Name, pair.PeerName, pair.MTU = name, name+farEnd, largestMTU
+		if err := netlink.LinkAdd(pair); err != nil {
+			return veth{}, fmt.Errorf("making %s, which needs the veth module: %w", name, err)
 		}
-		link = veth
+		link = pair
 	}
 	if link.Attrs().Flags&net.FlagUp == 0 {
-		if err := errors.Join(turnOffloadsOff(splitName), netlink.LinkSetUp(link)); err != nil {
-			return 0, 0, fmt.Errorf("setting %s up: %w", splitName, err)
+		if err := errors.Join(prepare(link), netlink.LinkSetUp(link)); err != nil {
+			return veth{}, fmt.Errorf("setting %s up: %w", name, err)
 		}
 	}
-	end, err := netlink.LinkByName(farName)
+	end, err := netlink.LinkByName(name + farEnd)
 	if err != nil {
-		return 0, 0, fmt.Errorf("reading %s: %w", farName, err)
+		return veth{}, fmt.Errorf("reading %s: %w", name+farEnd, err)
 	}
-	return link.Attrs().Index, end.Attrs().Index, nil
+	return veth{link.Attrs().Index, end.Attrs().Index}, nil
 }
 
 func turnOffloadsOff(device string) error {
@@ -130,8 +156,8 @@ func removeOtherDevices(keep ownDevices) error {
 	var errs error
 	for _, link := range links {
 		a := link.Attrs()
-		ours := a.Name == slowName || a.Name == splitName || link.Type() == "vxlan" && strings.HasPrefix(a.Name, tunnelPrefix)
-		if ours && a.Index != keep.tunnel && a.Index != keep.slow && a.Index != keep.split {
+		ours := a.Name == slowName || isOwnVeth(a.Name) || link.Type() == "vxlan" && strings.HasPrefix(a.Name, tunnelPrefix)
+		if ours && !slices.Contains([]int{keep.tunnel, keep.slow, keep.split.near, keep.shape.near, keep.outside.near}, a.Index) {
 			errs = errors.Join(errs, netlink.LinkDel(link))
 		}
 	}

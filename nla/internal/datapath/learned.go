@@ -13,7 +13,22 @@ const (
 )
 
 // Age forgets the learned MACs that have long been silent. Call it now and then.
-func (d *Datapath) Age() error { return d.forget(Now()) }
+func (d *Datapath) Age() error { return errors.Join(d.forget(Now()), d.forgetNetworks()) }
+
+// forgetNetworks removes what was overheard in networks that the host has left, whose VNIs may be used again.
+func (d *Datapath) forgetNetworks() (errs error) {
+	forget := func(vni uint32, remove func() error) {
+		if _, followed := d.tables.networks.have[vni]; !followed {
+			errs = errors.Join(errs, remove())
+		}
+	}
+	neighbours, joiners := d.slow.neighbours, d.slow.joiners
+	err := errors.Join(
+		each(neighbours, func(key bpfIpKey, _ bpfNeighbour) { forget(key.Vni, func() error { return remove(neighbours, key) }) }),
+		each(joiners, func(vni uint32, _ bpfJoiner) { forget(vni, func() error { return remove(joiners, vni) }) }),
+	)
+	return errors.Join(errs, err)
+}
 
 // forget removes the learned MACs that are silent at the given time of the
 // monotonic clock, and those whose port or host has left their network. It
@@ -36,8 +51,7 @@ func (d *Datapath) forget(now time.Duration) error {
 			limit = maxSilenceWhenFull
 		}
 		m := d.tables.networks.have[key.Vni]
-		member := hasBit(m.Slots[:], s.Place.Slot) || hasBit(m.Hosts[:], s.Place.Host)
-		if !member || m.Open == 0 || now-time.Duration(s.Seen)*time.Second > limit {
+		if !m.has(s.Place) || m.Open == 0 || now-time.Duration(s.Seen)*time.Second > limit {
 			errs = errors.Join(errs, remove(learned, key))
 		} else if slot != uint32(UplinkSlot) {
 			after[slot]++

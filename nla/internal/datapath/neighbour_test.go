@@ -14,7 +14,7 @@ func TestKnownAddressesAreAnsweredHere(t *testing.T) {
 	h := newHost(t, Options{})
 	guest := h.guests["acme/web/a"]
 	nobody := a.with(netip.IPv4Unspecified()).with(netip.IPv6Unspecified())
-	cLocal := c.with(linkLocal(c.mac))
+	cLocal := c.with(model.LinkLocal(c.mac))
 	if want := addr("fe80::5054:ff:fe00:c"); cLocal.ip6 != want {
 		t.Fatalf("the link-local address is %s, want %s", cLocal.ip6, want)
 	}
@@ -67,6 +67,6 @@ func TestQuestionsThatOnlyGuestsCanAnswer(t *testing.T) {
 		h.viaAgent(t, guest, frame)
 		expectFlooded(frame)
 	}
-	guest.send(t, solicitation(a, linkLocal(c.mac)))
-	expectFlooded(solicitation(a, linkLocal(c.mac)))
+	guest.send(t, solicitation(a, model.LinkLocal(c.mac)))
+	expectFlooded(solicitation(a, model.LinkLocal(c.mac)))
 }

@@ -17,6 +17,7 @@ import (
 type role struct {
 	ingress, egress string
 	ours            bool // weft made the device, and keeps it up
+	segment         bool
 }
 
 var (
@@ -24,7 +25,12 @@ var (
 	uplinkRole = role{ingress: bpfProgFromUplink}
 	tunnelRole = role{ingress: bpfProgFromTunnel, ours: true}
 	splitRole  = role{ingress: bpfProgFromSplitter, ours: true}
-	slowRole   = role{ingress: bpfProgFromAgent, egress: bpfProgToGuest, ours: true}
+	shapeRole  = role{ingress: bpfProgFromShaper, ours: true}
+	// The far end of that veth is there only to give it a carrier, and takes no frame.
+	outsideEndRole = role{ingress: bpfProgFromShaper, egress: bpfProgToGuest, ours: true}
+	outsideRole    = role{egress: bpfProgFromOutside, ours: true}
+	segmentRole    = role{ingress: bpfProgFromGuest, egress: bpfProgToGuest, segment: true}
+	slowRole       = role{ingress: bpfProgFromAgent, egress: bpfProgToGuest, ours: true}
 )
 
 // assign gives devices their roles, and releases all others.
@@ -48,7 +54,7 @@ func (d *Datapath) assign(want map[int]role, ceded []int) error {
 		d.roles[ifindex] = role{}
 		if err := d.attach(ifindex, r); err == nil {
 			d.roles[ifindex] = r
-		} else if r == guestRole {
+		} else if r == guestRole || r == segmentRole {
 			d.troubles[ifindex] = &DeviceError{Ifindex: ifindex, Err: err}
 		} else {
 			errs = errors.Join(errs, &DeviceError{Ifindex: ifindex, Err: err})
@@ -60,7 +66,9 @@ func (d *Datapath) assign(want map[int]role, ceded []int) error {
 		}
 		d.roles[ifindex] = role{}
 		letGo := release
-		if slices.Contains(ceded, ifindex) {
+		if d.isSegment(ifindex) {
+			letGo = closeSegment
+		} else if slices.Contains(ceded, ifindex) {
 			letGo = (*bpf.Dir).Detach
 		}
 		if err := letGo(d.dir, ifindex); err != nil {
@@ -82,8 +90,13 @@ func (d *Datapath) attach(ifindex int, r role) error {
 			return err
 		}
 	}
-	if err := d.dir.Attach(ifindex, bpf.Ingress, d.objects.Programs[r.ingress]); err != nil {
-		return err
+	if r.ingress != "" {
+		if err := d.dir.Attach(ifindex, bpf.Ingress, d.objects.Programs[r.ingress]); err != nil {
+			return err
+		}
+	}
+	if r.segment {
+		return openSegment(ifindex)
 	}
 	if r.ours { // only now, or its frames would enter the host's stack
 		return netlink.LinkSetUp(byIndex(ifindex))
@@ -98,7 +111,7 @@ func (d *Datapath) inRole(ifindex int, r role) bool {
 			return false
 		}
 	}
-	return d.dir.Attached(ifindex, bpf.Ingress) && (r.egress == "" || d.dir.Attached(ifindex, bpf.Egress))
+	return (r.ingress == "" || d.dir.Attached(ifindex, bpf.Ingress)) && (r.egress == "" || d.dir.Attached(ifindex, bpf.Egress))
 }
 
 // release takes the programs off a device. A guest's, which unlike an uplink

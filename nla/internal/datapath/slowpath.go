@@ -5,12 +5,16 @@ import (
 	"errors"
 	"fmt"
 	"io/fs"
+	"net/netip"
 	"os"
 	"slices"
 	"sync"
 
+	"github.com/cilium/ebpf"
 	"github.com/vishvananda/netlink"
 	"golang.org/x/sys/unix"
+
+	"weft/encap"
 )
 
 // An Errand is what a frame needs of the agent.
@@ -19,21 +23,23 @@ type Errand uint8
 // The errands.
 const (
 	// Miss says that the tables had no entry for it.
-	Miss Errand = iota
+	Miss = Errand(bpfErrandERRAND_MISS)
 	// TooBig says that it exceeds the MTU of its port, or of the network that it is routed to.
-	TooBig
+	TooBig = Errand(bpfErrandERRAND_TOO_BIG)
 	// Serve says that it is DHCP, a router solicitation, or addressed to a gateway.
-	Serve
+	Serve = Errand(bpfErrandERRAND_SERVE)
 	// Expired says that it was to be routed, but has no hops left.
-	Expired
+	Expired = Errand(bpfErrandERRAND_EXPIRED)
 	// NoRoute says that its router has no way for it.
-	NoRoute
+	NoRoute = Errand(bpfErrandERRAND_NO_ROUTE)
 	// NoNeighbour says that the MAC of its next hop is not known.
-	NoNeighbour
+	NoNeighbour = Errand(bpfErrandERRAND_NO_NEIGHBOUR)
 	// Forbidden says that it is aimed at what no guest may reach.
-	Forbidden
-	// Membership says that it is IGMP or MLD.
-	Membership
+	Forbidden = Errand(bpfErrandERRAND_FORBIDDEN)
+	// Membership says that it is a copy of IGMP or MLD.
+	Membership = Errand(bpfErrandERRAND_MEMBERSHIP)
+	// Stale says that it is a copy of a packet whose next hop has long not been heard from.
+	Stale = Errand(bpfErrandERRAND_STALE)
 )
 
 // A Frame is one that the programs could not settle. It arrives segmented, and
@@ -49,7 +55,7 @@ const (
 	tagOffset      = 12
 	tagLen         = 4
 	tagSlotBits    = 0xfff
-	tagErrandShift = 13
+	tagErrandShift = 12
 )
 
 const (
@@ -62,6 +68,8 @@ const (
 // A SlowPath carries frames between the programs and the agent, over a TAP.
 type SlowPath struct {
 	frames chan Frame
+	// These have one size, and so outlast a reload of the programs.
+	neighbours, joiners *ebpf.Map
 
 	mu  sync.Mutex
 	tap *tap // nil while there is none
@@ -88,6 +96,29 @@ func (s *SlowPath) Replay(from Slot, frame []byte) error {
 // Deliver gives a frame to a guest.
 func (s *SlowPath) Deliver(to Slot, frame []byte) error {
 	return s.write(to, bpfErrandERRAND_DELIVER, frame)
+}
+
+// Send has a frame from the gateway enter a network.
+func (s *SlowPath) Send(vni encap.VNI, frame []byte) error {
+	return s.write(UplinkSlot, bpfErrandERRAND_SEND, withVNI(slices.Clone(frame), vni))
+}
+
+// withVNI writes a VNI over the end of a frame's source, which the program restores.
+func withVNI(frame []byte, vni encap.VNI) []byte {
+	binary.BigEndian.PutUint32(frame[tagOffset-4:], uint32(vni))
+	return frame
+}
+
+// Knows reports whether the gateway has overheard who has an address.
+func (s *SlowPath) Knows(vni encap.VNI, ip netip.Addr) bool {
+	return s.neighbours.Lookup(&bpfIpKey{Vni: uint32(vni), Ip: ipOf(ip)}, new(bpfNeighbour)) == nil
+}
+
+func (s *SlowPath) use(maps map[string]*ebpf.Map) (err error) {
+	if s.neighbours, err = maps[bpfMapNeighbours].Clone(); err == nil {
+		s.joiners, err = maps[bpfMapJoiners].Clone()
+	}
+	return err
 }
 
 func (s *SlowPath) write(slot Slot, errand bpfErrand, frame []byte) error {

@@ -59,8 +59,8 @@ func forgeries() []forgery {
 		{"another port's IPv6 address", udp6(a.with(c.ip6), b), "source-ip"},
 		{"a free IPv6 address", udp6(a.with(stranger.ip6), b), "source-ip"},
 		{"no IPv6 address", udp6(a.with(netip.IPv6Unspecified()), b), "source-ip"},
-		{"another port's link-local address", udp6(a.with(linkLocal(c.mac)), b), "source-ip"},
-		{"an idle port's link-local address", udp6(a.with(linkLocal(idle.mac)), b), "source-ip"},
+		{"another port's link-local address", udp6(a.with(model.LinkLocal(c.mac)), b), "source-ip"},
+		{"an idle port's link-local address", udp6(a.with(model.LinkLocal(idle.mac)), b), "source-ip"},
 		{"an advertisement of another's address", advertisement(a, b, 0x20, a.with(c.ip6)), "nd-sender"},
 		{"an advertisement of another's MAC", advertisement(a, b, 0x20, a.withMAC(c.mac)), "nd-sender"},
 		{"a solicitation with another's MAC", toB(solicitation(a, addr("fe80::77"), sourceMAC(a.mac), sourceMAC(c.mac), sourceMAC(a.mac))), "nd-sender"},
@@ -107,12 +107,15 @@ func TestSourceCheck(t *testing.T) {
 func TestSourceCheckPassesHonestFrames(t *testing.T) {
 	h := newHost(t, Options{})
 	second4, second6, chosen := addr("10.0.1.200"), addr("fd00:1::200"), addr("fe80::1234:5678")
+	n := h.state.View.Networks["acme/web"]
+	n.NoDHCP = true
+	h.state.View.Networks[n.Name] = n
 	h.change(t, "acme/web/a", func(p *model.Port) { p.IPs = append(p.IPs, second4, second6) })
 	nobody := a.with(netip.IPv4Unspecified()).with(netip.IPv6Unspecified())
 	for name, frame := range map[string][]byte{
 		"a second IPv4 address":         udp4(a.with(second4), b),
 		"a second IPv6 address":         udp6(a.with(second6), b),
-		"its MAC's link-local address":  udp6(a.with(linkLocal(a.mac)), b),
+		"its MAC's link-local address":  udp6(a.with(model.LinkLocal(a.mac)), b),
 		"a chosen link-local address":   advertisement(a.with(chosen), b, 0x20, a.with(chosen)),
 		"a DHCP request":                family(ip4).udp(nobody, b, 68, 67, 300),
 		"a DHCPv6 request":              family(ip6).udp(a.with(chosen), b, 546, 547, 30),

@@ -44,8 +44,11 @@ func TestStepsEndWhereAFreshStartWould(t *testing.T) {
 
 		var kernel tables
 		nstest.Check(t, kernel.open(h.objects.Maps))
-		got := contents{kernel.devices.have, kernel.ports.have, kernel.places.have, kernel.owners.have, kernel.networks.have, kernel.senders.have, kernel.hosts.have, kernel.routes.have}
-		if diff := cmp.Diff(compile(s), got, cmp.AllowUnexported(contents{}), cmpopts.EquateComparable(bpfPort{}, bpfPlace{}, bpfOwner{}, bpfMembers{}, bpfEnds{}, bpfRoute{})); diff != "" {
+		got := contents{
+			kernel.devices.have, kernel.ports.have, kernel.places.have, kernel.owners.have, kernel.networks.have, kernel.audiences.have, kernel.senders.have, kernel.hosts.have, kernel.routes.have,
+			kernel.ways.have, kernel.remotes.have, kernel.services.have, kernel.mappings.have, kernel.entrances.have, kernel.forbidden.have,
+		}
+		if diff := cmp.Diff(compile(s, nil).contents, got, cmp.AllowUnexported(contents{}), cmpopts.EquateComparable(bpfPort{}, bpfPlace{}, bpfOwner{}, bpfMembers{}, bpfEnds{}, bpfRoute{}, bpfWay{}, bpfRemote{}, bpfMapping{})); diff != "" {
 			r.Fatalf("the kernel's tables differ (-want +got):\n%s", diff)
 		}
 	})

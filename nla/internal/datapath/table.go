@@ -41,8 +41,12 @@ func (t *table[K, V]) put(want map[K]V) error {
 
 // prune removes the entries that are not wanted.
 func (t *table[K, V]) prune(want map[K]V) error {
+	return t.pruneAmong(want, func(K) bool { return true })
+}
+
+func (t *table[K, V]) pruneAmong(want map[K]V, among func(K) bool) error {
 	for key := range t.have {
-		if _, ok := want[key]; ok {
+		if _, ok := want[key]; ok || !among(key) {
 			continue
 		}
 		var err error
@@ -88,15 +92,22 @@ func each[K, V any](m *ebpf.Map, visit func(K, V)) error {
 
 // tables are all the maps that the agent writes.
 type tables struct {
-	settings table[uint32, bpfSettings]
-	devices  table[uint32, uint32]
-	ports    table[uint32, bpfPort]
-	places   table[bpfMacKey, bpfPlace]
-	owners   table[bpfIpKey, bpfOwner]
-	networks table[uint32, bpfMembers]
-	senders  table[uint32, uint32]
-	hosts    table[uint32, bpfEnds]
-	routes   table[uint32, bpfRoute]
+	settings  table[uint32, bpfSettings]
+	devices   table[uint32, uint32]
+	ports     table[uint32, bpfPort]
+	places    table[bpfMacKey, bpfPlace]
+	owners    table[bpfIpKey, bpfOwner]
+	networks  table[uint32, bpfMembers]
+	senders   table[uint32, uint32]
+	hosts     table[uint32, bpfEnds]
+	routes    table[uint32, bpfRoute]
+	audiences table[bpfIpKey, bpfMembers]
+	ways      table[bpfPrefix, bpfWay]
+	remotes   table[bpfPrefix, bpfRemote]
+	services  table[bpfService, uint32]
+	mappings  table[bpfAddressKey, bpfMapping]
+	entrances table[bpfIp, bpfMapping]
+	forbidden table[bpfPrefix, uint32]
 }
 
 func (t *tables) open(maps map[string]*ebpf.Map) error {
@@ -110,18 +121,42 @@ func (t *tables) open(maps map[string]*ebpf.Map) error {
 		t.senders.open(maps, bpfMapSenders),
 		t.hosts.open(maps, bpfMapHosts),
 		t.routes.open(maps, bpfMapRoutes),
+		t.audiences.open(maps, bpfMapAudiences),
+		t.ways.open(maps, bpfMapWays),
+		t.remotes.open(maps, bpfMapRemotes),
+		t.services.open(maps, bpfMapServices),
+		t.mappings.open(maps, bpfMapMappings),
+		t.entrances.open(maps, bpfMapEntrances),
+		t.forbidden.open(maps, bpfMapForbidden),
 	)
 }
 
 // put adds and changes entries, each after those that it refers to. A guest is
 // let in last, when the way to everything is there.
 func (t *tables) put(c contents) error {
+	inUse := map[bpfSet]bool{}
+	for _, p := range c.ports {
+		inUse[p.Policy.Ingress], inUse[p.Policy.Egress] = true, true
+	}
+	// No port may get ahead of what holds it back: a connection is judged once for each revision.
+	if err := errors.Join(
+		t.forbidden.put(c.forbidden),
+		t.services.put(c.services),
+		t.remotes.put(c.remotes),
+		t.remotes.pruneAmong(c.remotes, func(key bpfPrefix) bool { return inUse[key.Set] }),
+	); err != nil {
+		return err
+	}
 	return errors.Join(
 		t.hosts.put(c.hosts),
 		t.routes.put(c.routes),
 		t.senders.put(c.senders),
+		t.ways.put(c.ways),
 		t.ports.put(c.ports),
+		t.entrances.put(c.entrances),
+		t.mappings.put(c.mappings),
 		t.networks.put(c.networks),
+		t.audiences.put(c.audiences),
 		t.places.put(c.places),
 		t.owners.put(c.owners),
 		t.devices.put(c.devices),
@@ -134,10 +169,17 @@ func (t *tables) prune(c contents) error {
 		t.devices.prune(c.devices),
 		t.owners.prune(c.owners),
 		t.places.prune(c.places),
+		t.audiences.prune(c.audiences),
 		t.networks.prune(c.networks),
+		t.mappings.prune(c.mappings),
+		t.entrances.prune(c.entrances),
 		t.ports.prune(c.ports),
+		t.ways.prune(c.ways),
 		t.senders.prune(c.senders),
 		t.routes.prune(c.routes),
 		t.hosts.prune(c.hosts),
+		t.remotes.prune(c.remotes),
+		t.services.prune(c.services),
+		t.forbidden.prune(c.forbidden),
 	)
 }

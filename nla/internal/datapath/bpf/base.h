@@ -43,6 +43,11 @@ struct ip {
 	__u8 bytes[16];
 } aligned(4);
 
+// As model.GatewayMAC.
+#define GATEWAY_MAC ((struct mac){{0x02, 'w', 'e', 'f', 't', 0x01}})
+// The destination of what hosts tell each other inside a network. No guest gets it, or may use it.
+#define HOSTS_MAC ((struct mac){{0x03, 'w', 'e', 'f', 't', 0x01}})
+
 struct ethernet {
 	struct mac dst, src;
 	__be16 type;
@@ -96,6 +101,17 @@ static __always_inline bool ip_is_link_local(const struct ip *ip)
 	const __be32 *w = (const __be32 *)ip;
 
 	return w[0] == bpf_htonl(0xfe800000) && !w[1];
+}
+
+static __always_inline bool ip_is_multicast(const struct ip *ip)
+{
+	return ip_is_mapped(ip) ? ip->bytes[12] >> 4 == 0xe : ip->bytes[0] == 0xff;
+}
+
+// Returns the monotonic clock.
+static __always_inline __u32 seconds(void)
+{
+	return bpf_ktime_get_coarse_ns() / SECOND;
 }
 
 // Copies an even, constant number of bytes in the widest moves. Given pointers

@@ -4,51 +4,74 @@
 #include "bounce.h"
 #include "destination.h"
 #include "migration.h"
-#include "mtu.h"
+#include "router.h"
 #include "source.h"
 
 // The ingress of a guest's device. No path through it ends in the host's stack.
 SEC("tc")
 int from_guest(struct __sk_buff *skb)
 {
-	__u32 *slot = bpf_map_lookup_elem(&devices, &(__u32){skb->ifindex});
-	struct port *port = slot ? bpf_map_lookup_elem(&ports, slot) : NULL;
+	struct port *port = port_of(skb);
 
-	if (!port || port->ifindex != skb->ifindex)
+	if (!port)
 		return drop(UPLINK_SLOT, DROP_NOT_BOUND);
 	if (!port->vni)
 		return drop(port->slot, DROP_NOT_BOUND);
+	if (stands_by(port))
+		return CONSUMED;
 
-	struct frame f = {.replayed = skb->mark == MARK_REPLAYED};
+	struct frame f = {.replayed = skb->mark == MARK_REPLAYED, .open = port->flags & PORT_OPEN};
 
-	if (likely(!f.replayed))
+	if (likely(!f.replayed && skb->mark != MARK_SHAPED)) {
 		count_sent(skb, port->slot);
-	if (unlikely(port->flags & PORT_AWAITED))
-		announce_arrival(skb, port);
+		if (unlikely(port->flags & PORT_AWAITED))
+			announce_arrival(skb, port);
+		if (unlikely(port->flags & PORT_LIMITED_OUT))
+			return enqueue(skb, port, false);
+	}
 	skb->mark = 0;
 	if (!parse(skb, &f))
 		return drop(port->slot, DROP_MALFORMED);
+	// The outer header has the inner one's ECN (RFC 6040, 4.1).
+	f.label = (struct label){port->vni, port->dscp << 2 | f.ecn, port->flags & PORT_PHYSICAL ? PHYSICAL_TTL : TTL};
 
 	int verdict = check_source(skb, port, &f);
 
+	if (verdict == NEXT && unlikely(is_neighbour_discovery(&f)))
+		verdict = meet_neighbours(skb, port, &f);
 	if (verdict == NEXT)
-		verdict = answer_neighbours(skb, port, &f);
+		verdict = fit_mtu(skb, port, &f, port->mtu);
+	if (verdict == NEXT && unlikely(may_need_service(&f)))
+		verdict = serve(skb, port, &f);
 	if (verdict == NEXT)
-		verdict = fit_mtu(skb, port, &f);
+		verdict = guard_and_route(skb, port, &f);
 	return verdict == NEXT ? forward(skb, port, &f) : verdict;
 }
 
 // The egress of a guest's device, and of the agent's TAP. It keeps out what
-// the host's own stack sends.
+// the host's own stack sends, and what the port's security groups don't allow.
 SEC("tc")
 int to_guest(struct __sk_buff *skb)
 {
 	if (likely(skb->mark == MARK_PASSED))
 		return TC_ACT_UNSPEC;
 
-	__u32 *slot = bpf_map_lookup_elem(&devices, &(__u32){skb->ifindex});
+	struct port *port = port_of(skb);
 
-	return slot ? drop(*slot, DROP_FROM_HOST) : TC_ACT_SHOT;
+	if (!port || stands_by(port))
+		return CONSUMED;
+	if (skb->mark != MARK_INSPECT)
+		return drop(port->slot, DROP_FROM_HOST);
+
+	struct frame f = {};
+	int verdict = parse(skb, &f) ? guard(skb, port, &f, INWARD) : drop(port->slot, DROP_MALFORMED);
+
+	if (verdict != NEXT)
+		return verdict;
+	if (unlikely(port->flags & PORT_LIMITED_IN))
+		return enqueue(skb, port, true);
+	count_received(skb, port->slot);
+	return TC_ACT_UNSPEC;
 }
 
 // The ingress of the uplink.
@@ -64,6 +87,7 @@ int from_uplink(struct __sk_buff *skb)
 	struct arrival a = {
 		.vni = bpf_ntohl(WRAPPED(__be32, w, vni)) >> 8,
 		.sender = OUTER_IP(w)->saddr,
+		.tos = OUTER_IP(w)->tos,
 		.ttl = OUTER_IP(w)->ttl,
 	};
 	__be16 source_port = OUTER_UDP(w)->source;
@@ -82,7 +106,12 @@ int from_uplink(struct __sk_buff *skb)
 	// What can't be relayed or stripped here goes up to the VXLAN device, and from_tunnel.
 	if (unlikely(reason))
 		return a.moved_to ? TC_ACT_UNSPEC : miss(skb, UPLINK_SLOT, replayed, false, reason);
-	return strip(skb, host, &a.eth) ? receive(skb, &a) : TC_ACT_UNSPEC;
+	if (!strip(skb, host, &a.eth))
+		return TC_ACT_UNSPEC;
+	// A switch's mark goes on to the guest, or else must become a loss (RFC 6040, 4.2).
+	if (unlikely((a.tos & ECN_BITS) == ECN_CONGESTED) && !bpf_skb_ecn_set_ce(skb))
+		return drop(UPLINK_SLOT, DROP_CONGESTION);
+	return receive(skb, &a);
 }
 
 // The ingress of the kernel's VXLAN device.
@@ -94,7 +123,12 @@ int from_tunnel(struct __sk_buff *skb)
 	if (bpf_skb_get_tunnel_key(skb, &key, sizeof(key), 0))
 		return drop(UPLINK_SLOT, DROP_UNKNOWN_HOST);
 
-	struct arrival a = {.vni = key.tunnel_id, .sender = bpf_htonl(key.remote_ipv4), .ttl = key.tunnel_ttl};
+	struct arrival a = {
+		.vni = key.tunnel_id,
+		.sender = bpf_htonl(key.remote_ipv4),
+		.tos = key.tunnel_tos,
+		.ttl = key.tunnel_ttl,
+	};
 
 	if (bpf_skb_load_bytes(skb, 0, &a.eth, sizeof(a.eth)))
 		return drop(UPLINK_SLOT, DROP_MALFORMED);
@@ -113,6 +147,39 @@ int from_splitter(struct __sk_buff *skb)
 	return bounce(skb);
 }
 
+// The ingress of the veth whose queues are the rate limits.
+SEC("tc")
+int from_shaper(struct __sk_buff *skb)
+{
+	return dequeue(skb);
+}
+
+// The egress of the device that the host routes guests' outside addresses to.
+SEC("tc")
+int from_outside(struct __sk_buff *skb)
+{
+	return enter(skb);
+}
+
+// Has a frame of the agent's own enter a network, whose VNI stands in place of its source.
+static __always_inline int send(struct __sk_buff *skb, const struct port *nobody, __u32 slot, bool beacon)
+{
+	struct frame f = {.routed = true};
+
+	if (!parse_again(skb, &f))
+		return drop(UPLINK_SLOT, DROP_MALFORMED);
+	f.label = (struct label){f.eth.src.bytes[3] << 16 | f.eth.src.bytes[4] << 8 | f.eth.src.bytes[5], .ttl = TTL};
+	f.eth.src = GATEWAY_MAC;
+
+	struct members *members = bpf_map_lookup_elem(&networks, &f.label.vni);
+
+	if (!members || !set_macs(skb, &f) || (beacon && !hear_beacon(skb, f.label.vni, slot, 0)))
+		return CONSUMED;
+	f.open = members->open;
+	f.announces = beacon; // hosts that only route into the network need it too
+	return forward(skb, nobody, &f);
+}
+
 // The ingress of the agent's TAP. A replayed frame enters again where it first
 // did, and passes every check anew.
 SEC("tc")
@@ -121,14 +188,17 @@ int from_agent(struct __sk_buff *skb)
 	__u32 slot = skb->vlan_tci & TAG_SLOT_BITS;
 	enum errand errand = skb->vlan_tci >> TAG_ERRAND_SHIFT;
 	struct port *port = bpf_map_lookup_elem(&ports, &slot);
+	struct port *nobody = bpf_map_lookup_elem(&ports, &(__u32){UPLINK_SLOT});
 	struct settings *host = host_settings();
 
-	if (!skb->vlan_present || !port || !host || bpf_skb_vlan_pop(skb))
+	if (!skb->vlan_present || !port || !nobody || !host || bpf_skb_vlan_pop(skb))
 		return drop(UPLINK_SLOT, DROP_MALFORMED);
 	if (errand == ERRAND_PROBE)
 		return ask(skb);
 	if (errand == ERRAND_DELIVER)
-		return port->vni ? deliver(skb, port) : drop(slot, DROP_NOT_BOUND);
+		return port->vni ? hand(skb, port) : drop(slot, DROP_NOT_BOUND);
+	if (errand == ERRAND_SEND || errand == ERRAND_BEACON)
+		return send(skb, nobody, slot, errand == ERRAND_BEACON);
 	skb->mark = MARK_REPLAYED;
 	return bpf_redirect(slot == UPLINK_SLOT ? host->uplink : port->ifindex, BPF_F_INGRESS);
 }
@@ -141,3 +211,5 @@ const enum errand *unused_errand __attribute__((unused));
 const struct notice *unused_notice __attribute__((unused));
 const struct probe *unused_probe __attribute__((unused));
 const enum probe_kind *unused_probe_kind __attribute__((unused));
+const enum way_kind *unused_way_kind __attribute__((unused));
+const enum connection_flag *unused_connection_flag __attribute__((unused));

@@ -11,9 +11,9 @@ static __always_inline int forward(struct __sk_buff *skb, const struct port *por
 	if (unlikely(mac_is_group(&f->eth.dst)))
 		return flood(skb, port, f);
 
-	struct mac_key key = {.vni = port->vni, .mac = f->eth.dst};
+	struct mac_key key = {.vni = f->label.vni, .mac = f->eth.dst};
 	struct place *known = bpf_map_lookup_elem(&places, &key);
-	bool may_flood = !known && port->flags & PORT_OPEN;
+	bool may_flood = !known && f->open;
 	struct place to = {};
 
 	if (likely(known))
@@ -23,15 +23,15 @@ static __always_inline int forward(struct __sk_buff *skb, const struct port *por
 
 	if (to.host)
 		return send_to_host(skb, port, f, to.host);
-	if (to.slot == port->slot)
-		return drop(port->slot, DROP_SENT_TO_SELF);
+	if (unlikely(to.slot == port->slot && !f->routed))
+		return port->flags & PORT_PHYSICAL ? CONSUMED : drop(port->slot, DROP_SENT_TO_SELF);
 
-	struct port *neighbour = port_in(to.slot, port->vni);
+	struct port *neighbour = port_in(to.slot, key.vni);
 
 	if (likely(neighbour))
 		return deliver(skb, neighbour);
 
-	int verdict = miss(skb, port->slot, f->replayed, may_flood, DROP_UNKNOWN_DESTINATION);
+	int verdict = miss(skb, port->slot, past_asking(port, f) || f->routed, may_flood, DROP_UNKNOWN_DESTINATION);
 
 	return verdict == NEXT ? flood(skb, port, f) : verdict;
 }
@@ -41,16 +41,13 @@ struct arrival {
 	struct ethernet eth aligned(8);
 	__u32 vni;
 	__be32 sender;
-	__u8 ttl; // of the outer header
+	__u8 tos, ttl; // of the outer header
 	// What locate finds: the sender's id; and one port, the host that the port
 	// has moved to, or else all of the network's ports.
 	__u16 from, moved_to;
 	struct port *port;
-	struct members *members;
 };
 
-// Each host that relays a packet halves its TTL. So it shows that it has been
-// relayed, and can't be for ever.
 static __always_inline bool was_relayed(const struct arrival *a)
 {
 	return a->ttl <= TTL / 2;
@@ -79,27 +76,50 @@ static __always_inline enum drop_reason locate(struct arrival *a)
 		}
 		open = a->port->flags & PORT_OPEN;
 	} else {
-		a->members = bpf_map_lookup_elem(&networks, &a->vni);
-		if (!a->members)
+		struct members *members = bpf_map_lookup_elem(&networks, &a->vni);
+
+		if (!members)
 			return DROP_NOT_HERE;
-		open = a->members->open;
+		open = members->open;
 		if (!mac_is_group(&a->eth.dst)) {
 			if (!open)
 				return DROP_NOT_HERE;
 			a->port = port_in(last_seen(&key).slot, a->vni);
+			if (a->port && a->port->flags & PORT_PHYSICAL && a->ttl > TTL)
+				a->port = NULL;
 		}
 	}
 	if (open && !was_relayed(a) && !mac_is_group(&a->eth.src))
-		learn(a->vni, &a->eth.src, UPLINK_SLOT, a->from);
+		learn(a->vni, &a->eth.src, &(struct sighting){.place.host = a->from, .physical = a->ttl > TTL});
 	return DROP_NONE;
+}
+
+// Deals with an arrival that is for no one port. The function is global, so that the verifier walks it only once.
+__noinline int spread(struct __sk_buff *skb, __u32 vni, __u32 from, bool physical)
+{
+	struct members *members = bpf_map_lookup_elem(&networks, &vni);
+	struct frame f = {.label.vni = vni};
+
+	if (!members || !parse_again(skb, &f))
+		return CONSUMED;
+
+	__u32 spared = physical ? members->physical : UPLINK_SLOT;
+
+	f.open = members->open;
+	if (is_neighbour_discovery(&f) && !f.tag.type)
+		overhear(skb, &f);
+	if (!mac_equal(&f.eth.dst, &HOSTS_MAC)) {
+		members = audience_of(&f);
+		if (members)
+			flood_here(skb, members, vni, spared);
+	} else if (f.eth.type == bpf_htons(ETH_P_802_EX1)) {
+		hear_beacon(skb, vni, UPLINK_SLOT, from);
+	}
+	return CONSUMED;
 }
 
 // Gives a located arrival, without its header, to its ports.
 static __always_inline int receive(struct __sk_buff *skb, const struct arrival *a)
 {
-	if (likely(a->port))
-		return deliver(skb, a->port);
-	if (a->members)
-		flood_here(skb, a->members, a->vni, UPLINK_SLOT);
-	return CONSUMED;
+	return likely(a->port) ? deliver(skb, a->port) : spread(skb, a->vni, a->from, a->ttl > TTL);
 }

@@ -1,6 +1,7 @@
 // Copies a frame to a network's other members, once each.
 #pragma once
 
+#include "serve.h"
 #include "tunnel.h"
 
 // Which hosts a walk serves.
@@ -13,7 +14,8 @@ enum round {
 // What the copies for other hosts have in common.
 struct copies {
 	struct ethernet inner aligned(8);
-	__u32 vni, hash;
+	struct label label;
+	__u32 hash;
 	enum round round;
 };
 
@@ -48,7 +50,7 @@ static long copy_to_slot(__u32 step, struct walk *w)
 	int slot = next_member(w, w->members->slots, SLOT_WORDS);
 
 	if (slot != NO_MEMBER && slot != w->from) {
-		struct port *port = port_in(slot, w->copies.vni);
+		struct port *port = port_in(slot, w->copies.label.vni);
 
 		if (port) {
 			admit(w->skb, port);
@@ -72,12 +74,12 @@ __noinline int copy_to(struct __sk_buff *skb, const struct copies *copies, __u32
 	if (copies->round != KNOWN_HOPS) {
 		const struct ends *ends = c.path ? &c.path->ends : bpf_map_lookup_elem(&hosts, &host);
 
-		return bpf_clone_redirect(skb, address_by_kernel(skb, ends, copies->vni, TTL), 0);
+		return bpf_clone_redirect(skb, address_by_kernel(skb, ends, &copies->label), 0);
 	}
 	if (!c.path)
 		return 0;
 	count_use(skb, &c, host);
-	bpf_clone_redirect(skb, stamp(skb, c.path, copies->vni, &copies->inner), 0);
+	bpf_clone_redirect(skb, stamp(skb, c.path, &copies->label, &copies->inner), 0);
 	return skb->vlan_present ? bpf_skb_vlan_pop(skb) : 0;
 }
 
@@ -93,29 +95,68 @@ static long copy_to_host(__u32 step, struct walk *w)
 // Copies a frame to the network's ports on this host.
 static __noinline void flood_here(struct __sk_buff *skb, const struct members *members, __u32 vni, __u32 from)
 {
-	struct walk w = {.skb = skb, .members = members, .copies.vni = vni, .from = from, .at = members->start};
+	struct walk w = {.skb = skb, .members = members, .copies.label.vni = vni, .from = from, .at = members->start};
 
 	bpf_loop(SLOTS, copy_to_slot, &w, 0);
 	skb->mark = 0;
 }
 
-// Copies a guest's frame to every other port of its network.
-static __noinline int flood(struct __sk_buff *skb, const struct port *port, const struct frame *f)
+// Reports whether a group's packets go only to those who joined. A link's own
+// groups go to all (RFC 4541, 2.1.2).
+static __always_inline bool is_snooped(const struct ip *group)
 {
-	struct members *members = bpf_map_lookup_elem(&networks, &port->vni);
+	const __be32 *w = (const __be32 *)group;
+
+	if (!ip_is_multicast(group))
+		return false;
+	return ip_is_mapped(group) ? bpf_ntohl(w[3]) >> 8 != 0xe00000 : (group->bytes[1] & 0xf) > 2;
+}
+
+// Returns who gets a frame that is for no one port; NULL if nobody does.
+static __noinline struct members *audience_of(const struct frame *f)
+{
+	struct ip_key key = {.vni = f->label.vni};
+	struct members *members = NULL;
+
+	if (f->announces) {
+		key.ip = ALL_ROUTERS;
+		members = bpf_map_lookup_elem(&audiences, &key);
+	} else if (is_ip(f) && !f->tag.type && mac_is_group(&f->eth.dst) && (is_report(f) || is_snooped(&f->dst))) {
+		// A member that heard another's report would keep its own back.
+		if (!is_report(f)) {
+			key.ip = f->dst;
+			members = bpf_map_lookup_elem(&audiences, &key);
+			key.ip = (struct ip){};
+		}
+		return members ?: bpf_map_lookup_elem(&audiences, &key);
+	}
+	return members ?: bpf_map_lookup_elem(&networks, &key.vni);
+}
+
+// Copies a frame to the other ports of its network. The function is global, so
+// that the verifier walks it only once.
+__noinline int flood(struct __sk_buff *skb, const struct port *port, const struct frame *f)
+{
+	if (!port || !f)
+		return CONSUMED;
+
+	struct members *members = audience_of(f);
 	struct budget *budget = bpf_map_lookup_elem(&budgets, &(__u32){port->slot});
 
 	if (!members || !budget)
-		return drop(port->slot, DROP_NOT_BOUND);
+		return is_report(f) ? CONSUMED : drop(port->slot, DROP_NO_LISTENER);
 	if (!spend(skb, &budget->broadcast, port->broadcast_interval, SECOND))
 		return drop(port->slot, DROP_BROADCAST_LIMIT);
-	flood_here(skb, members, port->vni, port->slot);
+	if (!mac_equal(&f->eth.dst, &HOSTS_MAC))
+		flood_here(skb, members, f->label.vni, f->routed ? UPLINK_SLOT : port->slot);
+	else if (!f->announces && port->slot != UPLINK_SLOT)
+		return drop(port->slot, DROP_FORBIDDEN);
 
 	// A header can't come off again, so the copies that need none go first.
 	struct walk w = {
 		.skb = skb,
 		.members = members,
-		.copies = {.vni = port->vni, .hash = f->hash, .round = UNKNOWN_HOPS},
+		.copies = {.label = f->label, .hash = f->hash, .round = UNKNOWN_HOPS},
 		.at = members->start,
 	};
 

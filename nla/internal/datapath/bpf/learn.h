@@ -2,7 +2,7 @@
 // only forgets them; see learned.go.
 #pragma once
 
-#include "tables.h"
+#include "physical.h"
 
 static __always_inline void recount(__u32 slot, __s32 change)
 {
@@ -13,30 +13,31 @@ static __always_inline void recount(__u32 slot, __s32 change)
 }
 
 // Notes that a frame from mac came from a slot or from a host. It returns
-// DROP_SOURCE_MAC for a port's MAC, which no frame can move.
-static __noinline enum drop_reason learn(__u32 vni, const struct mac *mac, __u16 slot, __u16 host)
+// DROP_SOURCE_MAC for a port's MAC or the gateway's, which no frame can move.
+static __noinline enum drop_reason learn(__u32 vni, const struct mac *mac, struct sighting *now)
 {
 	struct mac_key key = {.vni = vni, .mac = *mac};
 
-	if (bpf_map_lookup_elem(&places, &key))
+	if (mac_equal(mac, &GATEWAY_MAC) || bpf_map_lookup_elem(&places, &key))
 		return DROP_SOURCE_MAC;
 
-	struct sighting now = {{.slot = slot, .host = host}, .seen = bpf_ktime_get_coarse_ns() / SECOND};
 	struct sighting *last = bpf_map_lookup_elem(&learned, &key);
+	__u32 slot = now->place.slot;
 
-	if (last && last->place.slot == slot && last->place.host == host) {
-		if (last->seen != now.seen) // most frames leave the cache line clean
-			last->seen = now.seen;
+	now->seen = seconds();
+	if (last && last->place.slot == slot && last->place.host == now->place.host && last->physical == now->physical) {
+		if (last->seen != now->seen) // most frames leave the cache line clean
+			last->seen = now->seen;
 		return DROP_NONE;
 	}
 
-	__s32 *count = bpf_map_lookup_elem(&learned_counts, &(__u32){slot});
+	__s32 *count = bpf_map_lookup_elem(&learned_counts, &slot);
 
-	if (!count || *count >= LEARNED_PER_PORT)
+	if (!count || *count >= (now->physical ? LEARNED_PER_SEGMENT : LEARNED_PER_PORT))
 		return DROP_MAC_LIMIT;
 	if (last)
 		recount(last->place.slot, -1);
-	if (!bpf_map_update_elem(&learned, &key, &now, BPF_ANY))
+	if (!bpf_map_update_elem(&learned, &key, now, BPF_ANY))
 		recount(slot, +1);
 	return DROP_NONE;
 }
@@ -46,5 +47,10 @@ static __always_inline struct place last_seen(const struct mac_key *key)
 {
 	struct sighting *last = bpf_map_lookup_elem(&learned, key);
 
-	return last ? last->place : (struct place){};
+	if (!last)
+		return (struct place){};
+
+	struct joiner *joiner = last->physical ? joiner_of(key->vni) : NULL;
+
+	return joiner ? joiner->place : last->place;
 }

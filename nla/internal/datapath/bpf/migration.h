@@ -27,7 +27,8 @@ static __noinline int relay(struct __sk_buff *skb, const struct arrival *a)
 	if (!ends || !ends->remote || a->ttl < 2 || (was_relayed(a) && a->from == a->moved_to))
 		return drop(UPLINK_SLOT, DROP_NOT_HERE);
 
-	__u32 device = address_by_kernel(skb, ends, a->vni, (a->ttl < TTL ? a->ttl : TTL) / 2);
+	struct label label = {a->vni, a->tos, (a->ttl < TTL ? a->ttl : TTL) / 2};
+	__u32 device = address_by_kernel(skb, ends, &label);
 
 	return device ? bpf_redirect(device, 0) : drop(UPLINK_SLOT, DROP_KERNEL_REFUSED);
 }

@@ -36,7 +36,7 @@ __noinline int clamp_mss(struct __sk_buff *skb, const struct frame *f, __u32 mtu
 	if (!f)
 		return 0;
 
-	__u32 ip_len = f->eth.type == bpf_htons(ETH_P_IP) ? sizeof(struct iphdr) : sizeof(struct ipv6hdr);
+	__u32 ip_len = is_ip4(f) ? sizeof(struct iphdr) : sizeof(struct ipv6hdr);
 	__u16 most = mtu - ip_len - sizeof(struct tcphdr) - (skb->vlan_present ? VLAN_LEN : 0);
 	__u32 at = f->upper + sizeof(struct tcphdr);
 	struct tcp_option option;
@@ -54,14 +54,15 @@ __noinline int clamp_mss(struct __sk_buff *skb, const struct frame *f, __u32 mtu
 	return 0;
 }
 
-static __always_inline int fit_mtu(struct __sk_buff *skb, const struct port *port, const struct frame *f)
+static __always_inline int fit_mtu(struct __sk_buff *skb, const struct port *port, const struct frame *f,
+				   __u32 mtu)
 {
 	// As on a wire, tags are extra.
-	__u32 most = ETH_HLEN + port->mtu + (f->eth.type == bpf_htons(ETH_P_8021Q) ? VLAN_LEN : 0);
+	__u32 most = ETH_HLEN + mtu + (f->eth.type == bpf_htons(ETH_P_8021Q) ? VLAN_LEN : 0);
 
 	if (likely(longest(skb, f) <= most)) {
-		if (unlikely(f->syn))
-			clamp_mss(skb, f, port->mtu);
+		if (unlikely(f->tcp_flags & TCP_SYN))
+			clamp_mss(skb, f, mtu);
 		return NEXT;
 	}
 	if (!is_ip(f) || f->malformed || f->replayed)
@@ -70,7 +71,5 @@ static __always_inline int fit_mtu(struct __sk_buff *skb, const struct port *por
 	// An answer made here would keep the packet's unfinished checksum, and be
 	// spoilt by it. The agent gets finished packets. It gives back those that
 	// it doesn't fragment, to be counted above.
-	enum drop_reason reason = ask_agent(skb, port->slot, ERRAND_TOO_BIG);
-
-	return reason ? drop(port->slot, reason) : CONSUMED;
+	return punt(skb, port->slot, ERRAND_TOO_BIG);
 }

@@ -24,6 +24,7 @@ struct arp {
 #define ND_ADVERTISEMENT 136
 #define ND_REDIRECT 137
 
+#define ND_ROUTER 0x80
 #define ND_SOLICITED 0x40
 #define ND_OVERRIDE 0x20
 
@@ -55,9 +56,53 @@ static __always_inline struct arp *arp_of(struct __sk_buff *skb)
 	return arp;
 }
 
-static __always_inline bool is_icmp6(const struct frame *f)
+static __always_inline bool is_neighbour_discovery(const struct frame *f)
 {
-	return f->proto == IPPROTO_ICMPV6 && f->eth.type == bpf_htons(ETH_P_IPV6);
+	return f->eth.type == bpf_htons(ETH_P_ARP) ||
+	       (is_icmp6(f) && (f->icmp_type == ND_SOLICITATION || f->icmp_type == ND_ADVERTISEMENT));
+}
+
+// The gateways' neighbour cache, for what the directory can't place: shared
+// addresses, and those of a real segment. Every host that routes hears the same announcements.
+struct neighbour {
+	struct mac mac;
+	__u16 unanswered;
+	__u32 due; // when to ask again, in seconds
+};
+TABLE(neighbours, LRU_HASH, struct ip_key, struct neighbour, 16384, 0);
+
+#define NEIGHBOUR_LIFETIME 60
+
+// Learns from a gratuitous ARP, an unsolicited advertisement or an answer to the
+// gateway, and reports whether the frame is one of those.
+static __noinline bool overhear(struct __sk_buff *skb, const struct frame *f)
+{
+	bool for_gateway = mac_equal(&f->eth.dst, &GATEWAY_MAC) || mac_equal(&f->eth.dst, &HOSTS_MAC);
+	struct neighbour heard = {.mac = f->eth.src, .due = seconds() + NEIGHBOUR_LIFETIME};
+	struct ip_key key = {.vni = f->label.vni};
+
+	if (!for_gateway && !mac_is_group(&f->eth.dst))
+		return false;
+	if (is_ip(f)) {
+		if (f->icmp_type != ND_ADVERTISEMENT ||
+		    bpf_skb_load_bytes(skb, f->upper + offsetof(struct nd, target), &key.ip, sizeof(key.ip)) ||
+		    ip_is_link_local(&key.ip) || ip_is_mapped(&key.ip))
+			return false;
+	} else {
+		struct arp *arp = arp_of(skb);
+
+		if (!arp || (!for_gateway && arp->sender_ip != arp->target_ip))
+			return false;
+		ip_map4(&key.ip, arp->sender_ip);
+		heard.mac = arp->sender_mac;
+	}
+
+	struct owner *owner = bpf_map_lookup_elem(&owners, &key);
+
+	if (mac_is_group(&heard.mac) || (owner ? owner->reply != REPLY_SHARED : !f->open))
+		return false;
+	bpf_map_update_elem(&neighbours, &key, &heard, BPF_ANY);
+	return true;
 }
 
 #define ANSWER (-3)
@@ -67,17 +112,17 @@ static __always_inline bool is_icmp6(const struct frame *f)
 static __always_inline int resolve(struct __sk_buff *skb, const struct port *port, const struct frame *f,
 				   const struct ip *target, struct mac *mac)
 {
-	struct owner *owner = owner_of(port, target);
+	struct owner *owner = owner_of(port->vni, target);
 
-	if (owner && owner->reply == REPLY_WEFT) {
+	if (owner && (owner->reply == REPLY_WEFT || owner->reply == REPLY_GATEWAY)) {
 		*mac = owner->mac;
 		// Asking for its own address, a guest checks that nobody else has it.
 		return mac_equal(mac, &port->mac) ? CONSUMED : ANSWER;
 	}
 	// Guests may choose their link-local addresses (RFC 7217).
-	if (owner ? owner->reply == REPLY_GUEST : ip_is_link_local(target))
+	if (owner ? owner->reply != REPLY_NOBODY : ip_is_link_local(target))
 		return NEXT;
-	return miss(skb, port->slot, f->replayed, port->flags & PORT_OPEN, DROP_UNKNOWN_ADDRESS);
+	return miss(skb, port->slot, past_asking(port, f), port->flags & PORT_OPEN, DROP_UNKNOWN_ADDRESS);
 }
 
 static __noinline int answer_arp(struct __sk_buff *skb, const struct port *port, const struct frame *f)
@@ -107,7 +152,7 @@ static __noinline int answer_arp(struct __sk_buff *skb, const struct port *port,
 	reply.arp.sender_mac = reply.eth.src;
 	if (bpf_skb_store_bytes(skb, 0, &reply, sizeof(reply), 0))
 		return drop(port->slot, DROP_KERNEL_REFUSED);
-	return deliver(skb, port);
+	return hand(skb, port);
 }
 
 static __noinline int answer_solicitation(struct __sk_buff *skb, const struct port *port, const struct frame *f)
@@ -146,6 +191,8 @@ static __noinline int answer_solicitation(struct __sk_buff *skb, const struct po
 		eth.dst = (struct mac){{0x33, 0x33, [5] = 1}};
 		reply.nd.flags = ND_OVERRIDE;
 	}
+	if (mac_equal(&eth.src, &GATEWAY_MAC))
+		reply.nd.flags |= ND_ROUTER;
 	// The two addresses before the message are most of its pseudo-header.
 	reply.nd.checksum = checksum(bpf_csum_diff(NULL, 0, (__be32 *)&reply.src,
 						   sizeof(reply) - offsetof(typeof(reply), src),
@@ -155,16 +202,29 @@ static __noinline int answer_solicitation(struct __sk_buff *skb, const struct po
 	    bpf_skb_store_bytes(skb, 0, &eth, sizeof(eth), 0) ||
 	    bpf_skb_store_bytes(skb, sizeof(eth), &reply, sizeof(reply), 0))
 		return drop(port->slot, DROP_KERNEL_REFUSED);
-	return deliver(skb, port);
+	return hand(skb, port);
 }
 
-static __always_inline int answer_neighbours(struct __sk_buff *skb, const struct port *port, const struct frame *f)
+// Answers a guest's question, and takes note of its announcement. The function
+// is global, so that the verifier walks it only once.
+__noinline int meet_neighbours(struct __sk_buff *skb, const struct port *port, struct frame *f)
 {
-	bool arp = f->eth.type == bpf_htons(ETH_P_ARP);
+	if (!port || !f || !(port->flags & PORT_MANAGED) || skb->vlan_present)
+		return NEXT;
 
-	if (likely(!arp && !(is_icmp6(f) && f->icmp_type == ND_SOLICITATION)))
+	int verdict = NEXT;
+
+	if (!is_ip(f))
+		verdict = answer_arp(skb, port, f);
+	else if (f->icmp_type == ND_SOLICITATION)
+		verdict = answer_solicitation(skb, port, f);
+	if (verdict != NEXT)
+		return verdict;
+	f->announces = overhear(skb, f);
+	if (!port->router || !mac_equal(&f->eth.dst, &GATEWAY_MAC))
 		return NEXT;
-	if (!(port->flags & PORT_MANAGED) || skb->vlan_present)
-		return NEXT;
-	return arp ? answer_arp(skb, port, f) : answer_solicitation(skb, port, f);
+
+	// This answers the gateway, and the one that asked may be on any host.
+	f->eth.dst = HOSTS_MAC;
+	return f->announces && !bpf_skb_store_bytes(skb, 0, &f->eth.dst, sizeof(f->eth.dst), 0) ? NEXT : CONSUMED;
 }

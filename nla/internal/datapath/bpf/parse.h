@@ -12,13 +12,34 @@ struct tag {
 	__be16 type, control;
 };
 
+#define ECN_BITS 3
+#define ECN_CONGESTED 3
+
+#define ICMP_ECHO_REPLY 0
+#define ICMP_ECHO 8
+
+enum tcp_flag { TCP_FIN = 1, TCP_SYN = 2, TCP_RST = 4, TCP_ACK = 16 };
+
+// The outer TTL also says where a frame has been. From a guest it starts at
+// TTL, as in encap.Template, and each host that relays it halves that.
+#define TTL 64
+#define PHYSICAL_TTL 128 // from a real segment
+
+// What a tunnel's header says of the frame inside.
+struct label {
+	__u32 vni;
+	__u8 tos, ttl;
+};
+
 struct frame {
 	struct ethernet eth aligned(8);
 	struct tag tag; // zero if it has none; the kernel keeps it beside the frame
 	// These describe an IP packet.
 	__u8 proto; // of its upper header; 0 in later fragments, which have none
-	bool fragment;
-	struct ip src;
+	bool fragment, later_fragment;
+	__u8 ecn;
+	struct ip src, dst;
+	__u32 fragment_id;
 	__u32 hash; // of the flow
 	__u32 end; // where the packet says that it ends
 	__u16 upper; // the offset of the upper header
@@ -30,9 +51,16 @@ struct frame {
 		__u8 icmp_type;
 		__u32 first_word;
 	};
-	bool syn;
+	__u16 echo_id;
+	__u8 tcp_flags;
+	__u8 ttl;
 	bool malformed;
+	// The rest is what the stages find out.
 	bool replayed;
+	bool routed;
+	bool announces; // it says who has an address that the directory can't place
+	bool open; // as PORT_OPEN, of the network that it is in now
+	struct label label;
 };
 
 // The first eight bytes of any IPv6 extension header.
@@ -40,7 +68,7 @@ struct extension {
 	__u8 next;
 	__u8 len;
 	__be16 fragment_offset;
-	__u32 rest;
+	__u32 fragment_id;
 };
 
 static __always_inline __u32 mix(__u32 hash, __u32 word)
@@ -52,6 +80,33 @@ static __always_inline __u32 mix(__u32 hash, __u32 word)
 static __always_inline bool is_ip(const struct frame *f)
 {
 	return f->eth.type == bpf_htons(ETH_P_IP) || f->eth.type == bpf_htons(ETH_P_IPV6);
+}
+
+static __always_inline bool is_ip4(const struct frame *f)
+{
+	return f->eth.type == bpf_htons(ETH_P_IP);
+}
+
+static __always_inline bool is_icmp6(const struct frame *f)
+{
+	return f->proto == IPPROTO_ICMPV6 && f->eth.type == bpf_htons(ETH_P_IPV6);
+}
+
+static __always_inline bool is_icmp(const struct frame *f)
+{
+	return f->proto == (is_ip4(f) ? IPPROTO_ICMP : IPPROTO_ICMPV6);
+}
+
+static __always_inline bool is_icmp_error(const struct frame *f)
+{
+	// Unreachable, time exceeded and parameter problem (RFC 792; RFC 4443, 2.1).
+	return is_icmp(f) && (is_ip4(f) ? f->icmp_type == 3 || f->icmp_type == 11 || f->icmp_type == 12 :
+					  f->icmp_type < ICMPV6_ECHO_REQUEST);
+}
+
+static __always_inline bool has_ports(__u8 proto)
+{
+	return proto == IPPROTO_TCP || proto == IPPROTO_UDP || proto == IPPROTO_SCTP;
 }
 
 // Returns the length of the longest frame that this one becomes, without its first tag.
@@ -67,12 +122,21 @@ static __always_inline bool parse_ip4(struct __sk_buff *skb, struct frame *f)
 	if (!ip || ip->version != 4 || ip->ihl < 5)
 		return false;
 	ip_map4(&f->src, ip->saddr);
+	ip_map4(&f->dst, ip->daddr);
+	f->ecn = ip->tos & ECN_BITS;
+	f->ttl = ip->ttl;
 	f->hash = mix(mix(0, ip->saddr), ip->daddr);
 	f->end = ETH_HLEN + bpf_ntohs(ip->tot_len);
 	f->upper = ETH_HLEN + ip->ihl * 4;
-	f->fragment = ip->frag_off & bpf_htons(IP_FRAGMENT_BITS);
-	if (!(ip->frag_off & bpf_htons(IP_OFFSET_BITS)))
-		f->proto = ip->protocol;
+	f->proto = ip->protocol;
+	if (unlikely(ip->frag_off & bpf_htons(IP_FRAGMENT_BITS))) {
+		f->fragment = true;
+		f->fragment_id = ip->id | ip->protocol << 16;
+		if (ip->frag_off & bpf_htons(IP_OFFSET_BITS)) {
+			f->later_fragment = true;
+			f->proto = 0;
+		}
+	}
 	return true;
 }
 
@@ -95,7 +159,9 @@ __noinline int skip_extensions(struct __sk_buff *skb, struct frame *f)
 			return false;
 		if (f->proto == IPPROTO_FRAGMENT) {
 			f->fragment = true;
+			f->fragment_id = e.fragment_id;
 			if (e.fragment_offset & bpf_htons(IP6_OFFSET_BITS)) {
+				f->later_fragment = true;
 				f->proto = 0;
 				return true;
 			}
@@ -117,12 +183,15 @@ static __always_inline bool parse_ip6(struct __sk_buff *skb, struct frame *f)
 	const __u32 *src = ip->saddr.in6_u.u6_addr32, *dst = ip->daddr.in6_u.u6_addr32;
 
 	f->src = *(struct ip *)src;
+	f->dst = *(struct ip *)dst;
+	f->ecn = ip->flow_lbl[0] >> 4 & ECN_BITS;
+	f->ttl = ip->hop_limit;
 	f->hash = mix(mix(0, src[0] ^ src[1] ^ src[2] ^ src[3]), dst[0] ^ dst[1] ^ dst[2] ^ dst[3]);
 	f->end = ETH_HLEN + sizeof(*ip) + bpf_ntohs(ip->payload_len);
 	f->upper = ETH_HLEN + sizeof(*ip);
 	f->proto = ip->nexthdr;
-	// A mapped source would pass for one of the port's IPv4 addresses.
-	if (ip_is_mapped(&f->src))
+	// A mapped address would pass for an IPv4 one.
+	if (ip_is_mapped(&f->src) || ip_is_mapped(&f->dst))
 		return false;
 	return likely(!is_extension(f->proto)) || skip_extensions(skb, f);
 }
@@ -136,21 +205,22 @@ static __always_inline bool parse_upper(struct __sk_buff *skb, struct frame *f)
 		if (!tcp)
 			return false;
 		f->first_word = *(__u32 *)tcp;
-		f->syn = tcp->syn;
+		f->tcp_flags = ((__u8 *)tcp)[13];
 		f->payload += tcp->doff * 4;
-	} else if (f->proto == IPPROTO_UDP || f->proto == IPPROTO_ICMPV6) {
+	} else if (has_ports(f->proto) || is_icmp(f) || f->proto == IPPROTO_IGMP) {
 		__u32 *first = header(skb, f->upper, 8);
 
 		if (!first)
 			return false;
 		f->first_word = *first;
+		f->echo_id = first[1];
 		f->payload += 8;
 	}
 	// A first fragment must hold the upper header itself, not have a decoy
 	// behind its end (RFC 7112). All fragments of a packet share one hash.
 	if (unlikely(f->fragment))
 		return f->payload <= f->end;
-	if (f->proto != IPPROTO_ICMPV6)
+	if (has_ports(f->proto))
 		f->hash = mix(f->hash, f->first_word);
 	return true;
 }
@@ -175,4 +245,10 @@ static __always_inline bool parse(struct __sk_buff *skb, struct frame *f)
 		f->hash = mix(mix(mix(0, macs[0]), macs[1]), macs[2]);
 	}
 	return true;
+}
+
+// The same, for the stages that most frames skip. The verifier walks it only once.
+__noinline bool parse_again(struct __sk_buff *skb, struct frame *f)
+{
+	return f && parse(skb, f);
 }

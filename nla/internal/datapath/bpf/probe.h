@@ -43,7 +43,7 @@ static __always_inline int send_probe(struct __sk_buff *skb, const struct path *
 	if (!path || bpf_skb_store_bytes(skb, sizeof(struct wrapped), probe, sizeof(*probe), 0))
 		return CONSUMED;
 
-	__u32 device = stamp(skb, path, 0, &eth);
+	__u32 device = stamp(skb, path, &(struct label){.ttl = TTL}, &eth);
 
 	return device ? bpf_redirect(device, 0) : CONSUMED;
 }

@@ -2,18 +2,29 @@
 // a VLAN tag, which says where they came from and why; slowpath.go reads it.
 #pragma once
 
+#include "parse.h"
 #include "verdict.h"
 
-// The tag's priority field.
+// The tag's upper four bits; slowpath.go describes each.
 enum errand {
-	ERRAND_MISS, // ask the directory, then replay the frame
-	ERRAND_TOO_BIG, // fragment it, or answer with ICMP
-	ERRAND_DELIVER, // from the agent: give the frame to the guest
-	ERRAND_PROBE, // from the agent: see probe.h
+	ERRAND_MISS, // from the agent: replay the frame
+	ERRAND_TOO_BIG,
+	ERRAND_SERVE,
+	ERRAND_EXPIRED,
+	ERRAND_NO_ROUTE,
+	ERRAND_NO_NEIGHBOUR,
+	ERRAND_FORBIDDEN,
+	ERRAND_MEMBERSHIP,
+	ERRAND_STALE,
+	// These come only from the agent.
+	ERRAND_DELIVER,
+	ERRAND_SEND,
+	ERRAND_PROBE,
+	ERRAND_BEACON,
 };
 
 #define TAG_SLOT_BITS 0xfff
-#define TAG_ERRAND_SHIFT 13
+#define TAG_ERRAND_SHIFT 12
 
 #define SLOW_PATH_INTERVAL (SECOND / 1000)
 #define SLOW_PATH_BURST (256 * SLOW_PATH_INTERVAL)
@@ -35,6 +46,28 @@ static __noinline enum drop_reason ask_agent(struct __sk_buff *skb, __u32 slot, 
 	skb->mark = 0;
 	bpf_skb_vlan_pop(skb);
 	return refused ? DROP_AGENT_DOWN : DROP_NONE;
+}
+
+// Leaves a frame to the agent.
+static __always_inline int punt(struct __sk_buff *skb, __u32 slot, enum errand errand)
+{
+	enum drop_reason reason = ask_agent(skb, slot, errand);
+
+	return reason ? drop(slot, reason) : CONSUMED;
+}
+
+// Drops a packet, and has the agent tell its sender.
+static __always_inline int refuse(struct __sk_buff *skb, __u32 slot, enum errand errand, enum drop_reason reason)
+{
+	ask_agent(skb, slot, errand);
+	return drop(slot, reason);
+}
+
+// Reports whether the directory has no more to say about a port's frame. A real
+// segment carries too much that is none of its business.
+static __always_inline bool past_asking(const struct port *port, const struct frame *f)
+{
+	return f->replayed || port->flags & PORT_PHYSICAL;
 }
 
 // Deals with a frame for which the tables had no entry. It goes to the agent,

@@ -2,15 +2,8 @@
 #pragma once
 
 #include "learn.h"
-#include "neighbour.h"
-
-#define DHCP_SERVER 67
-#define DHCP_CLIENT 68
-#define DHCP6_CLIENT 546
-
-#define MLD_REPORT 131
-#define MLD_DONE 132
-#define MLD2_REPORT 143
+#include "prefix.h"
+#include "serve.h"
 
 #define MAX_ND_OPTIONS 8
 
@@ -21,9 +14,23 @@ static __always_inline bool owns(const struct port *port, const struct ip *ip)
 	if (likely(ip_equal(ip, &port->ip4)) || ip_equal(ip, &port->ip6))
 		return true;
 
-	struct owner *owner = owner_of(port, ip);
+	struct owner *owner = owner_of(port->vni, ip);
 
-	return owner ? mac_equal(&owner->mac, &port->mac) : ip_is_link_local(ip);
+	if (!owner)
+		return ip_is_link_local(ip);
+	return owner->reply == REPLY_SHARED ? !!mapping_of(port, ip) : mac_equal(&owner->mac, &port->mac);
+}
+
+// Reports whether a port's router sends ip to that port, which may then speak
+// for it (RFC 3704, 2.2). The function is global, so that the verifier walks it only once.
+__noinline bool routes_for(const struct port *port, const struct ip *ip)
+{
+	if (!port || !ip || ip_is_link_local(ip))
+		return false;
+
+	struct way way = way_to(port, ip);
+
+	return way.kind == WAY_VIA && way.vni == port->vni && owns(port, &way.via);
 }
 
 static __noinline enum drop_reason check_arp(struct __sk_buff *skb, const struct port *port)
@@ -77,7 +84,7 @@ __noinline enum drop_reason check_nd(struct __sk_buff *skb, const struct port *p
 // Reports whether the frame is one that a guest sends before it has an address.
 static __always_inline bool precedes_address(const struct frame *f)
 {
-	if (f->eth.type == bpf_htons(ETH_P_IP))
+	if (is_ip4(f))
 		return f->proto == IPPROTO_UDP && f->dst_port == bpf_htons(DHCP_SERVER);
 	return f->proto == IPPROTO_ICMPV6 &&
 	       (f->icmp_type == ND_SOLICITATION || f->icmp_type == ND_ROUTER_SOLICITATION ||
@@ -89,14 +96,11 @@ static __always_inline enum drop_reason check_ip(struct __sk_buff *skb, const st
 {
 	if (f->malformed)
 		return DROP_MALFORMED;
-	if (unlikely(ip_is_unspecified(&f->src)) ? !precedes_address(f) : !owns(port, &f->src))
+	if (unlikely(ip_is_unspecified(&f->src)) ? !precedes_address(f) :
+						    !owns(port, &f->src) && !routes_for(port, &f->src))
 		return DROP_SOURCE_IP;
-	if (f->proto == IPPROTO_UDP) {
-		// Clients listen by port, whatever the port that the answer comes from.
-		__be16 client = f->eth.type == bpf_htons(ETH_P_IP) ? bpf_htons(DHCP_CLIENT) : bpf_htons(DHCP6_CLIENT);
-
-		return f->dst_port == client ? DROP_DHCP_ANSWER : DROP_NONE;
-	}
+	if (f->proto == IPPROTO_UDP)
+		return is_dhcp_answer(f) && !(port->flags & PORT_SERVES) ? DROP_DHCP_ANSWER : DROP_NONE;
 	if (!is_icmp6(f))
 		return DROP_NONE;
 	switch (f->icmp_type) {
@@ -127,7 +131,7 @@ static __always_inline int check_source(struct __sk_buff *skb, const struct port
 	const __u16 strict = PORT_MANAGED | PORT_CHECKED;
 	enum drop_reason reason = DROP_NONE;
 
-	if (likely(mac_equal(&f->eth.src, &port->mac))) {
+	if (likely(mac_equal(&f->eth.src, &port->mac) && !(port->flags & PORT_PHYSICAL))) {
 		if ((port->flags & strict) == strict)
 			reason = check_managed(skb, port, f);
 	} else if (mac_is_group(&f->eth.src) || mac_equal(&f->eth.src, &(struct mac){})) {
@@ -135,8 +139,11 @@ static __always_inline int check_source(struct __sk_buff *skb, const struct port
 	} else if (port->flags & PORT_MANAGED && port->flags & PORT_ENFORCED) {
 		reason = DROP_SOURCE_MAC;
 	} else {
-		reason = learn(port->vni, &f->eth.src, port->slot, 0);
-		if (reason == DROP_MAC_LIMIT)
+		bool physical = port->flags & PORT_PHYSICAL;
+
+		reason = learn(port->vni, &f->eth.src, &(struct sighting){.place.slot = port->slot, .physical = physical});
+		// A port's frame that comes back from the segment left through another host.
+		if (reason == DROP_MAC_LIMIT || (reason && physical))
 			return drop(port->slot, reason);
 		if (port->flags & PORT_MANAGED)
 			reason = DROP_SOURCE_MAC;

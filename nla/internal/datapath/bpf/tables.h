@@ -10,11 +10,14 @@
 enum limit {
 	// Twice the ports that a host may have, so that a freed slot rests long
 	// before its next use. Slot 0 stands for the uplink.
-	SLOTS = 2048,
+	GUEST_SLOTS = 2048,
+	// The rest are for physical segments.
+	SLOTS = GUEST_SLOTS + 256,
 	HOST_IDS = 4097,
 	SLOT_WORDS = (SLOTS + 63) / 64,
 	HOST_WORDS = (HOST_IDS + 63) / 64,
 	LEARNED_PER_PORT = 256,
+	LEARNED_PER_SEGMENT = 4096,
 	// In place of a slot, for a port whose guest was here.
 	DEPARTED = SLOTS,
 	UPLINKS = 2,
@@ -38,16 +41,21 @@ enum limit {
 
 // The agent sizes these tables for what the host follows.
 #define SIZED_BY_AGENT 1
+// A trie takes no memory for entries that it doesn't have.
+#define TRIE(name, key_type, value_type) TABLE(name, LPM_TRIE, key_type, value_type, 1 << 24, BPF_F_NO_PREALLOC)
 
 struct settings {
 	__u64 strip_flags; // for bpf_skb_adjust_room; 0 where the kernel lacks them
 	__be32 addresses[UPLINKS]; // of this host, in the underlay; the same twice if it has one
 	__be32 inbound, inbound_mask; // a prefix that stands for this host too, unless the mask is 0
-	__u32 uplink; // these four are interface indexes
+	__u32 uplink; // these six are interface indexes
 	__u32 tunnel_device;
 	__u32 slow_device;
 	__u32 split_device;
-	__be16 tunnel_port;
+	__u32 outside_device;
+	__u32 shape_device;
+	__be16 cluster_port; // of the tunnels
+	__be16 tunnel_port; // the same, or 0 while this host can't have it
 	struct mac inbound_mac;
 };
 TABLE(settings, ARRAY, __u32, struct settings, 1, 0);
@@ -61,6 +69,23 @@ enum port_flag {
 	PORT_CHECKED = 4, // its sources are checked
 	PORT_ENFORCED = 8, // and what fails the check is dropped
 	PORT_AWAITED = 16, // its guest is migrating here, and takes it over by speaking
+	PORT_SERVED = 32, // the agent answers its DHCP and its router solicitations
+	PORT_SERVES = 64, // it is its tenant's DHCP server
+	PORT_FILTERED = 128, // it has security groups
+	PORT_LIMITED_IN = 256,
+	PORT_LIMITED_OUT = 512,
+	PORT_PHYSICAL = 1024, // it is no guest, but a real segment
+};
+
+// Names a set of a trie's entries.
+struct set {
+	__u32 words[2];
+};
+
+// A port's security groups, as sets in the remotes table. The zero set allows everything.
+struct policy {
+	struct set ingress, egress;
+	__u32 revision; // changes with what they allow
 };
 
 struct port {
@@ -69,9 +94,13 @@ struct port {
 	struct mac mac;
 	__u16 mtu;
 	struct ip ip4, ip6; // its first addresses, which spare most frames a lookup
-	__u32 broadcast_interval; // nanoseconds a frame
 	__u16 slot;
 	__u16 flags;
+	__u32 router; // its set in the ways table; 0 if its network has no gateway
+	__u32 dscp;
+	__u32 broadcast_interval; // nanoseconds a frame
+	struct policy policy;
+	__s32 connection_limit, nat_limit;
 };
 TABLE(ports, ARRAY, __u32, struct port, SLOTS, 0);
 
@@ -94,6 +123,7 @@ TABLE(places, HASH, struct mac_key, struct place, SIZED_BY_AGENT, BPF_F_NO_PREAL
 struct sighting {
 	struct place place;
 	__u32 seen; // seconds of the monotonic clock
+	__u32 physical; // it is on the real segment, whichever host joins that now
 };
 TABLE(learned, LRU_HASH, struct mac_key, struct sighting, 32768, 0);
 TABLE(learned_counts, ARRAY, __u32, __s32, SLOTS, 0);
@@ -108,6 +138,8 @@ enum reply {
 	REPLY_NOBODY, // its port runs nowhere
 	REPLY_WEFT,
 	REPLY_GUEST, // it may be a router, which only it can say (RFC 4861, 7.2.5)
+	REPLY_SHARED, // whichever guest has it now
+	REPLY_GATEWAY,
 };
 
 struct owner {
@@ -120,12 +152,18 @@ TABLE(owners, HASH, struct ip_key, struct owner, SIZED_BY_AGENT, BPF_F_NO_PREALL
 struct members {
 	__u64 slots[SLOT_WORDS];
 	__u64 hosts[HOST_WORDS];
-	__u32 open; // as PORT_OPEN
+	__u16 open; // as PORT_OPEN
+	__u16 physical; // the slot of its real segment, if this host has that
 	// Always 0, but the verifier can't know. That of Linux 6.1 follows only a
 	// loop's first step, and cuts out the code that this step can't reach.
 	__u32 start;
 };
-TABLE(networks, HASH, __u32, struct members, SLOTS, BPF_F_NO_PREALLOC);
+TABLE(networks, HASH, __u32, struct members, SIZED_BY_AGENT, BPF_F_NO_PREALLOC);
+
+// Those of the members who get a multicast group. The group :: has those who want
+// every group, and ALL_ROUTERS adds the hosts that route into the network.
+TABLE(audiences, HASH, struct ip_key, struct members, SIZED_BY_AGENT, BPF_F_NO_PREALLOC);
+#define ALL_ROUTERS ((struct ip){{0xff, 0x02, [15] = 2}})
 
 // A cluster host's underlay address to its id.
 TABLE(senders, HASH, __be32, __u32, 2 * UPLINKS * HOST_IDS, BPF_F_NO_PREALLOC);
@@ -244,6 +282,15 @@ enum drop_reason {
 	DROP_NOT_HERE,
 	DROP_FROM_HOST,
 	DROP_KERNEL_REFUSED,
+	DROP_SECURITY_GROUP,
+	DROP_CONNECTION_LIMIT,
+	DROP_NO_CONNECTION,
+	DROP_NO_ROUTE,
+	DROP_TTL_EXCEEDED,
+	DROP_FORBIDDEN,
+	DROP_NO_LISTENER,
+	DROP_CONGESTION,
+	DROP_RATE_LIMIT,
 };
 
 struct drop_key {
@@ -275,9 +322,18 @@ static __always_inline struct port *port_in(__u32 slot, __u32 vni)
 	return port && port->vni == vni ? port : NULL;
 }
 
-static __always_inline struct owner *owner_of(const struct port *port, const struct ip *ip)
+// Returns the port of the guest's device that a frame is on.
+static __always_inline struct port *port_of(const struct __sk_buff *skb)
 {
-	struct ip_key key = {.vni = port->vni, .ip = *ip};
+	__u32 *slot = bpf_map_lookup_elem(&devices, &(__u32){skb->ifindex});
+	struct port *port = slot ? bpf_map_lookup_elem(&ports, slot) : NULL;
+
+	return port && port->ifindex == skb->ifindex ? port : NULL;
+}
+
+static __always_inline struct owner *owner_of(__u32 vni, const struct ip *ip)
+{
+	struct ip_key key = {.vni = vni, .ip = *ip};
 
 	return bpf_map_lookup_elem(&owners, &key);
 }

@@ -7,7 +7,6 @@
 #include "verdict.h"
 
 #define VXLAN_HAS_VNI 0x08000000
-#define TTL 64 // as in encap.Template
 
 // Debian 12's headers lack this one; the agent probes for it.
 #define ADJ_ROOM_DECAP_L3_IPV6 (1ULL << 8)
@@ -80,7 +79,7 @@ static __always_inline bool make_room(struct __sk_buff *skb, const struct port *
 
 // Copies a path's header into the room made for it, and fills its slots. It
 // returns the device to send the packet to, or 0.
-static __always_inline __u32 stamp(struct __sk_buff *skb, const struct path *path, __u32 vni,
+static __always_inline __u32 stamp(struct __sk_buff *skb, const struct path *path, const struct label *label,
 				   const struct ethernet *inner)
 {
 	struct wrapped *w = linear(skb, 0, sizeof(*w));
@@ -89,15 +88,17 @@ static __always_inline __u32 stamp(struct __sk_buff *skb, const struct path *pat
 		return 0;
 
 	__u16 ip_len = skb->len - ETH_HLEN;
-	__u32 tenant = vni & path->tenant_mask;
+	__u32 tenant = label->vni & path->tenant_mask;
 
 	copy(w, path->header, HEADER_LEN);
 	copy(&w->inner, inner, sizeof(*inner));
 	OUTER_IP(w)->tot_len = bpf_htons(ip_len);
 	OUTER_IP(w)->daddr |= bpf_htonl(tenant);
-	OUTER_IP(w)->check = bpf_htons(checksum(path->header_sum + ip_len + tenant));
+	OUTER_IP(w)->tos = label->tos;
+	OUTER_IP(w)->ttl = label->ttl;
+	OUTER_IP(w)->check = bpf_htons(checksum(path->header_sum + ip_len + tenant + label->tos + ((label->ttl - TTL) << 8)));
 	OUTER_UDP(w)->len = bpf_htons(ip_len - sizeof(struct iphdr));
-	WRAPPED(__be32, w, vni) = bpf_htonl(vni << 8);
+	WRAPPED(__be32, w, vni) = bpf_htonl(label->vni << 8);
 	// A tag inside the header would not survive segmentation.
 	if (path->vlan && bpf_skb_vlan_push(skb, bpf_htons(ETH_P_8021Q), path->vlan))
 		return 0;
@@ -110,7 +111,7 @@ static __always_inline __u32 stamp(struct __sk_buff *skb, const struct path *pat
 }
 
 // Addresses a frame for the kernel's VXLAN device, and returns that device, or 0.
-static __noinline __u32 address_by_kernel(struct __sk_buff *skb, const struct ends *ends, __u32 vni, __u8 ttl)
+static __noinline __u32 address_by_kernel(struct __sk_buff *skb, const struct ends *ends, const struct label *label)
 {
 	struct settings *host = host_settings();
 
@@ -118,10 +119,11 @@ static __noinline __u32 address_by_kernel(struct __sk_buff *skb, const struct en
 		return 0;
 
 	struct bpf_tunnel_key key = {
-		.tunnel_id = vni,
+		.tunnel_id = label->vni,
 		.remote_ipv4 = bpf_ntohl(ends->remote),
 		.local_ipv4 = bpf_ntohl(ends->local),
-		.tunnel_ttl = ttl,
+		.tunnel_tos = label->tos,
+		.tunnel_ttl = label->ttl,
 	};
 
 	return bpf_skb_set_tunnel_key(skb, &key, sizeof(key), BPF_F_ZERO_CSUM_TX) ? 0 : host->tunnel_device;
@@ -129,14 +131,14 @@ static __noinline __u32 address_by_kernel(struct __sk_buff *skb, const struct en
 
 // With the next hop unknown, the kernel holds the frame while it asks.
 static __noinline int send_by_kernel(struct __sk_buff *skb, const struct port *port, const struct path *path,
-				     __u32 host)
+				     __u32 host, const struct label *label)
 {
 	const struct ends *ends = path ? &path->ends : bpf_map_lookup_elem(&hosts, &host);
 
 	if (!ends || !ends->remote)
 		return drop(port->slot, DROP_UNKNOWN_HOST);
 
-	__u32 device = address_by_kernel(skb, ends, port->vni, TTL);
+	__u32 device = address_by_kernel(skb, ends, label);
 
 	return device ? bpf_redirect(device, 0) : drop(port->slot, DROP_KERNEL_REFUSED);
 }
@@ -148,10 +150,10 @@ static __always_inline int send_to_host(struct __sk_buff *skb, const struct port
 	struct ethernet inner aligned(8);
 
 	if (unlikely(!c.path || !c.path->ifindex || !make_room(skb, port, f, &inner)))
-		return send_by_kernel(skb, port, c.path, host);
+		return send_by_kernel(skb, port, c.path, host, &f->label);
 	count_use(skb, &c, host);
 
-	__u32 device = stamp(skb, c.path, port->vni, &inner);
+	__u32 device = stamp(skb, c.path, &f->label, &inner);
 
 	return device ? bpf_redirect(device, 0) : drop(port->slot, DROP_KERNEL_REFUSED);
 }

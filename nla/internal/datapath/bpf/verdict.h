@@ -7,6 +7,8 @@
 // veth's lose theirs with their namespace.
 #define MARK_PASSED 0x77656601 // weft sends this frame to the device
 #define MARK_REPLAYED 0x77656602 // this frame has been to the agent
+#define MARK_SHAPED 0x77656603 // it has waited for its sender's rate limit
+#define MARK_INSPECT 0x77656604 // weft sends it to the device, if to_guest agrees
 
 static __always_inline struct drop_count *drop_count(__u32 slot, enum drop_reason reason)
 {
@@ -46,21 +48,38 @@ static __always_inline void count_sent(const struct __sk_buff *skb, __u32 slot)
 	}
 }
 
-// Counts a frame that is about to reach a guest, and lets it past to_guest.
-static __always_inline void admit(struct __sk_buff *skb, const struct port *port)
+static __always_inline void count_received(const struct __sk_buff *skb, __u32 slot)
 {
-	struct traffic *t = bpf_map_lookup_elem(&traffic, &(__u32){port->slot});
+	struct traffic *t = bpf_map_lookup_elem(&traffic, &slot);
 
 	if (t) {
 		t->received_packets++;
 		t->received_bytes += skb->len;
 	}
-	skb->mark = MARK_PASSED;
+}
+
+// Marks a frame that is about to go to a guest. Most ports leave to_guest nothing to do.
+static __always_inline void admit(struct __sk_buff *skb, const struct port *port)
+{
+	if (unlikely(port->flags & (PORT_FILTERED | PORT_LIMITED_IN | PORT_PHYSICAL))) {
+		skb->mark = MARK_INSPECT;
+	} else {
+		count_received(skb, port->slot);
+		skb->mark = MARK_PASSED;
+	}
 }
 
 static __always_inline int deliver(struct __sk_buff *skb, const struct port *port)
 {
 	admit(skb, port);
+	return bpf_redirect(port->ifindex, 0);
+}
+
+// Gives a guest a frame that needs no inspection.
+static __always_inline int hand(struct __sk_buff *skb, const struct port *port)
+{
+	count_received(skb, port->slot);
+	skb->mark = MARK_PASSED;
 	return bpf_redirect(port->ifindex, 0);
 }
 

@@ -1,0 +1,67 @@
+package datapath
+
+import (
+	"encoding/binary"
+	"testing"
+
+	"github.com/gopacket/gopacket"
+	"github.com/gopacket/gopacket/layers"
+
+	"weft/internal/model"
+	"weft/internal/nstest"
+)
+
+// fromSegment is a frame as another host sends it here from its own link to the segment.
+func fromSegment(frame []byte) []byte {
+	outer := header4(there, here, layers.IPProtocolUDP)
+	outer.TTL = 127
+	return wrap(nextHopMAC, uplinkMAC, outer, 50000, webVNI, frame)
+}
+
+func beacon(term uint64) []byte {
+	hosts := model.GatewayMAC
+	hosts[0] |= 1
+	return build(model.GatewayMAC, hosts, 0x88b5, gopacket.Payload(binary.LittleEndian.AppendUint64(binary.LittleEndian.AppendUint64(nil, term), 1)))
+}
+
+func TestSegmentIsJoinedByOneHostAndMakesNoLoop(t *testing.T) {
+	eachReceivePath(t, func(t *testing.T, h *host) {
+		n := h.state.View.Networks["acme/web"]
+		n.Physical = model.Physical{Interface: "segment", Hosts: []model.HostName{"here", "there"}}
+		h.state.View.Networks[n.Name] = n
+		delete(h.state.View.Ports, "acme/web/b")
+		delete(h.state.View.Ports, "acme/web/d")
+		segment, guest := newWire(t, "segment"), h.guests["acme/web/a"]
+		segment.slot, h.guests["segment"] = h.SegmentSlot(segment.link.Attrs().Index, nil), segment
+		h.state.Segments = []Segment{{Slot: segment.slot, Ifindex: segment.link.Attrs().Index, Network: n.Name}}
+		h.sync(t)
+		segment.send(t, udp4(idle, a))
+		h.expectSilence(t)
+
+		// Port idle runs nowhere, so its machine may be on the segment.
+		nstest.Check(t, h.slow.SendBeacon(webVNI, segment.slot, 5))
+		h.expectTunnelled(t, there, webVNI, beacon(5))
+		segment.send(t, udp4(idle, a))
+		guest.expect(t, udp4(idle, a))
+		guest.send(t, udp4(a, idle))
+		segment.expect(t, udp4(a, idle))
+		h.uplink.send(t, arriving(there, webVNI, udp4(c, idle)))
+		segment.expect(t, udp4(c, idle))
+
+		// There takes itself for the joiner too.
+		h.uplink.send(t, fromSegment(udp4(stranger, broadcast)))
+		guest.expect(t, udp4(stranger, broadcast))
+		h.uplink.send(t, fromSegment(udp4(stranger, idle)))
+		guest.expect(t, udp4(stranger, idle))
+		h.expectDrop(t, segment, "source-mac", func() { segment.send(t, udp4(c, broadcast)) })
+		h.expectDrop(t, guest, "ethertype", func() { guest.send(t, patched(beacon(9), 6, a.mac[:]...)) })
+		h.expectDrop(t, segment, "forbidden", func() { segment.send(t, patched(beacon(9), 6, idle.mac[:]...)) })
+
+		h.uplink.send(t, arriving(there, webVNI, beacon(6)))
+		eventually(t, "there is the joiner", func() bool { return h.slow.LastBeacon(webVNI).Term == 6 })
+		guest.send(t, udp4(a, idle))
+		h.expectTunnelled(t, there, webVNI, udp4(a, idle))
+		segment.send(t, udp4(idle, a))
+		h.expectSilence(t)
+	})
+}
