@@ -5,6 +5,7 @@ import (
 	"errors"
 	"fmt"
 	"log/slog"
+	"net/netip"
 	"path/filepath"
 	"sync"
 	"sync/atomic"
@@ -13,12 +14,15 @@ import (
 	"weft/internal/client"
 	"weft/internal/libvirt"
 	"weft/internal/model"
+	"weft/internal/rpc"
 	"weft/internal/version"
 	"weft/internal/watchdog"
 	"weft/nla/internal/datapath"
 	"weft/nla/internal/lldp"
+	"weft/nla/internal/outside"
 	"weft/nla/internal/peer"
 	"weft/nla/internal/roster"
+	"weft/nla/internal/slowpath"
 	"weft/nla/internal/underlay"
 	"weft/resolver"
 )
@@ -33,7 +37,7 @@ const (
 	memory = 7 * 24 * time.Hour
 )
 
-// An agent keeps the datapath equal to what follows from its three inputs.
+// An agent keeps the datapath equal to what follows from its inputs.
 type agent struct {
 	name        model.HostName
 	uplinkNames []string
@@ -47,12 +51,19 @@ type agent struct {
 	underlay []*underlay.Monitor // one for each uplink
 	lldp     *lldp.Listener
 	pilot    *pilot
+	slowPath *slowpath.SlowPath
+	outside  *outside.Outside
 
 	peers *peer.Peers
 
 	// roster is replaced under mu, but a migration can't wait for that to read it.
 	roster atomic.Pointer[roster.Roster]
 	ledger ledger
+	joins  joinLog
+	// segments is replaced under mu too. segmentsChanged has a value afterwards.
+	segments        atomic.Pointer[segments]
+	segmentsChanged chan struct{}
+	surroundings    atomic.Pointer[surroundings]
 
 	// pulse is received from for as long as the agent reconciles.
 	pulse chan struct{}
@@ -71,10 +82,14 @@ type agent struct {
 
 // inputs are immutable, so equal pointers mean that there is nothing to do.
 type inputs struct {
-	view    *model.View
-	uplinks uplinks
-	heard   lldp.Neighbours
-	roster  *roster.Roster
+	view         *model.View
+	uplinks      uplinks
+	heard        lldp.Neighbours
+	roster       *roster.Roster
+	offline      bool
+	joins        *joins
+	segments     *segments
+	surroundings *surroundings
 }
 
 var (
@@ -137,11 +152,18 @@ func (a *agent) reconcileLocked() {
 	}
 	known, _ := a.resolver.State()
 	a.surveyBridges(known.View)
-	if now := (inputs{view: known.View, uplinks: a.uplinks(), heard: a.lldp.Neighbours(), roster: a.roster.Load()}); now != a.applied {
+	if known.View != a.applied.view && known.View != nil {
+		a.surveySegments(known.View)
+	}
+	now := inputs{
+		view: known.View, offline: known.Offline != nil, uplinks: a.uplinks(), heard: a.lldp.Neighbours(), roster: a.roster.Load(),
+		joins: a.joins.current.Load(), segments: a.segments.Load(), surroundings: a.surroundings.Load(),
+	}
+	if now != a.applied {
 		for i := range a.underlay {
 			a.lldp.SetUplink(i, now.uplinks[i].Uplink.Ifindex)
 		}
-		a.resolver.Report(reportOf(model.Host{Version: version.Version, Neighbours: now.heard}, now.uplinks))
+		a.resolver.Report(reportOf(model.Host{Version: version.Version, Neighbours: now.heard, Guarded: now.surroundings.reported}, now.uplinks))
 		a.applied, a.failure = now, a.program(now)
 		if now.roster != a.saved {
 			if a.unsaved = now.roster.Save(filepath.Join(a.dataDir, rosterFile)); a.unsaved == nil {
@@ -172,7 +194,19 @@ func (a *agent) program(in inputs) error {
 	state.Ceded, a.bridges.ceded = a.bridges.ceded, nil
 	a.pilot.release(a.atlas.ways)
 	defer a.pilot.adopt(a.atlas.ways)
-	return a.datapath.Sync(state)
+	err := a.datapath.Sync(state)
+	a.slowPath.Show(sceneOf(state))
+	a.openOutside(a.datapath.Exits())
+	return err
+}
+
+// openOutside waits for the host's stack, so that a port is whole when it is
+// acknowledged. What fails there is tried again, and is a warning meanwhile.
+func (a *agent) openOutside(exits outside.State) {
+	ctx, cancel := context.WithTimeout(context.Background(), callTimeout)
+	defer cancel()
+	a.outside.Want(exits)
+	_ = a.outside.Wait(ctx)
 }
 
 func (a *agent) uplinks() (u uplinks) {
@@ -202,6 +236,7 @@ func (a *agent) inspect(linksChanged bool) {
 	}
 	a.bridges.stale = a.bridges.stale || linksChanged || len(a.bridges.troubles) > 0
 	a.dropAbsent()
+	a.surveySegments(a.view())
 	a.reconcileLocked()
 	if !a.datapath.Intact() || a.failure != nil || a.unsaved != nil {
 		a.applied = inputs{}
@@ -271,9 +306,20 @@ func (a *agent) sync(ctx context.Context) error {
 	return a.resolver.Sync(ctx)
 }
 
-// MTU implements [slowpath.Agent].
-func (a *agent) MTU(slot datapath.Slot) int {
-	a.mu.Lock()
-	defer a.mu.Unlock()
-	return a.datapath.MTU(slot)
+// Resolve implements [slowpath.Agent].
+func (a *agent) Resolve(ctx context.Context, from model.NetworkName, name model.PortName, addr netip.Addr) (ports []model.Port, err error) {
+	if known, _ := a.resolver.State(); known.Offline != nil {
+		return nil, known.Offline
+	}
+	request := &rpc.ResolveRequest{Network: string(from), Key: &rpc.ResolveRequest_Port{Port: string(name)}}
+	if name == "" {
+		request.Key = &rpc.ResolveRequest_Address{Address: addr.String()}
+	}
+	res, err := a.client.Directory.Resolve(ctx, request)
+	for _, m := range res.GetPorts() {
+		if p, faults := m.Model(); faults == nil {
+			ports = append(ports, p)
+		}
+	}
+	return ports, err
 }

@@ -216,15 +216,15 @@ func (a *agent) announce(ctx context.Context, port model.PortName) {
 
 // otherHosts lists the cluster's other hosts. The first so many have a port in the network.
 func (a *agent) otherHosts(view *model.View, network model.NetworkName) (hosts []model.HostName, inNetwork int) {
-	members := map[model.HostName]bool{}
+	inside := map[model.HostName]bool{}
 	for name, p := range view.Ports {
-		members[p.Binding.Host] = members[p.Binding.Host] || name.Network() == network
+		inside[p.Binding.Host] = inside[p.Binding.Host] || name.Network() == network
 	}
 	var rest []model.HostName
 	for name, h := range view.Hosts {
 		switch {
 		case name == a.name || !h.Address.IsValid():
-		case members[name]:
+		case inside[name]:
 			hosts = append(hosts, name)
 		default:
 			rest = append(rest, name)

@@ -2,6 +2,9 @@ package nla
 
 import (
 	"context"
+	"fmt"
+	"maps"
+	"slices"
 	"sync"
 	"time"
 
@@ -18,6 +21,7 @@ type chore struct {
 	binding  model.Binding
 	ifindex  int
 	stranger stranger
+	detail   string
 }
 
 type chores map[chore]func(context.Context)
@@ -35,7 +39,19 @@ func (a *agent) wantedChores(known resolver.State) chores {
 		add := func(verb string, do func(context.Context, roster.Guest), b model.Binding) {
 			want[chore{verb: verb, port: g.Port, ifindex: g.Ifindex, binding: b}] = func(ctx context.Context) { do(ctx, g) }
 		}
-		switch b := known.View.Ports[g.Port].Binding; {
+		port := known.View.Ports[g.Port]
+		b := port.Binding
+		if groups, ok := (*a.joins.current.Load())[stayOf(g)]; ok && b.Host == a.name && known.Offline == nil && !slices.Equal(groups, port.Multicast) {
+			want[chore{verb: "report joins", port: g.Port, binding: b, detail: fmt.Sprint(groups)}] = func(ctx context.Context) { a.reportJoins(ctx, g.Port, groups) }
+		}
+		switch origin, moved := a.ledger.origins[g.Port]; {
+		case g.Stage == roster.Incoming && b.Bound() && b.Host != a.name:
+			a.ledger.origins[g.Port] = b.Host
+			want[chore{verb: "prefetch", port: g.Port, binding: b}] = func(ctx context.Context) { a.prefetch(ctx, g.Port, b.Host) }
+		case moved && b.Host == a.name:
+			want[chore{verb: "fetch", port: g.Port}] = func(ctx context.Context) { a.fetchLast(ctx, g.Port, origin) }
+		}
+		switch {
 		case g.Port == "":
 		case g.Stage == roster.Starting:
 			add("start", a.start, model.Binding{})
@@ -45,6 +61,7 @@ func (a *agent) wantedChores(known resolver.State) chores {
 			add("retake", a.start, b)
 		}
 	}
+	maps.DeleteFunc(a.ledger.origins, func(port model.PortName, _ model.HostName) bool { return !hasGuest[port] })
 	for port, heir := range a.ledger.heirs {
 		if !hasGuest[port] {
 			want[chore{verb: "bequeath", port: port}] = func(ctx context.Context) { a.bequeath(ctx, port, heir) }

@@ -47,6 +47,9 @@ func (a *agent) warnings(known resolver.State) []warning {
 	if a.failure != nil && !errors.Is(a.failure, errNoView) {
 		all = append(all, warning{"not-programmed", a.failure.Error(), "the agent tries again every few seconds"})
 	}
+	if err := a.outside.Trouble(); err != nil {
+		all = append(all, warning{"outside", err.Error(), "until then NAT and public addresses may not work"})
+	}
 	in := a.applied
 	sound := false
 	for _, u := range in.uplinks.all() {
@@ -62,6 +65,14 @@ func (a *agent) warnings(known resolver.State) []warning {
 	}
 	for _, name := range slices.Sorted(maps.Keys(in.view.Networks)) {
 		all = append(all, a.mtuWarnings(in.view.Networks[name])...)
+	}
+	for _, s := range *in.segments {
+		if err := a.datapath.Troubles()[s.Ifindex]; err != nil {
+			s.trouble = err.Error()
+		}
+		if s.trouble != "" {
+			all = append(all, warning{"physical", s.trouble, "mend that, or change the network's physical interface or hosts"})
+		}
 	}
 	bridges := slices.SortedFunc(slices.Values(a.bridges.troubles), func(a, b warning) int { return strings.Compare(a.message, b.message) })
 	return slices.Concat(all, bridges, a.guestWarnings(in))

@@ -23,11 +23,13 @@ type ledger struct {
 	heirs map[model.PortName]model.HostName
 	// displaced are the hosts that this one has taken ports from, without the server.
 	displaced map[model.PortName]model.HostName
+	// origins are the hosts that guests come from, until they have given up the guests' connections.
+	origins map[model.PortName]model.HostName
 }
 
 func (l *ledger) init() {
 	l.changed = make(chan struct{}, 1)
-	l.refusals = map[int]error{}
+	l.refusals, l.origins = map[int]error{}, map[model.PortName]model.HostName{}
 	l.heirs, l.displaced = map[model.PortName]model.HostName{}, map[model.PortName]model.HostName{}
 }
 

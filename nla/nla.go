@@ -25,6 +25,7 @@ import (
 	"weft/internal/paths"
 	"weft/nla/internal/datapath"
 	"weft/nla/internal/lldp"
+	"weft/nla/internal/outside"
 	"weft/nla/internal/peer"
 	"weft/nla/internal/roster"
 	"weft/nla/internal/slowpath"
@@ -75,8 +76,9 @@ func Run(ctx context.Context, cfg Config) (err error) {
 	if err := bpf.CheckPrivileges(); err != nil {
 		return err
 	}
-	a := &agent{log: log, pulse: make(chan struct{})}
+	a := &agent{log: log, pulse: make(chan struct{}), segmentsChanged: make(chan struct{}, 1), outside: outside.New(log)}
 	a.ledger.init()
+	a.joins.init()
 	if a.uplinkNames, err = model.ParseUplinks(cfg.Uplink); err != nil {
 		return err
 	}
@@ -104,7 +106,7 @@ func Run(ctx context.Context, cfg Config) (err error) {
 		return err
 	}
 	defer closeLater(a.datapath)
-	a.pilot = newPilot(a.datapath.Steering())
+	a.pilot, a.slowPath = newPilot(a.datapath.Steering()), slowpath.New(a.datapath.SlowPath(), a, log)
 
 	credentials, err := ownCredentials(ctx, cfg, a.dataDir, log)
 	if err != nil {
@@ -153,22 +155,27 @@ func (a *agent) run(ctx context.Context, socket string) error {
 	if a.lldp, err = lldp.Listen(); err != nil {
 		a.log.Warn("not listening for LLDP", "err", err)
 	}
+	ctx, a.stop = context.WithCancel(ctx)
+	defer a.stop()
+	group, ctx := errgroup.WithContext(ctx)
+	group.Go(func() error { a.outside.Run(ctx); return nil })
+
+	a.lookAround(nil)
 	a.prime()
 	a.inspect(true)
 	debug.FreeOSMemory() // loading the programs took more than the agent will need again
 	a.log.Info("agent started", "host", a.name, "uplink", strings.Join(a.uplinkNames, ","), "address", a.uplinks()[0].Uplink.Address)
 
-	ctx, a.stop = context.WithCancel(ctx)
-	defer a.stop()
-	group, ctx := errgroup.WithContext(ctx)
 	for _, monitor := range a.underlay {
 		group.Go(func() error { return monitor.Run(ctx) })
 	}
 	group.Go(func() error { return serve(ctx, listener, a.commandServer()) })
 	group.Go(func() error { return a.listen(ctx) })
-	for _, task := range []func(context.Context){a.resolver.Run, a.follow, a.lldp.Run, a.pilot.run, a.doChores, a.servePeers, a.supervise} {
+	for _, task := range []func(context.Context){
+		a.resolver.Run, a.follow, a.lldp.Run, a.pilot.run, a.slowPath.Run, a.doChores, a.servePeers, a.supervise,
+		a.sweep, a.followJoins, a.join, a.watchSurroundings,
+	} {
 		group.Go(func() error { task(ctx); return nil })
 	}
-	group.Go(func() error { slowpath.Run(ctx, a.datapath.SlowPath(), a); return nil })
 	return group.Wait()
 }

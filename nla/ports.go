@@ -47,10 +47,14 @@ func (a *agent) attach(ctx context.Context, req attachment) ([]warning, error) {
 	}
 
 	defer a.hold(g.Port.Network(), g.Port)()
+	var before model.Port
 	switch {
 	case attached:
 		g.Stage = roster.Settled
 	case g.Stage == roster.Settled:
+		if req.move {
+			before, _, _ = a.look(ctx, g.Port) // acquire reports a failure
+		}
 		err = a.acquire(ctx, g.Port, req.move)
 	default:
 		_, _, err = a.look(ctx, g.Port)
@@ -61,6 +65,14 @@ func (a *agent) attach(ctx context.Context, req attachment) ([]warning, error) {
 	}
 	if err != nil {
 		return nil, err
+	}
+
+	if origin := before.Binding.Host; origin != "" && origin != a.name {
+		call, cancel := context.WithTimeout(ctx, callTimeout)
+		defer cancel()
+		if a.fetch(call, g.Port, origin) != nil {
+			a.edit(func(l *ledger) { l.origins[g.Port] = origin })
+		}
 	}
 
 	view := a.view()

@@ -13,6 +13,7 @@ import (
 	"weft/internal/dirlock"
 	"weft/internal/paths"
 	"weft/nla/internal/datapath"
+	"weft/nla/internal/outside"
 	"weft/nla/internal/roster"
 )
 
@@ -41,7 +42,7 @@ func Reset(cfg Config, force bool) error {
 	} else if err != nil {
 		return err
 	}
-	return errors.Join(bridge.RemoveAll(), forgetGuests(dataDir))
+	return errors.Join(outside.Remove(), bridge.RemoveAll(), forgetGuests(dataDir))
 }
 
 // reset does the same for a running agent, and stops it.
@@ -54,7 +55,8 @@ func (a *agent) reset(force bool) error {
 	a.failure = errReset
 	defer a.stop()
 	a.log.Info("removing the datapath, and stopping")
-	return errors.Join(a.datapath.Remove(), bridge.RemoveAll(), forgetGuests(a.dataDir))
+	a.openOutside(outside.State{})
+	return errors.Join(outside.Remove(), a.datapath.Remove(), bridge.RemoveAll(), forgetGuests(a.dataDir))
 }
 
 func refuseGuests(r *roster.Roster) error {

@@ -50,9 +50,9 @@ func (t *atlas) update(view *model.View, self model.Host, u uplinks) {
 		t.from, old = from, nil
 	}
 	t.ways = map[model.HostID]*way{}
-	for _, p := range view.Ports {
-		h := view.Hosts[p.Binding.Host]
-		if h.Name == self.Name || !h.Address.Is4() || t.ways[h.ID] != nil {
+	for name := range members(view) {
+		h := view.Hosts[name]
+		if h.Name == self.Name || !h.Address.Is4() {
 			continue
 		}
 		w := old[h.ID]
@@ -67,6 +67,20 @@ func (t *atlas) update(view *model.View, self model.Host, u uplinks) {
 			t.ways[h.ID] = w
 		}
 	}
+}
+
+// members returns the hosts that have a port or a physical segment in the view's networks.
+func members(view *model.View) map[model.HostName]bool {
+	hosts := map[model.HostName]bool{}
+	for _, p := range view.Ports {
+		hosts[p.Binding.Host] = true
+	}
+	for _, n := range view.Networks {
+		for _, name := range n.Physical.Hosts {
+			hosts[name] = true
+		}
+	}
+	return hosts
 }
 
 // through returns a way whose paths have what the agent fills in: ports, and next hops.

@@ -34,6 +34,8 @@ const (
 const (
 	// PeerServiceCompareProcedure is the fully-qualified name of the PeerService's Compare RPC.
 	PeerServiceCompareProcedure = "/weft.v1.PeerService/Compare"
+	// PeerServiceConnectionsProcedure is the fully-qualified name of the PeerService's Connections RPC.
+	PeerServiceConnectionsProcedure = "/weft.v1.PeerService/Connections"
 )
 
 // PeerServiceClient is a client for the weft.v1.PeerService service.
@@ -41,6 +43,9 @@ type PeerServiceClient interface {
 	// Compare has two hosts tell each other what they know of a port. Both keep
 	// the newer binding, and the called host forwards by it before it answers.
 	Compare(context.Context, *CompareRequest) (*CompareResponse, error)
+	// Connections returns those that the called host tracks for a port, for the
+	// host that its guest moves to. A host keeps them for a minute after the guest has left.
+	Connections(context.Context, *ConnectionsRequest) (*ConnectionsResponse, error)
 }
 
 // NewPeerServiceClient constructs a client for the weft.v1.PeerService service. By default, it uses
@@ -60,12 +65,19 @@ func NewPeerServiceClient(httpClient connect.HTTPClient, baseURL string, opts ..
 			connect.WithSchema(peerServiceMethods.ByName("Compare")),
 			connect.WithClientOptions(opts...),
 		),
+		connections: connect.NewClient[ConnectionsRequest, ConnectionsResponse](
+			httpClient,
+			baseURL+PeerServiceConnectionsProcedure,
+			connect.WithSchema(peerServiceMethods.ByName("Connections")),
+			connect.WithClientOptions(opts...),
+		),
 	}
 }
 
 // peerServiceClient implements PeerServiceClient.
 type peerServiceClient struct {
-	compare *connect.Client[CompareRequest, CompareResponse]
+	compare     *connect.Client[CompareRequest, CompareResponse]
+	connections *connect.Client[ConnectionsRequest, ConnectionsResponse]
 }
 
 // Compare calls weft.v1.PeerService.Compare.
@@ -77,11 +89,23 @@ func (c *peerServiceClient) Compare(ctx context.Context, req *CompareRequest) (*
 	return nil, err
 }
 
+// Connections calls weft.v1.PeerService.Connections.
+func (c *peerServiceClient) Connections(ctx context.Context, req *ConnectionsRequest) (*ConnectionsResponse, error) {
+	response, err := c.connections.CallUnary(ctx, connect.NewRequest(req))
+	if response != nil {
+		return response.Msg, err
+	}
+	return nil, err
+}
+
 // PeerServiceHandler is an implementation of the weft.v1.PeerService service.
 type PeerServiceHandler interface {
 	// Compare has two hosts tell each other what they know of a port. Both keep
 	// the newer binding, and the called host forwards by it before it answers.
 	Compare(context.Context, *CompareRequest) (*CompareResponse, error)
+	// Connections returns those that the called host tracks for a port, for the
+	// host that its guest moves to. A host keeps them for a minute after the guest has left.
+	Connections(context.Context, *ConnectionsRequest) (*ConnectionsResponse, error)
 }
 
 // NewPeerServiceHandler builds an HTTP handler from the service implementation. It returns the path
@@ -97,10 +121,18 @@ func NewPeerServiceHandler(svc PeerServiceHandler, opts ...connect.HandlerOption
 		connect.WithSchema(peerServiceMethods.ByName("Compare")),
 		connect.WithHandlerOptions(opts...),
 	)
+	peerServiceConnectionsHandler := connect.NewUnaryHandlerSimple(
+		PeerServiceConnectionsProcedure,
+		svc.Connections,
+		connect.WithSchema(peerServiceMethods.ByName("Connections")),
+		connect.WithHandlerOptions(opts...),
+	)
 	return "/weft.v1.PeerService/", http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
 		switch r.URL.Path {
 		case PeerServiceCompareProcedure:
 			peerServiceCompareHandler.ServeHTTP(w, r)
+		case PeerServiceConnectionsProcedure:
+			peerServiceConnectionsHandler.ServeHTTP(w, r)
 		default:
 			http.NotFound(w, r)
 		}
@@ -112,4 +144,8 @@ type UnimplementedPeerServiceHandler struct{}
 
 func (UnimplementedPeerServiceHandler) Compare(context.Context, *CompareRequest) (*CompareResponse, error) {
 	return nil, connect.NewError(connect.CodeUnimplemented, errors.New("weft.v1.PeerService.Compare is not implemented"))
+}
+
+func (UnimplementedPeerServiceHandler) Connections(context.Context, *ConnectionsRequest) (*ConnectionsResponse, error) {
+	return nil, connect.NewError(connect.CodeUnimplemented, errors.New("weft.v1.PeerService.Connections is not implemented"))
 }

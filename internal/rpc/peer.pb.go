@@ -224,6 +224,190 @@ func (x *CompareResponse) GetAccount() *Account {
 	return nil
 }
 
+type ConnectionsRequest struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	Port          string                 `protobuf:"bytes,1,opt,name=port,proto3" json:"port,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *ConnectionsRequest) Reset() {
+	*x = ConnectionsRequest{}
+	mi := &file_weft_v1_peer_proto_msgTypes[3]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *ConnectionsRequest) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*ConnectionsRequest) ProtoMessage() {}
+
+func (x *ConnectionsRequest) ProtoReflect() protoreflect.Message {
+	mi := &file_weft_v1_peer_proto_msgTypes[3]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use ConnectionsRequest.ProtoReflect.Descriptor instead.
+func (*ConnectionsRequest) Descriptor() ([]byte, []int) {
+	return file_weft_v1_peer_proto_rawDescGZIP(), []int{3}
+}
+
+func (x *ConnectionsRequest) GetPort() string {
+	if x != nil {
+		return x.Port
+	}
+	return ""
+}
+
+type ConnectionsResponse struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	Connections   []*Connection          `protobuf:"bytes,1,rep,name=connections,proto3" json:"connections,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *ConnectionsResponse) Reset() {
+	*x = ConnectionsResponse{}
+	mi := &file_weft_v1_peer_proto_msgTypes[4]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *ConnectionsResponse) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*ConnectionsResponse) ProtoMessage() {}
+
+func (x *ConnectionsResponse) ProtoReflect() protoreflect.Message {
+	mi := &file_weft_v1_peer_proto_msgTypes[4]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use ConnectionsResponse.ProtoReflect.Descriptor instead.
+func (*ConnectionsResponse) Descriptor() ([]byte, []int) {
+	return file_weft_v1_peer_proto_rawDescGZIP(), []int{4}
+}
+
+func (x *ConnectionsResponse) GetConnections() []*Connection {
+	if x != nil {
+		return x.Connections
+	}
+	return nil
+}
+
+// A Connection is as its port sees it.
+type Connection struct {
+	state    protoimpl.MessageState `protogen:"open.v1"`
+	Protocol uint32                 `protobuf:"varint,1,opt,name=protocol,proto3" json:"protocol,omitempty"`
+	// Each address has 4 bytes or 16.
+	Local      []byte `protobuf:"bytes,2,opt,name=local,proto3" json:"local,omitempty"`
+	LocalPort  uint32 `protobuf:"varint,3,opt,name=local_port,json=localPort,proto3" json:"local_port,omitempty"`
+	Remote     []byte `protobuf:"bytes,4,opt,name=remote,proto3" json:"remote,omitempty"`
+	RemotePort uint32 `protobuf:"varint,5,opt,name=remote_port,json=remotePort,proto3" json:"remote_port,omitempty"`
+	// Who opened it, and how far it has come, as the datapath's flags.
+	State uint32 `protobuf:"varint,6,opt,name=state,proto3" json:"state,omitempty"`
+	// For how many more seconds it may be silent.
+	Lifetime      uint32 `protobuf:"varint,7,opt,name=lifetime,proto3" json:"lifetime,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *Connection) Reset() {
+	*x = Connection{}
+	mi := &file_weft_v1_peer_proto_msgTypes[5]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *Connection) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*Connection) ProtoMessage() {}
+
+func (x *Connection) ProtoReflect() protoreflect.Message {
+	mi := &file_weft_v1_peer_proto_msgTypes[5]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use Connection.ProtoReflect.Descriptor instead.
+func (*Connection) Descriptor() ([]byte, []int) {
+	return file_weft_v1_peer_proto_rawDescGZIP(), []int{5}
+}
+
+func (x *Connection) GetProtocol() uint32 {
+	if x != nil {
+		return x.Protocol
+	}
+	return 0
+}
+
+func (x *Connection) GetLocal() []byte {
+	if x != nil {
+		return x.Local
+	}
+	return nil
+}
+
+func (x *Connection) GetLocalPort() uint32 {
+	if x != nil {
+		return x.LocalPort
+	}
+	return 0
+}
+
+func (x *Connection) GetRemote() []byte {
+	if x != nil {
+		return x.Remote
+	}
+	return nil
+}
+
+func (x *Connection) GetRemotePort() uint32 {
+	if x != nil {
+		return x.RemotePort
+	}
+	return 0
+}
+
+func (x *Connection) GetState() uint32 {
+	if x != nil {
+		return x.State
+	}
+	return 0
+}
+
+func (x *Connection) GetLifetime() uint32 {
+	if x != nil {
+		return x.Lifetime
+	}
+	return 0
+}
+
 var File_weft_v1_peer_proto protoreflect.FileDescriptor
 
 const file_weft_v1_peer_proto_rawDesc = "" +
@@ -236,14 +420,30 @@ const file_weft_v1_peer_proto_rawDesc = "" +
 	"\x0eCompareRequest\x12*\n" +
 	"\aaccount\x18\x01 \x01(\v2\x10.weft.v1.AccountR\aaccount\"=\n" +
 	"\x0fCompareResponse\x12*\n" +
-	"\aaccount\x18\x01 \x01(\v2\x10.weft.v1.AccountR\aaccount*f\n" +
+	"\aaccount\x18\x01 \x01(\v2\x10.weft.v1.AccountR\aaccount\"(\n" +
+	"\x12ConnectionsRequest\x12\x12\n" +
+	"\x04port\x18\x01 \x01(\tR\x04port\"L\n" +
+	"\x13ConnectionsResponse\x125\n" +
+	"\vconnections\x18\x01 \x03(\v2\x13.weft.v1.ConnectionR\vconnections\"\xc8\x01\n" +
+	"\n" +
+	"Connection\x12\x1a\n" +
+	"\bprotocol\x18\x01 \x01(\rR\bprotocol\x12\x14\n" +
+	"\x05local\x18\x02 \x01(\fR\x05local\x12\x1d\n" +
+	"\n" +
+	"local_port\x18\x03 \x01(\rR\tlocalPort\x12\x16\n" +
+	"\x06remote\x18\x04 \x01(\fR\x06remote\x12\x1f\n" +
+	"\vremote_port\x18\x05 \x01(\rR\n" +
+	"remotePort\x12\x14\n" +
+	"\x05state\x18\x06 \x01(\rR\x05state\x12\x1a\n" +
+	"\blifetime\x18\a \x01(\rR\blifetime*f\n" +
 	"\bPresence\x12\x18\n" +
 	"\x14PRESENCE_UNSPECIFIED\x10\x00\x12\x13\n" +
 	"\x0fPRESENCE_ABSENT\x10\x01\x12\x15\n" +
 	"\x11PRESENCE_INCOMING\x10\x02\x12\x14\n" +
-	"\x10PRESENCE_RUNNING\x10\x032K\n" +
+	"\x10PRESENCE_RUNNING\x10\x032\x95\x01\n" +
 	"\vPeerService\x12<\n" +
-	"\aCompare\x12\x17.weft.v1.CompareRequest\x1a\x18.weft.v1.CompareResponseB\x13Z\x11weft/internal/rpcb\x06proto3"
+	"\aCompare\x12\x17.weft.v1.CompareRequest\x1a\x18.weft.v1.CompareResponse\x12H\n" +
+	"\vConnections\x12\x1b.weft.v1.ConnectionsRequest\x1a\x1c.weft.v1.ConnectionsResponseB\x13Z\x11weft/internal/rpcb\x06proto3"
 
 var (
 	file_weft_v1_peer_proto_rawDescOnce sync.Once
@@ -258,26 +458,32 @@ func file_weft_v1_peer_proto_rawDescGZIP() []byte {
 }
 
 var file_weft_v1_peer_proto_enumTypes = make([]protoimpl.EnumInfo, 1)
-var file_weft_v1_peer_proto_msgTypes = make([]protoimpl.MessageInfo, 3)
+var file_weft_v1_peer_proto_msgTypes = make([]protoimpl.MessageInfo, 6)
 var file_weft_v1_peer_proto_goTypes = []any{
-	(Presence)(0),           // 0: weft.v1.Presence
-	(*Account)(nil),         // 1: weft.v1.Account
-	(*CompareRequest)(nil),  // 2: weft.v1.CompareRequest
-	(*CompareResponse)(nil), // 3: weft.v1.CompareResponse
-	(*Binding)(nil),         // 4: weft.v1.Binding
+	(Presence)(0),               // 0: weft.v1.Presence
+	(*Account)(nil),             // 1: weft.v1.Account
+	(*CompareRequest)(nil),      // 2: weft.v1.CompareRequest
+	(*CompareResponse)(nil),     // 3: weft.v1.CompareResponse
+	(*ConnectionsRequest)(nil),  // 4: weft.v1.ConnectionsRequest
+	(*ConnectionsResponse)(nil), // 5: weft.v1.ConnectionsResponse
+	(*Connection)(nil),          // 6: weft.v1.Connection
+	(*Binding)(nil),             // 7: weft.v1.Binding
 }
 var file_weft_v1_peer_proto_depIdxs = []int32{
-	4, // 0: weft.v1.Account.binding:type_name -> weft.v1.Binding
+	7, // 0: weft.v1.Account.binding:type_name -> weft.v1.Binding
 	0, // 1: weft.v1.Account.presence:type_name -> weft.v1.Presence
 	1, // 2: weft.v1.CompareRequest.account:type_name -> weft.v1.Account
 	1, // 3: weft.v1.CompareResponse.account:type_name -> weft.v1.Account
-	2, // 4: weft.v1.PeerService.Compare:input_type -> weft.v1.CompareRequest
-	3, // 5: weft.v1.PeerService.Compare:output_type -> weft.v1.CompareResponse
-	5, // [5:6] is the sub-list for method output_type
-	4, // [4:5] is the sub-list for method input_type
-	4, // [4:4] is the sub-list for extension type_name
-	4, // [4:4] is the sub-list for extension extendee
-	0, // [0:4] is the sub-list for field type_name
+	6, // 4: weft.v1.ConnectionsResponse.connections:type_name -> weft.v1.Connection
+	2, // 5: weft.v1.PeerService.Compare:input_type -> weft.v1.CompareRequest
+	4, // 6: weft.v1.PeerService.Connections:input_type -> weft.v1.ConnectionsRequest
+	3, // 7: weft.v1.PeerService.Compare:output_type -> weft.v1.CompareResponse
+	5, // 8: weft.v1.PeerService.Connections:output_type -> weft.v1.ConnectionsResponse
+	7, // [7:9] is the sub-list for method output_type
+	5, // [5:7] is the sub-list for method input_type
+	5, // [5:5] is the sub-list for extension type_name
+	5, // [5:5] is the sub-list for extension extendee
+	0, // [0:5] is the sub-list for field type_name
 }
 
 func init() { file_weft_v1_peer_proto_init() }
@@ -292,7 +498,7 @@ func file_weft_v1_peer_proto_init() {
 			GoPackagePath: reflect.TypeOf(x{}).PkgPath(),
 			RawDescriptor: unsafe.Slice(unsafe.StringData(file_weft_v1_peer_proto_rawDesc), len(file_weft_v1_peer_proto_rawDesc)),
 			NumEnums:      1,
-			NumMessages:   3,
+			NumMessages:   6,
 			NumExtensions: 0,
 			NumServices:   1,
 		},

@@ -19,6 +19,7 @@ import (
 	"weft/internal/model"
 	"weft/internal/pki"
 	"weft/internal/rpc"
+	"weft/nla/internal/datapath"
 )
 
 const (
@@ -51,6 +52,8 @@ type Agent interface {
 	Account(model.PortName) Account
 	// Hear takes in what another host knows.
 	Hear(from model.HostName, a Account)
+	// Connections returns those that this host tracks for a port.
+	Connections(model.PortName) ([]datapath.Connection, error)
 }
 
 // Peers calls the other hosts' agents, and answers them.

@@ -168,6 +168,8 @@ func (g *guest) handle(ctx context.Context, f datapath.Frame) {
 		g.complain(p, wire.Prohibited)
 	case datapath.NoNeighbour:
 		g.seek(p, f.Data)
+	case datapath.Stale:
+		g.refresh(p)
 	case datapath.Membership:
 		if g.Port != "" {
 			g.groups.Hear(time.Now(), p)

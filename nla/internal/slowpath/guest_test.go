@@ -117,7 +117,7 @@ func TestANextHopIsSought(t *testing.T) {
 		time.Sleep(longestPollGap)
 		h.saw(slices.Repeat([]string{"replay 47 bytes from 3"}, maxHeldPerHop)...)
 
-		h.hand(web1, datapath.NoNeighbour, probe("10.0.1.10", "10.0.2.100")) // a copy
+		h.hand(web1, datapath.Stale, probe("10.0.1.10", "10.0.2.100"))
 		time.Sleep(time.Minute)
 		h.wrote(request)
 	})

@@ -35,7 +35,7 @@ type search struct {
 	held     [][]byte
 }
 
-// seek takes a routed packet whose next hop has no known MAC, or has long been silent.
+// seek takes a routed packet whose next hop has no known MAC.
 func (g *guest) seek(p wire.Packet, frame []byte) {
 	n, _ := g.place()
 	addr, subnet, ok := n.Route(p.Dst)
@@ -49,14 +49,18 @@ func (g *guest) seek(p wire.Packet, frame []byte) {
 		if len(s.held) < maxHeldPerHop {
 			s.held = append(s.held, frame)
 		}
-	case g.link.Knows(h.vni, addr): // the packet itself has gone on
-		if g.refreshes.Allow() {
-			_ = g.link.Send(h.vni, wire.Solicitation(subnet.GatewayAddr(), addr))
-		}
 	case n.IsBroadcast(addr) || !subnet.Network.MayAnswer(addr):
 		g.complain(p, wire.NoHost)
 	case len(g.searches) < maxSearches:
 		g.searches[h] = &search{request: wire.Solicitation(subnet.GatewayAddr(), addr), began: now, next: now, held: [][]byte{frame}}
+	}
+}
+
+// refresh asks once for the next hop of a packet that has gone on.
+func (g *guest) refresh(p wire.Packet) {
+	n, _ := g.place()
+	if addr, subnet, ok := n.Route(p.Dst); ok && g.refreshes.Allow() {
+		_ = g.link.Send(subnet.Network.VNI, wire.Solicitation(subnet.GatewayAddr(), addr))
 	}
 }
 
