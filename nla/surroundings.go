@@ -5,6 +5,7 @@ import (
 	"net"
 	"net/netip"
 	"slices"
+	"time"
 
 	"github.com/vishvananda/netlink"
 
@@ -12,8 +13,8 @@ import (
 	"weft/nla/internal/outside"
 )
 
-// lookUpEvery is after how many looks around the servers' names are looked up again.
-const lookUpEvery = 12
+// lookUpEvery is how often the servers' names are looked up.
+const lookUpEvery = time.Minute
 
 // surroundings are what a guest must not reach through this host.
 type surroundings struct {
@@ -24,15 +25,21 @@ type surroundings struct {
 
 // watchSurroundings follows the host's addresses and the servers', until ctx ends.
 func (a *agent) watchSurroundings(ctx context.Context) {
+	ticker := time.NewTicker(inspectEvery)
+	defer ticker.Stop()
 	named := map[string][]netip.Addr{}
-	for looks := 0; ; looks++ {
-		if looks%lookUpEvery == 0 {
+	for lookedUp := (time.Time{}); ; {
+		if time.Since(lookedUp) >= lookUpEvery {
 			a.lookUpServers(ctx, named)
+			lookedUp = time.Now()
 		}
 		if a.lookAround(named) {
 			a.reconcile()
 		}
-		if !pause(ctx, inspectEvery) {
+		select {
+		case <-a.underlay[0].AddressesChanged():
+		case <-ticker.C:
+		case <-ctx.Done():
 			return
 		}
 	}

@@ -41,6 +41,7 @@ type Monitor struct {
 	name    string
 	changed chan struct{}
 	links   chan struct{}
+	addrs   chan struct{}
 	wake    chan struct{}
 
 	mu    sync.Mutex
@@ -62,6 +63,7 @@ func New(name string, last Uplink) (*Monitor, error) {
 		name:    name,
 		changed: make(chan struct{}, 1),
 		links:   make(chan struct{}, 1),
+		addrs:   make(chan struct{}, 1),
 		wake:    make(chan struct{}, 1),
 		state:   &State{Uplink: uplink, Trouble: err},
 		routes:  map[netip.Addr]netip.Addr{},
@@ -80,6 +82,9 @@ func (m *Monitor) Changed() <-chan struct{} { return m.changed }
 
 // LinksChanged has a value after any of the host's devices has come, gone or changed.
 func (m *Monitor) LinksChanged() <-chan struct{} { return m.links }
+
+// AddressesChanged has a value after any of the host's addresses has come or gone.
+func (m *Monitor) AddressesChanged() <-chan struct{} { return m.addrs }
 
 // SetPeers says, in order, to which addresses the next hops are wanted.
 func (m *Monitor) SetPeers(peers []netip.Addr) {

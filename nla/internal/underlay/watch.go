@@ -25,7 +25,7 @@ const (
 func (m *Monitor) Run(ctx context.Context) error {
 	events, err := nl.Subscribe(unix.NETLINK_ROUTE,
 		unix.RTNLGRP_LINK, unix.RTNLGRP_IPV4_IFADDR, unix.RTNLGRP_IPV4_ROUTE, unix.RTNLGRP_IPV4_RULE,
-		unix.RTNLGRP_NEXTHOP, unix.RTNLGRP_NEIGH)
+		unix.RTNLGRP_IPV6_IFADDR, unix.RTNLGRP_NEXTHOP, unix.RTNLGRP_NEIGH)
 	if err != nil {
 		return fmt.Errorf("watching the host's network: %w", err)
 	}
@@ -69,6 +69,9 @@ func (m *Monitor) listen(ctx context.Context, events *nl.NetlinkSocket, rerouted
 				neighbours = neighbours || err == nil && n.LinkIndex == m.State().Uplink.Ifindex
 			case unix.RTM_NEWLINK, unix.RTM_DELLINK:
 				links, routes = true, true // routes go with a link, unannounced
+			case unix.RTM_NEWADDR, unix.RTM_DELADDR:
+				signal(m.addrs)
+				routes = true
 			default:
 				routes = true
 			}
