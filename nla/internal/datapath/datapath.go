@@ -181,7 +181,7 @@ func (d *Datapath) Sync(s State) error {
 		return err
 	}
 	d.connections.track(want.tracked)
-	d.exits = outside.State{Ifindex: devices.outside.near, Exits: want.exits}
+	d.exits = outside.State{Ifindex: devices.outside.near, Exits: want.exits, Pools: s.View.Pools}
 
 	for _, g := range s.Guests {
 		roles[g.Ifindex] = guestRole

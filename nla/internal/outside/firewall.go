@@ -3,6 +3,7 @@ package outside
 import (
 	"errors"
 	"fmt"
+	"net"
 	"os/exec"
 	"reflect"
 	"slices"
@@ -30,6 +31,8 @@ var (
 // natPorts lie above those of the host's services.
 const natPorts = "32768-65535"
 
+var portProtocols = []string{"tcp", "udp"}
+
 // chains returns the rules, as iptables prints them. None names a single exit.
 func (p *plan) chains() map[hook][]string {
 	all := map[hook][]string{}
@@ -41,7 +44,18 @@ func (p *plan) chains() map[hook][]string {
 	add(input, "-i %s -j DROP", device)
 	add(output, "-o %s %s -j DROP", device, p.redirect) // a hairpin would cause them
 	if p.nat {
-		for _, protocol := range []string{"tcp", "udp"} {
+		// On a device without an address, such as weft-out, MASQUERADE would take any of the host's.
+		for _, s := range p.subnets {
+			if !s.usualSource.IsValid() {
+				continue
+			}
+			withPorts := net.JoinHostPort(s.usualSource.String(), natPorts)
+			for _, protocol := range portProtocols {
+				add(postrouting, "-s %s -d %s -p %s -j SNAT --to-source %s --random-fully", p.transit, s.CIDR, protocol, withPorts)
+			}
+			add(postrouting, "-s %s -d %s -j SNAT --to-source %s --random-fully", p.transit, s.CIDR, s.usualSource)
+		}
+		for _, protocol := range portProtocols {
 			add(postrouting, "-s %s -p %s -j MASQUERADE --to-ports %s --random-fully", p.transit, protocol, natPorts)
 		}
 		add(postrouting, "-s %s -j MASQUERADE --random-fully", p.transit)
@@ -57,6 +71,9 @@ func (p *plan) chains() map[hook][]string {
 	// the host's own address is tracked, for it may answer a masqueraded guest.
 	const untrack = "-m addrtype ! --dst-type LOCAL -j CT --notrack"
 	for _, s := range p.subnets {
+		if !s.home {
+			continue
+		}
 		add(prerouting, "-s %s -i %s %s", s.CIDR, device, untrack)
 		if s.pool.Interface != "" {
 			add(prerouting, "-d %s -i %s %s", s.CIDR, s.pool.Interface, untrack)

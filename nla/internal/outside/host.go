@@ -64,7 +64,7 @@ func (h *host) apply(state State) (trouble error) {
 	var claims []claim
 	for i, s := range h.stacks {
 		plans[i] = s.firewall.plan(state)
-		trouble = cmp.Or(trouble, plans[i].findLinks(), s.route(&plans[i]))
+		trouble = cmp.Or(trouble, plans[i].locate(), s.route(&plans[i]))
 		claims = append(claims, plans[i].claims()...)
 	}
 	h.crier.announce(claims)

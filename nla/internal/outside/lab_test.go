@@ -49,6 +49,8 @@ var (
 		{CIDR: netip.MustParsePrefix("203.0.113.0/24"), Gateway: sides[0].gateway},
 		{CIDR: netip.MustParsePrefix("2001:db8:2::/64"), Gateway: sides[1].gateway},
 	}}
+	// far is on an interface that the host lacks, which is no trouble while it has no exit there.
+	far    = model.PublicPool{Name: "far", Interface: "eth9", Subnets: []model.Subnet{{CIDR: netip.MustParsePrefix("198.19.0.0/24")}}}
 	routed = &model.PublicPool{Name: "routed", Subnets: []model.Subnet{
 		{CIDR: netip.MustParsePrefix("198.18.0.0/24")}, {CIDR: netip.MustParsePrefix("2001:db8:3::/64")},
 	}}
@@ -180,7 +182,7 @@ func exitsBut(gone ...netip.Addr) []Exit {
 func (l *lab) try(exits []Exit) error {
 	link, err := netlink.LinkByName(device)
 	nstest.Check(l.T, err)
-	l.Want(State{Ifindex: link.Attrs().Index, Exits: exits})
+	l.Want(State{Ifindex: link.Attrs().Index, Exits: exits, Pools: map[model.PoolName]model.PublicPool{dmz.Name: *dmz, "far": far}})
 	return l.Wait(l.Context())
 }
 

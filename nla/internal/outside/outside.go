@@ -50,6 +50,8 @@ type Exit struct {
 type State struct {
 	Ifindex int    // of weft-out; 0 with no exits, when it is absent
 	Exits   []Exit // sorted
+	// Pools are the cluster's. Masqueraded guests reach them by their interfaces, where the host has those.
+	Pools map[model.PoolName]model.PublicPool
 }
 
 // Outside keeps the host's stack equal to a State.

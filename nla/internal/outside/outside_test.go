@@ -229,7 +229,7 @@ func TestWithoutIptables(t *testing.T) {
 		t.Errorf("a chain was written %d times, want once in each family", n)
 	}
 	h.stopWatching() // to forget the events of its own making
-	nstest.Check(t, h.apply(State{l.wanted.Ifindex, exitsBut(sides[1].transit, sides[0].public)}))
+	nstest.Check(t, h.apply(State{Ifindex: l.wanted.Ifindex, Exits: exitsBut(sides[1].transit, sides[0].public)}))
 	if calls, err := os.ReadFile(bin + "/calls"); err == nil {
 		t.Errorf("a change of exits ran iptables:\n%s", calls)
 	}
@@ -319,6 +319,19 @@ func TestForwardsOnlyWhatIsUsed(t *testing.T) {
 	} {
 		if l.want(step.exits); l.host.sh(read) != step.want {
 			t.Errorf("with %v, forwarding and accept_ra are %q, want %q", step.exits, l.host.sh(read), step.want)
+		}
+	}
+}
+
+func TestMasqueradesToAPoolWithoutAnExitThere(t *testing.T) {
+	t.Parallel()
+	l := newLab(t)
+	l.host.sh("ip address add 10.0.0.1 dev lo; ip address add 2001:db8:2:1::1 dev lo") // unknown to the world
+	l.want([]Exit{{sides[0].transit, guestMTU, nil}, {sides[1].transit, guestMTU, nil}})
+	for _, s := range sides {
+		l.guests.call(s.transit, l.world, s.gateway).from(s.host)
+		if got := l.host.sh("ip neighbour show %s dev dmz", s.gateway); !strings.Contains(got, "lladdr") {
+			t.Errorf("the call to %s did not leave by the pool's interface", s.gateway)
 		}
 	}
 }

@@ -1,6 +1,7 @@
 package outside
 
 import (
+	"cmp"
 	"fmt"
 	"net"
 	"net/netip"
@@ -47,19 +48,34 @@ type plan struct {
 	ifindex int
 	exits   []Exit
 	nat     bool     // some exit is a transit address
-	subnets []subnet // of the exits' pools, in order
+	subnets []subnet // of the pools that the exits are in or may aim at, in order
 }
 
 // A subnet is part of a public pool.
 type subnet struct {
 	model.Subnet
 	pool *model.PublicPool
+	home bool               // the pool has an exit here
 	link *netlink.LinkAttrs // the pool's interface, if it has one that is up
+	// The host's own route to the subnet, if the plan has NAT and the host such a route.
+	usualSource  netip.Addr
+	usualIfindex int
 }
 
 func (f *family) plan(s State) plan {
 	p := plan{family: f, ifindex: s.Ifindex}
 	seen := map[model.PoolName]bool{}
+	addPool := func(pool *model.PublicPool, home bool) {
+		if seen[pool.Name] {
+			return
+		}
+		seen[pool.Name] = true
+		for _, s := range pool.Subnets {
+			if f.all.Contains(s.CIDR.Addr()) {
+				p.subnets = append(p.subnets, subnet{Subnet: s, pool: pool, home: home})
+			}
+		}
+	}
 	for _, e := range s.Exits {
 		if !f.all.Contains(e.Address) {
 			continue
@@ -67,35 +83,73 @@ func (f *family) plan(s State) plan {
 		p.exits = append(p.exits, e)
 		if e.Pool == nil {
 			p.nat = true
-		} else if !seen[e.Pool.Name] {
-			seen[e.Pool.Name] = true
-			for _, s := range e.Pool.Subnets {
-				if f.all.Contains(s.CIDR.Addr()) {
-					p.subnets = append(p.subnets, subnet{Subnet: s, pool: e.Pool})
-				}
-			}
+		} else {
+			addPool(e.Pool, true)
+		}
+	}
+	for _, pool := range s.Pools {
+		if p.nat && pool.Interface != "" {
+			addPool(&pool, false)
 		}
 	}
 	slices.SortFunc(p.subnets, func(a, b subnet) int { return a.CIDR.Compare(b.CIDR) })
 	return p
 }
 
-// findLinks looks the pools' interfaces up.
-func (p *plan) findLinks() (trouble error) {
-	for i, s := range p.subnets {
-		if s.pool.Interface == "" {
-			continue
+// locate finds the host's ways to the subnets.
+func (p *plan) locate() (trouble error) {
+	for i := range p.subnets {
+		s := &p.subnets[i]
+		if err := p.findLink(s); s.home {
+			trouble = cmp.Or(trouble, err)
 		}
-		switch link, err := netlink.LinkByName(s.pool.Interface); {
-		case err != nil:
-			trouble = fmt.Errorf("public pool %s is on interface %q, which this host lacks (%w): make it, or give a device that name", s.pool.Name, s.pool.Interface, err)
-		case link.Attrs().Flags&net.FlagUp == 0:
-			trouble = fmt.Errorf("public pool %s is on interface %q, which is down: set it up; it needs no address", s.pool.Name, s.pool.Interface)
-		default:
-			p.subnets[i].link = link.Attrs()
+		if p.nat && (s.home || s.link != nil) {
+			p.findUsualRoute(s)
 		}
 	}
 	return trouble
+}
+
+func (f *family) findLink(s *subnet) error {
+	name := s.pool.Interface
+	if name == "" {
+		return nil
+	}
+	link, err := netlink.LinkByName(name)
+	switch disabled := f.sysctl("conf", name, "disable_ipv6"); {
+	case err != nil:
+		return fmt.Errorf("public pool %s is on interface %q, which this host lacks (%w): make it, or give a device that name", s.pool.Name, name, err)
+	case link.Attrs().Flags&net.FlagUp == 0:
+		return fmt.Errorf("public pool %s is on interface %q, which is down: set it up; it needs no address", s.pool.Name, name)
+	case disabled.get() != 0:
+		return fmt.Errorf("public pool %s has IPv6 addresses, but interface %q has IPv6 turned off: write 0 to %s", s.pool.Name, name, disabled)
+	}
+	s.link = link.Attrs()
+	return nil
+}
+
+// findUsualRoute asks for the first of the subnet's addresses that is neither an exit nor the host's.
+func (p *plan) findUsualRoute(s *subnet) {
+	const spare = 8 // tries, for the host's own addresses
+	a := s.CIDR.Addr()
+	for range len(p.exits) + spare {
+		if a = a.Next(); !s.CIDR.Contains(a) {
+			return
+		}
+		if slices.ContainsFunc(p.exits, func(e Exit) bool { return e.Address == a }) {
+			continue
+		}
+		routes, _ := netlink.RouteGet(a.AsSlice())
+		if len(routes) == 0 {
+			return
+		}
+		if r := routes[0]; r.Type == unix.RTN_UNICAST && r.LinkIndex != p.ifindex {
+			if source := toAddr(r.Src); source.IsGlobalUnicast() {
+				s.usualSource, s.usualIfindex = source, r.LinkIndex
+			}
+			return
+		}
+	}
 }
 
 // linked returns the subnets that are on an interface of this host.

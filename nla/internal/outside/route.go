@@ -62,7 +62,7 @@ func (p *plan) routes() (all []route) {
 	}
 	for _, s := range p.linked() {
 		all = append(all, route{place: place{s.table(), s.CIDR}, ifindex: s.link.Index, protocol: protocolWeft})
-		if s.Gateway.IsValid() {
+		if s.home && s.Gateway.IsValid() {
 			all = append(all, route{place: place{s.table(), p.all}, via: s.Gateway, ifindex: s.link.Index, protocol: protocolWeft})
 		}
 	}
@@ -125,11 +125,13 @@ func (p *plan) rules() []rule {
 	}
 	all := []rule{{family: p.family, priority: priorityHairpin, table: unix.RT_TABLE_MAIN, to: p.transit}}
 	for _, s := range p.subnets {
-		all = append(all, rule{family: p.family, priority: priorityHairpin, table: unix.RT_TABLE_MAIN, to: s.CIDR})
+		if s.home {
+			all = append(all, rule{family: p.family, priority: priorityHairpin, table: unix.RT_TABLE_MAIN, to: s.CIDR})
+		}
 	}
 	for _, s := range linked {
 		all = append(all, rule{family: p.family, priority: priorityOnLink, table: s.table(), to: s.CIDR})
-		if s.Gateway.IsValid() {
+		if s.home && s.Gateway.IsValid() {
 			all = append(all, rule{family: p.family, priority: priorityGateway, table: s.table(), from: s.CIDR})
 		}
 	}

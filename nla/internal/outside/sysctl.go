@@ -74,18 +74,18 @@ const (
 func (p *plan) setSysctls4() error {
 	err := cmp.Or(p.sysctl("ip_forward").set(1), p.sysctl("conf", device, "forwarding").set(1))
 	for _, s := range p.linked() {
-		err = cmp.Or(err,
-			p.sysctl("conf", s.link.Name, "forwarding").set(1),
-			p.sysctl("neigh", s.link.Name, "proxy_delay").set(0),
-			relaxFilter(s.link.Index))
-		if p.nat {
-			// The pool answers a masqueraded packet by the host's usual way in.
-			if usual, _ := netlink.RouteGet(s.CIDR.Addr().Next().AsSlice()); len(usual) > 0 {
-				err = cmp.Or(err, relaxFilter(usual[0].LinkIndex))
-			}
+		if s.home {
+			err = cmp.Or(err, p.allowProxies(s.link.Name), relaxFilter(s.link.Index))
+		}
+		if s.usualIfindex != 0 && s.usualIfindex != s.link.Index { // answers to masqueraded packets come in there
+			err = cmp.Or(err, relaxFilter(s.usualIfindex))
 		}
 	}
 	return err
+}
+
+func (f *family) allowProxies(name string) error {
+	return cmp.Or(f.sysctl("conf", name, "forwarding").set(1), f.sysctl("neigh", name, "proxy_delay").set(0))
 }
 
 // relaxFilter lets a device take packets whose answers leave by another.
@@ -135,13 +135,9 @@ func (p *plan) setSysctls6() error {
 	// Guests' packets arrive on weft-out, so it must learn nothing from them.
 	err := cmp.Or(p.sysctl("conf", device, "accept_ra").set(0), p.sysctl("conf", device, "disable_ipv6").set(0))
 	for _, s := range p.linked() {
-		if disabled := p.sysctl("conf", s.link.Name, "disable_ipv6"); disabled.get() != 0 {
-			err = cmp.Or(err, fmt.Errorf("public pool %s has IPv6 addresses, but interface %q has IPv6 turned off: write 0 to %s", s.pool.Name, s.link.Name, disabled))
+		if s.home { // for unicast solicitations, a device's own proxy_ndp is not enough
+			err = cmp.Or(err, p.allowProxies(s.link.Name), p.sysctl("conf", "all", "proxy_ndp").set(1))
 		}
-		err = cmp.Or(err,
-			p.sysctl("conf", s.link.Name, "forwarding").set(1),
-			p.sysctl("neigh", s.link.Name, "proxy_delay").set(0),
-			p.sysctl("conf", "all", "proxy_ndp").set(1)) // for unicast solicitations, a device's own is not enough
 	}
 	return err
 }
