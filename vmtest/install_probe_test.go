@@ -71,6 +71,7 @@ func kernelState(t *testing.T, h *rig.Container) string {
 	return h.Sh(t, `ls /sys/class/net | grep -v ^guest0
 		tc qdisc show | grep -v 'noqueue.* guest0 '
 		ss -Hlntu
+		(iptables-nft-save; iptables-legacy-save) 2>/dev/null | grep WEFT || true
 		ls /sys/fs/bpf | grep -v '\.debug$' || true`)
 }
 

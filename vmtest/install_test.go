@@ -38,6 +38,7 @@ func TestInstall(t *testing.T) {
 		{"start", s.start},
 		{"again", s.again},
 		{"traffic", s.traffic},
+		{"outside", s.outside},
 		{"privileges", s.privileges},
 		{"upgrade", s.upgrade},
 		{"watchdog", s.watchdog},
@@ -134,6 +135,24 @@ func (s *site) traffic(t *testing.T) {
 		s.follow(t, "Change a setting", s.b)
 		s.follow(t, "Back up", s.a)
 	})
+}
+
+// outside has the agents run iptables from inside their sandbox: host-b the legacy one.
+func (s *site) outside(t *testing.T) {
+	const web = "198.51.100.80"
+	s.segment.Sh(t, "ip address add 192.0.2.254/24 dev br0; ip address add "+web+" dev br0; ip link set lo up")
+	s.b.Sh(t, `systemctl stop weft-agent
+		for table in filter nat; do iptables -t $table -F; iptables -t $table -X; done
+		update-alternatives --set iptables /usr/sbin/iptables-legacy; rm -f /run/xtables.lock
+		systemctl start weft-agent`)
+	for _, h := range []*rig.Container{s.a, s.b} {
+		h.Sh(t, "ip route add default via 192.0.2.254")
+		for _, first := range []string{"true", "iptables -w -t nat -F"} {
+			h.Sh(t, first)
+			awaitSuccess(t, h, "ip netns exec guest ping -c 1 -W 0.2 "+web)
+		}
+		h.Sh(t, "weft status; ! journalctl -u weft-agent | grep 'busy connections'")
+	}
 }
 
 func (s *site) privileges(t *testing.T) {

@@ -39,6 +39,12 @@ func NewSegment(t testing.TB) *Segment {
 	return s
 }
 
+// Sh runs a script in the segment's own namespace, where it is the bridge br0.
+func (s *Segment) Sh(t testing.TB, text string) {
+	t.Helper()
+	script(t, `nsenter --net="$1" sh -ec "$2"`, s.namespace, text)
+}
+
 // A Container is a Debian machine whose first process is systemd. Its disk is
 // the one that "make root" installs, with its own changes kept in memory.
 type Container struct {
