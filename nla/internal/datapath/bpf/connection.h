@@ -134,6 +134,14 @@ static __always_inline bool has_room(const struct port *port, const struct conne
 	return load && load->all < port->connection_limit && (!(c->flags & CONNECTION_NAT) || load->nat < port->nat_limit);
 }
 
+// Reports whether a port is down to the eighth of its quota that is kept for what its guest opens.
+static __always_inline bool is_crowded(const struct port *port)
+{
+	struct load *load = bpf_map_lookup_elem(&loads, &(__u32){port->slot});
+
+	return load && load->all >= port->connection_limit - (port->connection_limit >> 3);
+}
+
 // Adds a connection. The function is global, so that the verifier walks it only once.
 __noinline enum drop_reason remember(const struct port *port, const struct flow *flow, const struct connection *c)
 {

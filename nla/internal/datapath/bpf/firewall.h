@@ -159,6 +159,11 @@ __noinline enum drop_reason open_connection(const struct port *port, const struc
 	// Nothing answers a group's packets as that group, nor an answer.
 	if (mac_is_group(&f->eth.dst) || (is_icmp(f) && flow->remote_port != (inward ? PING_IN : PING_OUT) && !(passage & MASQUERADED)))
 		return DROP_NONE;
+	// A flood from others must not use the quota up. What the rules allow them passes on the rules alone.
+	if ((inward || (flow->proto == IPPROTO_TCP && !is_syn(f))) && !(passage & MASQUERADED) && is_crowded(port)) {
+		sweep_if_overdue(seconds());
+		return DROP_NONE;
+	}
 	advance(&c, f, inward, seconds());
 
 	struct connection *old = bpf_map_lookup_elem(&connections, flow);
