@@ -58,6 +58,8 @@ type Config struct {
 	PinDir string
 	// LibvirtDir has libvirt's status files; by default, /run/libvirt/qemu.
 	LibvirtDir string
+	// ResolvConf names the resolver for guests' outside names; by default, /etc/resolv.conf.
+	ResolvConf string
 	// KernelReceive leaves received TCP to the kernel's VXLAN device, even
 	// where eBPF could strip its header.
 	KernelReceive bool
@@ -107,6 +109,7 @@ func Run(ctx context.Context, cfg Config) (err error) {
 	}
 	defer closeLater(a.datapath)
 	a.pilot, a.slowPath = newPilot(a.datapath.Steering()), slowpath.New(a.datapath.SlowPath(), a, log)
+	a.slowPath.ResolvConf = cmp.Or(cfg.ResolvConf, paths.ResolvConf)
 
 	credentials, err := ownCredentials(ctx, cfg, a.dataDir, log)
 	if err != nil {

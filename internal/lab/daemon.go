@@ -45,6 +45,9 @@ func (n *Node) DataDir() string { return n.lab.Path(n.Name) }
 // LibvirtDir returns where the node's agent looks for libvirt's guests, which are not the machine's.
 func (n *Node) LibvirtDir() string { return n.lab.Path(n.Name, "libvirt") }
 
+// ResolvConf returns the file that names the resolver of the node's agent, which is not the machine's. The lab makes none.
+func (n *Node) ResolvConf() string { return n.lab.Path(n.Name, "resolv.conf") }
+
 func (l *Lab) credentials() string { return l.Path("server", "admin.yaml") }
 
 // Start starts the server, and on each host an agent, which joins it.
@@ -99,6 +102,7 @@ func (n *Node) agent(token string) *Daemon {
 		args: append([]string{
 			"agent", "--name", n.Name, "--uplink", n.lab.Uplink(), "--join", token,
 			"--data-dir", n.DataDir(), "--socket", n.Socket(), "--pin-dir", n.PinDir(), "--libvirt-dir", n.LibvirtDir(),
+			"--resolv-conf", n.ResolvConf(),
 		}, n.lab.config.AgentArgs...),
 		ready: func(ctx context.Context) error {
 			const forwardingWithoutServer = 3

@@ -16,3 +16,6 @@ const Settings = "/etc/weft"
 
 // LibvirtStatus is where libvirt keeps the status of its QEMU guests; the default of --libvirt-dir.
 const LibvirtStatus = "/run/libvirt/qemu"
+
+// ResolvConf names the host's resolver; the default of --resolv-conf.
+const ResolvConf = "/etc/resolv.conf"

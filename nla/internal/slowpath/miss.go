@@ -57,7 +57,7 @@ func (q *queue) take() []datapath.Frame {
 
 // release replays the held frames, each after a question to the directory that
 // was put after the frame came.
-func (q *queue) release(ctx context.Context, catchUp func(context.Context), replay func(datapath.Slot, []byte) error) {
+func (q *queue) release(ctx context.Context, link Link, agent Agent) {
 	for {
 		select {
 		case <-q.filled:
@@ -66,9 +66,9 @@ func (q *queue) release(ctx context.Context, catchUp func(context.Context), repl
 		}
 		next := time.Now().Add(pace)
 		frames := q.take()
-		catchUp(ctx)
+		agent.CatchUp(ctx)
 		for _, f := range frames {
-			_ = replay(f.From, f.Data)
+			_ = link.Replay(f.From, f.Data)
 		}
 		time.Sleep(time.Until(next))
 	}

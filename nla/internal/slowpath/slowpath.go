@@ -12,6 +12,7 @@ import (
 
 	"weft/encap"
 	"weft/internal/model"
+	"weft/internal/paths"
 	"weft/nla/internal/datapath"
 	"weft/nla/internal/gateway"
 	"weft/nla/internal/gateway/names"
@@ -69,7 +70,7 @@ type SlowPath struct {
 
 // New returns a slow path that knows no guests yet.
 func New(link Link, agent Agent, log *slog.Logger) *SlowPath {
-	s := &SlowPath{ResolvConf: "/etc/resolv.conf", link: link, agent: agent, log: log, shown: make(chan struct{}, 1)}
+	s := &SlowPath{ResolvConf: paths.ResolvConf, link: link, agent: agent, log: log, shown: make(chan struct{}, 1)}
 	s.scene.Store(new(Scene))
 	return s
 }
@@ -95,7 +96,7 @@ func (s *SlowPath) Run(ctx context.Context) {
 		names:  names.NewServer(s.agent, names.NewUpstream(s.ResolvConf, s.log)),
 	}
 	defer d.running.Wait()
-	d.running.Go(func() { d.misses.release(ctx, s.agent.CatchUp, s.link.Replay) })
+	d.running.Go(func() { d.misses.release(ctx, s.link, s.agent) })
 	for {
 		select {
 		case f := <-s.link.Frames():
