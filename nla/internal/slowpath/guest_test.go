@@ -246,7 +246,7 @@ func FuzzErrands(f *testing.F) {
 		routed("0.0.0.0", "255.255.255.255").UDP(wire.Datagram{SrcPort: 68, DstPort: 67, Data: discover.ToBytes()}),
 		routed("10.0.1.10", "10.0.1.1").ICMP([]byte{layers.ICMPv4TypeEchoRequest, 2000: 0}),
 	} {
-		for errand := range datapath.Membership {
+		for errand := range datapath.Stale {
 			f.Add(uint8(errand), frame)
 		}
 	}
@@ -255,7 +255,7 @@ func FuzzErrands(f *testing.F) {
 			t.Skip("FuzzTCP has these: the stack can't run on the test's clock")
 		}
 		onHost(t, func(h *host) {
-			h.hand(web1, 1+datapath.Errand(errand)%datapath.Membership, frame)
+			h.hand(web1, 1+datapath.Errand(errand)%datapath.Stale, frame)
 			time.Sleep(5 * time.Second)
 			events, frames := h.take()
 			for i, e := range events {
