@@ -45,7 +45,7 @@ func must[T any](v T, err error) T {
 
 func sameView(t *testing.T, got, want *model.View) {
 	t.Helper()
-	if diff := cmp.Diff(want, got, cmpopts.EquateEmpty(), cmpopts.EquateComparable(netip.Addr{}, netip.Prefix{})); diff != "" {
+	if diff := cmp.Diff(want, got, cmpopts.EquateEmpty(), cmpopts.EquateComparable(netip.Addr{}, netip.Prefix{}, model.Prefixes{})); diff != "" {
 		t.Fatalf("the view (-want +got):\n%s", diff)
 	}
 }
@@ -63,6 +63,38 @@ func TestCache(t *testing.T) {
 	sameView(t, must(loadCache("testdata/version1.cache")), sample)
 	survivesTheCache(t, sample)
 	survivesTheCache(t, &model.View{Bridged: map[model.NetworkName]model.Network{"a/n": {Name: "a/n", VNI: 1, Bridge: "br0", DeclaredOnly: true}}})
+}
+
+func TestTenantsObjectsComeAndGo(t *testing.T) {
+	snapshot := &rpc.FollowResponse{
+		Snapshot:       true,
+		Hosts:          []*rpc.Host{{Name: "h1", Id: 1, Guarded: []string{"192.0.2.0/24"}}},
+		Tenants:        []*rpc.Tenant{{Name: "a", Dscp: "18"}, {Name: "b"}},
+		Routers:        []*rpc.Router{{Name: "a/main", Outside: "nat"}},
+		SecurityGroups: []*rpc.SecurityGroup{{Name: "a/g", Ingress: []*rpc.Rule{{Protocol: "tcp"}}}, {Name: "a/h"}, {Name: "b/g"}},
+		PublicPools:    []*rpc.PublicPool{{Name: "dmz"}},
+	}
+	var d draft
+	after := func(change *rpc.FollowResponse) *model.View {
+		if err := d.apply(change); err != nil {
+			t.Fatal(err)
+		}
+		return d.finish()
+	}
+	first, again := after(snapshot), after(snapshot)
+	survivesTheCache(t, first)
+	last := after(&rpc.FollowResponse{
+		RemovedTenants: []string{"b"}, RemovedRouters: []string{"a/main"}, RemovedSecurityGroups: []string{"a/h"}, RemovedPublicPools: []string{"dmz"},
+	})
+	sameView(t, again, first)
+	sameView(t, last, &model.View{
+		Hosts:   first.Hosts,
+		Tenants: map[model.TenantName]model.Tenant{"a": {Name: "a", DSCP: 18}},
+		Groups:  map[model.GroupName]model.SecurityGroup{"a/g": {Name: "a/g", Ingress: []model.Rule{{Protocol: model.ProtocolTCP}}}},
+	})
+	if &last.Groups["a/g"].Ingress[0] != &first.Groups["a/g"].Ingress[0] {
+		t.Error("a group that did not change has new rules")
+	}
 }
 
 func TestDamagedCache(t *testing.T) {

@@ -3,6 +3,7 @@ package resolver
 import (
 	"context"
 	"errors"
+	"fmt"
 	"net/http"
 	"net/netip"
 	"os"
@@ -100,6 +101,51 @@ func TestFollowingARealServerThroughARestart(t *testing.T) {
 	serve(t, dir, credentials.Servers[0])
 	must(admin.Config.DeletePort(ctx, &rpc.DeletePortRequest{Name: "a/n/q"}))
 	synced("a/n/p")
+}
+
+func TestWhatAnAgentAsksOfARealServer(t *testing.T) {
+	ctx, cancel := context.WithTimeout(t.Context(), patience)
+	defer cancel()
+	credentials, _ := serve(t, t.TempDir(), "127.0.0.1:0")
+	admin := must(client.New(credentials))
+	defer admin.Close()
+	token := must(pki.ParseToken(must(admin.Config.CreateToken(ctx, &rpc.CreateTokenRequest{})).GetToken()))
+	host := must(client.New(must(client.Join(ctx, token, "h1", t.TempDir()))))
+	defer host.Close()
+	group := &rpc.SecurityGroup{Name: "a/g"}
+	for i := range model.MaxRules {
+		group.Ingress = append(group.Ingress, &rpc.Rule{Protocol: "tcp", DstPorts: []string{fmt.Sprint(i, "-65535")}, Prefixes: []string{fmt.Sprintf("2001:db8:1111:2222:3333:4444:5555:%x", i)}})
+	}
+	must(admin.Config.Apply(ctx, &rpc.ApplyRequest{Config: &rpc.Config{
+		Tenants:        []*rpc.Tenant{{Name: "a"}},
+		Networks:       []*rpc.Network{{Name: "a/n"}, {Name: "a/far", Subnets: []*rpc.Subnet{{Cidr: "10.0.1.0/24"}}}},
+		Ports:          []*rpc.Port{{Name: "a/n/p"}, {Name: "a/far/db"}},
+		SecurityGroups: []*rpc.SecurityGroup{group},
+	}}))
+	must(host.Directory.Bind(ctx, &rpc.BindRequest{Port: "a/n/p"}))
+
+	var own []netip.Prefix
+	var joined []netip.Addr
+	for i := range byte(100) {
+		own, joined = append(own, model.PrefixOf(netip.AddrFrom4([4]byte{192, 0, 2, i}))), append(joined, netip.AddrFrom4([4]byte{239, 0, 0, i}))
+	}
+	r := New(host, filepath.Join(t.TempDir(), "cache"), quiet)
+	r.Report(model.Host{Address: netip.MustParseAddr("192.0.2.1"), Guarded: model.PrefixesOf(own)})
+	background(t, r.Run)
+	if err := errors.Join(r.Listen(ctx, "a/n/p", joined), r.Sync(ctx)); err != nil {
+		t.Fatal(err)
+	}
+	view := stateOf(r).View
+	if rules, guarded := len(view.Groups["a/g"].Ingress), len(view.Hosts["h1"].Guarded.List()); rules != model.MaxRules || guarded != model.MaxGuarded {
+		t.Errorf("the view has %d rules and %d guarded prefixes", rules, guarded)
+	}
+	if got := view.Ports["a/n/p"].Multicast; len(got) != 1 || got[0] != model.AllMulticast {
+		t.Errorf("the port has joined %v", got)
+	}
+	byName := must(r.ResolveName(ctx, "a/n", "db"))
+	if byAddr := must(r.ResolveAddr(ctx, "a/n", byName[0].IPs[0])); len(byAddr) != 1 || byAddr[0].Name != "a/far/db" {
+		t.Errorf("got %v, and then %v", byName, byAddr)
+	}
 }
 
 // A badServer is an HTTP client that reaches no network.

@@ -49,8 +49,8 @@ var tenantView = view[*rpc.Tenant, tenantRow]{
 		t, _ := m.Model() // the server has checked it
 		return tenantRow{Name: m.GetName(), DSCP: t.DSCP}
 	},
-	heads: []string{"NAME", "DSCP"},
-	cells: func(r tenantRow) []string { return []string{r.Name, fmt.Sprint(r.DSCP)} },
+	heads: []string{"NAME"},
+	cells: func(r tenantRow) []string { return []string{r.Name} },
 }
 
 type networkRow struct {

@@ -116,7 +116,7 @@ var faultTests = []struct {
 		files: []string{web + "subnet: 10.0.1.1/24\n        colour: red\nfabrik: {}"},
 		want: `a:5:9: unknown key "subnet": did you mean "subnets"?
 a:5:17: acme/web subnets[0]: "10.0.1.1/24" has host bits set: the subnet is 10.0.1.0/24
-a:6:9: unknown key "colour": the nearest is "mtu"; the keys here are auto-ports, bridge, broadcast-limit, mtu, ports, source-check, subnets
+a:6:9: unknown key "colour": the nearest is "mtu"; the keys here are auto-ports, bridge, broadcast-limit, dhcp, dhcp-relay, mtu, physical, ports, security-groups, source-check, subnets
 a:7:1: unknown key "fabrik": did you mean "fabric"?`,
 	},
 	{
@@ -135,6 +135,37 @@ a:6:19: acme/web subnets[0]: the subnet has no cidr: add one, as in cidr: 10.0.1
 a:6:40: expected one value, found a list
 a:7:14: expected one value, found keys and values
 b:1:1: expected lines of the form "key: value", found "hello"`,
+	},
+	{
+		name: "rules that would allow more than was meant",
+		files: []string{`tenants: {acme: {security-groups: {web: {ingress: [
+  {from: []},
+  {protocol: tcp, dst-ports: []},
+  {from: ""},
+  ~,
+  {to: any},
+  {from: [], from-group: web}]}}}}`},
+		want: `a:2:10: security-group acme/web ingress[0].from: the list is empty: name something, remove the rule, or write from: any
+a:3:30: security-group acme/web ingress[1].dst-ports: the list is empty: name some ports, or leave the key out to allow all
+a:4:10: security-group acme/web ingress[2].from[0]: "" is not a subnet: write it as in 10.0.1.0/24 or fd00:1::/64
+a:5:3: security-group acme/web ingress[3]: this is not a rule: write it as in {protocol: tcp, dst-ports: 22, from: any}
+a:6:4: unknown key "to": the nearest is "from"; the keys here are dst-ports, from, from-group, protocol`,
+	},
+	{
+		name:  "objects of one name",
+		files: []string{web + "dhcp: no\n    routers: {web: {routes: {to: 10.9.0.0/16}}}\n    security-groups: {web: }\npublic-pools: {acme: }"},
+		server: model.Faults{
+			{Object: "acme/web", Message: "of the network"},
+			{Kind: model.KindRouter, Object: "acme/web", Field: "routes[0].via", Message: "known already"},
+			{Kind: model.KindGroup, Object: "acme/web", Field: "ingress", Message: "of the group"},
+			{Kind: model.KindPool, Object: "acme", Message: "of the pool"},
+			{Kind: model.KindRouter, Object: "acme/old", Message: "of a router not written"},
+		},
+		want: `a:2:3: router acme/old: of a router not written
+a:4:7: acme/web: of the network
+a:6:29: router acme/web routes[0]: a route needs both its keys: write it as in {to: 10.9.0.0/16, via: 10.0.1.5}
+a:7:23: security-group acme/web ingress: of the group
+a:8:16: public-pool acme: of the pool`,
 	},
 	{
 		name:  "newer version",
@@ -208,13 +239,35 @@ func drawConfig(t *rapid.T) *rpc.Config {
 		s.CIDR = netip.PrefixFrom(a, rapid.IntRange(0, a.BitLen()).Draw(t, "bits")).Masked()
 		s.Gateway = rapid.SampledFrom([]netip.Addr{{}, a}).Draw(t, "gateway")
 		s.Pool = rapid.SampledFrom([]model.Pool{{}, {First: s.CIDR.Addr(), Last: a}}).Draw(t, "pool")
+		s.DNS = rapid.SliceOfN(addr, 0, 2).Draw(t, "dns")
 		return s
 	})
+	prefix := rapid.Map(subnet, func(s model.Subnet) netip.Prefix { return s.CIDR })
+	rate := rapid.OneOf(rapid.Just(model.Rate(0)), rapid.Map(rapid.Uint64Range(uint64(model.MinRate), uint64(model.MaxRate)), func(n uint64) model.Rate { return model.Rate(n) }))
+	groupsOf := func(tenant string) (names []model.GroupName) {
+		for _, label := range labels("groups") {
+			names = append(names, model.GroupName(tenant+"/"+label))
+		}
+		return names
+	}
+	rulesOf := func(tenant string) (rules []model.Rule) {
+		for range rapid.IntRange(0, 2).Draw(t, "rules") {
+			first := rapid.Uint16().Draw(t, "port")
+			rules = append(rules, model.Rule{
+				Protocol: rapid.SampledFrom([]model.Protocol{model.ProtocolAny, model.ProtocolTCP, 253}).Draw(t, "protocol"),
+				Ports:    []model.PortRange{{First: first, Last: first}, {First: first, Last: 65535}}[:rapid.IntRange(0, 2).Draw(t, "ranges")],
+				Prefixes: rapid.SliceOfN(prefix, 0, 2).Draw(t, "prefixes"),
+				Groups:   groupsOf(tenant),
+			})
+		}
+		return rules
+	}
 	check := rapid.SampledFrom([]model.SourceCheck{"", model.SourceCheckEnforce, model.SourceCheckLog, model.SourceCheckOff})
 
 	c := &rpc.Config{}
 	if rapid.Bool().Draw(t, "has fabric") {
 		c.Fabric = &rpc.Fabric{VxlanPort: rapid.Uint32Max(65535).Draw(t, "port")}
+		c.Fabric.Underlay = model.Texts(rapid.SliceOfN(prefix, 0, 2).Draw(t, "underlay"))
 		name := rapid.StringMatching(`[!-\-/-9;-@a-z]{1,4}`)
 		for i, s := range rapid.SliceOfNDistinct(name, 0, 3, rapid.ID).Draw(t, "switches") {
 			f := c.Fabric
@@ -224,8 +277,18 @@ func drawConfig(t *rapid.T) *rpc.Config {
 			f.Links = append(f.Links, &rpc.Link{A: s + ":49", B: name.Draw(t, "host")})
 		}
 	}
+	for _, pool := range labels("pools") {
+		c.PublicPools = append(c.PublicPools, rpc.FromPool(model.PublicPool{Name: model.PoolName(pool), Subnets: rapid.SliceOfN(subnet, 0, 2).Draw(t, "subnets"), Interface: "eth2"}))
+	}
 	for _, tenant := range labels("tenants") {
-		c.Tenants = append(c.Tenants, &rpc.Tenant{Name: tenant})
+		c.Tenants = append(c.Tenants, rpc.FromTenant(model.Tenant{Name: model.TenantName(tenant), DSCP: rapid.Uint8Max(63).Draw(t, "dscp")}))
+		for _, name := range groupsOf(tenant) {
+			c.SecurityGroups = append(c.SecurityGroups, rpc.FromGroup(model.SecurityGroup{Name: name, Ingress: rulesOf(tenant), Egress: rulesOf(tenant)}))
+			c.Routers = append(c.Routers, &rpc.Router{
+				Name: string(name), Networks: model.Texts(groupsOf(tenant)), Outside: "nat", NatLimit: rapid.Uint32().Draw(t, "nat-limit"),
+				Routes: []*rpc.Route{{To: prefix.Draw(t, "to").String(), Via: addr.Draw(t, "via").String()}},
+			})
+		}
 		for _, network := range labels("networks") {
 			c.Networks = append(c.Networks, rpc.FromNetwork(model.Network{
 				Name:           model.NetworkName(tenant + "/" + network),
@@ -233,15 +296,23 @@ func drawConfig(t *rapid.T) *rpc.Config {
 				SourceCheck:    check.Draw(t, "check"),
 				MTU:            rapid.IntRange(0, 9000).Draw(t, "mtu"),
 				BroadcastLimit: rapid.IntRange(0, 9000).Draw(t, "limit"),
+				NoDHCP:         rapid.Bool().Draw(t, "no DHCP"),
+				DHCPRelay:      rapid.SliceOfN(addr, 0, 2).Draw(t, "relay"),
+				SecurityGroups: groupsOf(tenant),
+				Physical:       rapid.SampledFrom([]model.Physical{{}, {Interface: "bond0.30", Hosts: []model.HostName{"no", "h.example"}}}).Draw(t, "physical"),
 			}))
 			for _, port := range labels("ports") {
 				mac := encap.MAC(rapid.SliceOfN(rapid.Byte(), 6, 6).Draw(t, "mac"))
 				mac[0] &^= 1
 				c.Ports = append(c.Ports, rpc.FromPort(model.Port{
-					Name:        model.PortName(tenant + "/" + network + "/" + port),
-					MAC:         mac,
-					IPs:         rapid.SliceOfN(addr, 0, 3).Draw(t, "ips"),
-					SourceCheck: check.Draw(t, "check"),
+					Name:             model.PortName(tenant + "/" + network + "/" + port),
+					MAC:              mac,
+					IPs:              rapid.SliceOfN(addr, 0, 3).Draw(t, "ips"),
+					SecurityGroups:   groupsOf(tenant),
+					AllowedAddresses: rapid.SliceOfN(addr, 0, 2).Draw(t, "allowed"),
+					PublicIPs:        rapid.SliceOfN(addr, 0, 2).Draw(t, "public"),
+					RateLimit:        model.RateLimit{In: rate.Draw(t, "in"), Out: rate.Draw(t, "out")},
+					SourceCheck:      check.Draw(t, "check"),
 				}))
 			}
 		}
@@ -259,7 +330,8 @@ func checkRoundTrip(t rapid.TB, c *rpc.Config) {
 	if faults := in.Faults(nil); len(faults) > 0 {
 		t.Fatalf("%s\n%v", file, faults)
 	}
-	if diff := cmp.Diff(c, in.Config, protocmp.Transform(), sortedByName[*rpc.Tenant](), sortedByName[*rpc.Network](), sortedByName[*rpc.Port]()); diff != "" {
+	if diff := cmp.Diff(c, in.Config, protocmp.Transform(), sortedByName[*rpc.Tenant](), sortedByName[*rpc.Network](), sortedByName[*rpc.Port](),
+		sortedByName[*rpc.Router](), sortedByName[*rpc.SecurityGroup](), sortedByName[*rpc.PublicPool]()); diff != "" {
 		t.Fatalf("%s\n%s", file, diff)
 	}
 	if diff := cmp.Diff(string(file), string(Marshal(in.Config))); diff != "" {
@@ -278,6 +350,7 @@ func FuzzRead(f *testing.F) {
 	for _, tt := range faultTests {
 		f.Add(strings.Join(tt.files, "\n---\n"))
 	}
+	f.Add(string(Marshal(rapid.Custom(drawConfig).Filter(func(c *rpc.Config) bool { return c.Ports != nil && c.Routers != nil }).Example(1))))
 	f.Fuzz(func(t *testing.T, text string) {
 		if in := readText(text); len(in.Faults(nil)) == 0 {
 			checkRoundTrip(t, in.Config)

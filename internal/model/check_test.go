@@ -2,8 +2,11 @@ package model
 
 import (
 	"net/netip"
+	"slices"
 	"strings"
 	"testing"
+
+	"pgregory.net/rapid"
 )
 
 // network takes subnets written as "CIDR gateway pool". What is misspelled stays zero.
@@ -73,5 +76,35 @@ func TestCheckAddr(t *testing.T) {
 	}
 	if err := network().CheckAddr(netip.MustParseAddr("10.0.0.2")); err == nil || !strings.Contains(err.Error(), "has no subnets") {
 		t.Errorf("on a plain network: got %v", err)
+	}
+}
+
+func TestJoinedPrefixesStillCoverAll(t *testing.T) {
+	prefix := rapid.Custom(func(t *rapid.T) netip.Prefix {
+		size := rapid.SampledFrom([]int{4, 16}).Draw(t, "size")
+		a, _ := netip.AddrFromSlice(rapid.SliceOfN(rapid.ByteMax(3), size, size).Draw(t, "bytes"))
+		return netip.PrefixFrom(a, rapid.IntRange(8, a.BitLen()).Draw(t, "bits"))
+	})
+	rapid.Check(t, func(t *rapid.T) {
+		set, most := PrefixesOf(rapid.SliceOfN(prefix, 0, 20).Draw(t, "prefixes")), rapid.IntRange(2, 10).Draw(t, "most")
+		joined := set.AtMost(most).List()
+		if len(joined) > most || len(set.List()) <= most && !slices.Equal(joined, set.List()) {
+			t.Fatalf("got %v", joined)
+		}
+		for _, p := range set.List() {
+			if !slices.ContainsFunc(joined, func(q netip.Prefix) bool { return q.Bits() <= p.Bits() && q.Overlaps(p) }) {
+				t.Fatalf("%v leaves out %s", joined, p)
+			}
+		}
+	})
+}
+
+func TestClosestPrefixesAreJoinedFirst(t *testing.T) {
+	var list []netip.Prefix
+	for _, s := range []string{"10.0.0.0/8", "10.1.1.1/32", "192.0.2.1/32", "192.0.2.6/32", "198.51.100.1/32"} {
+		list = append(list, netip.MustParsePrefix(s))
+	}
+	if got := strings.Join(Texts(PrefixesOf(list).AtMost(3).List()), " "); got != "10.0.0.0/8 192.0.2.0/29 198.51.100.1/32" {
+		t.Errorf("got %s", got)
 	}
 }

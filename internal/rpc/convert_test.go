@@ -15,18 +15,25 @@ import (
 
 var (
 	network = &Network{Name: "acme/web", SourceCheck: "log", Mtu: 1400, BroadcastLimit: 5, Vni: 7, Subnets: []*Subnet{
-		{Cidr: "10.0.1.0/24", Gateway: "10.0.1.254", Pool: "10.0.1.5-10.0.1.9"}, {Cidr: "fd00::/64"},
+		{Cidr: "10.0.1.0/24", Gateway: "10.0.1.254", Pool: "10.0.1.5-10.0.1.9"}, {Cidr: "fd00::/64", Dns: []string{"fd00::53"}},
+	}, Dhcp: new(false), DhcpRelay: []string{"10.0.1.2"}, SecurityGroups: []string{"acme/web"}, Physical: &Physical{Interface: "eth1", Hosts: []string{"h1"}}}
+	tenant = &Tenant{Name: "acme", Dscp: "18"}
+	router = &Router{Name: "acme/main", Networks: []string{"acme/web"}, Outside: "nat", NatLimit: 5, Routes: []*Route{{To: "::/0", Via: "fd00::5"}}}
+	pool   = &PublicPool{Name: "dmz", Interface: "eth2", Subnets: []*Subnet{{Cidr: "203.0.113.0/24", Gateway: "203.0.113.1"}}}
+	group  = &SecurityGroup{Name: "acme/web", Egress: []*Rule{{}}, Ingress: []*Rule{
+		{Protocol: "tcp", DstPorts: []string{"80", "8000-8099"}, Prefixes: []string{"10.0.0.0/8"}, Groups: []string{"acme/db"}},
 	}}
 	port = &Port{
 		Name: "acme/web/a", Mac: "52:54:00:00:01:0a", Ips: []string{"10.0.1.5", "fd00::5"}, SourceCheck: "off",
-		Binding: &Binding{Host: "h1", HostId: 2, Epoch: 3, Generation: 4},
+		Binding:        &Binding{Host: "h1", HostId: 2, Epoch: 3, Generation: 4, Multicast: []string{"239.1.1.1"}},
+		SecurityGroups: []string{"acme/web"}, AllowedAddresses: []string{"10.0.1.100"}, PublicIps: []string{"203.0.113.9"}, RateLimit: &RateLimit{Out: "1.5Gbit"},
 	}
-	host = &Host{Name: "h1", Id: 2, Address: "192.0.2.1", Mtu: 9000, Version: "1.0", Neighbours: []*Neighbour{
+	host = &Host{Name: "h1", Id: 2, Address: "192.0.2.1", Mtu: 9000, Version: "1.0", Guarded: []string{"192.0.2.0/24"}, Neighbours: []*Neighbour{
 		{}, {Chassis: "02:00:00:00:01:01", System: "leaf1", Port: "swp1"},
 	}}
 	settings = &Fabric{
 		VxlanPort: 4790, Mode: "spain", Paths: 4, Anycast: []string{"192.0.2.9"}, AnycastSources: "198.18.0.0/16",
-		Vlans: "10-20", Prefix: "10.0.0.0/8", Plan: []byte{0xff},
+		Vlans: "10-20", Prefix: "10.0.0.0/8", Plan: []byte{0xff}, Underlay: []string{"172.16.0.0/12"},
 		Switches: []*Switch{{Name: "a", Mac: "02:00:00:00:01:01", HostPorts: []string{"1"}}, {Name: "b", Edge: new(false)}, {Name: "c", Edge: new(true)}},
 		Links:    []*Link{{A: "a:xe-0/0/1:2", B: "h1"}},
 	}
@@ -51,6 +58,17 @@ func TestConversionsLoseNothing(t *testing.T) {
 	checkLossless(t, host, FromHost)
 	checkLossless(t, &Host{Name: "h1"}, FromHost)
 	checkLossless(t, settings, FromFabric)
+	checkLossless(t, tenant, FromTenant)
+	checkLossless(t, router, FromRouter)
+	checkLossless(t, group, FromGroup)
+	checkLossless(t, pool, FromPool)
+}
+
+func TestAnyPlusSomethingIsAny(t *testing.T) {
+	g, faults := (&SecurityGroup{Name: "a/g", Ingress: []*Rule{{Prefixes: []string{"10.0.0.1", "ANY"}, Groups: []string{"g"}}}}).Model()
+	if faults != nil || !g.Ingress[0].Equal(model.Rule{}) {
+		t.Errorf("got %v, %v", g, faults)
+	}
 }
 
 func TestEveryMisspelledFieldIsReported(t *testing.T) {
@@ -71,6 +89,7 @@ func TestRefusalCarriesEveryFault(t *testing.T) {
 	for i := range 50 {
 		faults.Add("a/b/c", model.IPField(i), errors.New("wrong"))
 	}
+	faults[0].Kind = model.KindRouter
 	if got := FaultsOf(fmt.Errorf("wrapped: %w", Refusal(connect.CodeInvalidArgument, faults))); !slices.Equal(got, faults) {
 		t.Errorf("got %v", got)
 	}
@@ -87,7 +106,7 @@ func checkStable[T any, M message[T]](t *testing.T, data []byte, m M, from func(
 }
 
 func FuzzModel(f *testing.F) {
-	for _, m := range []proto.Message{network, port, host, settings} {
+	for _, m := range []proto.Message{network, port, host, settings, tenant, router, group, pool} {
 		data, err := proto.Marshal(m)
 		if err != nil {
 			f.Fatal(err)
@@ -99,5 +118,9 @@ func FuzzModel(f *testing.F) {
 		checkStable(t, data, &Port{}, FromPort)
 		checkStable(t, data, &Host{}, FromHost)
 		checkStable(t, data, &Fabric{}, FromFabric)
+		checkStable(t, data, &Tenant{}, FromTenant)
+		checkStable(t, data, &Router{}, FromRouter)
+		checkStable(t, data, &SecurityGroup{}, FromGroup)
+		checkStable(t, data, &PublicPool{}, FromPool)
 	})
 }

@@ -82,6 +82,44 @@ func TestServersAllocateWithoutClashes(t *testing.T) {
 	}
 }
 
+func TestServersKeepPublicAndSharedAddressesApart(t *testing.T) {
+	t.Parallel()
+	const servers, each = 3, 10
+	etcd := storetest.Etcd(t)
+	config := webWith("", 0)
+	config.PublicPools = []*rpc.PublicPool{{Name: "dmz", Subnets: []*rpc.Subnet{{Cidr: "203.0.113.0/24"}}}}
+	if _, err := newService(t, etcd).Apply(t.Context(), &rpc.ApplyRequest{Config: config}); err != nil {
+		t.Fatal(err)
+	}
+	var wg sync.WaitGroup
+	for i := range servers {
+		s := newService(t, etcd)
+		wg.Go(func() {
+			for j := range each {
+				// Each would share an address that the allocator is about to reach.
+				port := &rpc.Port{Name: fmt.Sprint("acme/web/s", i, "-", j), PublicIps: []string{"dmz"}, AllowedAddresses: []string{fmt.Sprint("10.0.0.", 3+4*j)}}
+				if _, err := s.CreatePort(t.Context(), &rpc.CreatePortRequest{Port: port}); err != nil {
+					port.AllowedAddresses = nil
+					if _, err := s.CreatePort(t.Context(), &rpc.CreatePortRequest{Port: port}); err != nil {
+						t.Error(err)
+					}
+				}
+			}
+		})
+	}
+	wg.Wait()
+	current, public := storetest.Open(t, etcd).State(), map[string]bool{}
+	for p := range current.Ports("") {
+		public[p.PublicIPs[0].String()] = true
+		if sharer, shared := current.Claims().Sharer(state.IPClaim("acme/web", p.IPs[0])); shared {
+			t.Errorf("%s has %s, which %s shares", p.Name, p.IPs[0], sharer)
+		}
+	}
+	if len(public) != servers*each {
+		t.Errorf("%d distinct public addresses, want %d", len(public), servers*each)
+	}
+}
+
 func TestPortBoundDuringAPruneStays(t *testing.T) {
 	t.Parallel()
 	s := newService(t, storetest.Etcd(t))

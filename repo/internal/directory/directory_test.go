@@ -40,6 +40,26 @@ func (v view) apply(r *rpc.FollowResponse) {
 	for _, m := range r.GetBridged() {
 		v["bridged "+m.GetName()] = m.String()
 	}
+	for _, name := range r.GetRemovedTenants() {
+		maps.DeleteFunc(v, func(key, _ string) bool { return key == "tenant "+name || strings.HasPrefix(key, "group "+name+"/") })
+	}
+	for kind, names := range map[string][]string{"router ": r.GetRemovedRouters(), "group ": r.GetRemovedSecurityGroups(), "pool ": r.GetRemovedPublicPools()} {
+		for _, name := range names {
+			delete(v, kind+name)
+		}
+	}
+	for _, m := range r.GetTenants() {
+		v["tenant "+m.GetName()] = m.String()
+	}
+	for _, m := range r.GetRouters() {
+		v["router "+m.GetName()] = m.String()
+	}
+	for _, m := range r.GetSecurityGroups() {
+		v["group "+m.GetName()] = m.String()
+	}
+	for _, m := range r.GetPublicPools() {
+		v["pool "+m.GetName()] = m.String()
+	}
 	if r.GetFabric() != nil {
 		v["fabric"] = r.GetFabric().String()
 	}
@@ -71,14 +91,31 @@ func viewOf(s *state.State, host model.HostName, interest ...model.NetworkName) 
 	for h := range s.Hosts("") {
 		r.Hosts = append(r.Hosts, rpc.FromHost(h))
 	}
+	for p := range s.Pools("") {
+		r.PublicPools = append(r.PublicPools, rpc.FromPool(p))
+	}
+	needed := func(name model.NetworkName) bool {
+		n, _ := s.Network(name)
+		return slices.Contains(interest, name) || slices.Contains(n.Physical.Hosts, host) ||
+			slices.ContainsFunc(slices.Collect(s.Ports(string(name))), func(p model.Port) bool { return p.Binding.Host == host })
+	}
+	var routed []model.NetworkName
+	for router := range s.Routers("") {
+		if slices.ContainsFunc(router.Networks, needed) {
+			r.Routers, routed = append(r.Routers, rpc.FromRouter(router)), append(routed, router.Networks...)
+		}
+	}
 	for n := range s.Networks("") {
 		if n.Bridge != "" {
 			r.Bridged = append(r.Bridged, rpc.FromNetwork(n))
 		}
-		ports := slices.Collect(s.Ports(string(n.Name)))
-		if slices.Contains(interest, n.Name) || slices.ContainsFunc(ports, func(p model.Port) bool { return p.Binding.Host == host }) {
-			r.Networks = append(r.Networks, rpc.FromNetwork(n))
-			for _, p := range ports {
+		if needed(n.Name) || slices.Contains(routed, n.Name) {
+			tenant, _ := s.Tenant(n.Name.Tenant())
+			r.Networks, r.Tenants = append(r.Networks, rpc.FromNetwork(n)), append(r.Tenants, rpc.FromTenant(tenant))
+			for g := range s.Groups(string(n.Name.Tenant())) {
+				r.SecurityGroups = append(r.SecurityGroups, rpc.FromGroup(g))
+			}
+			for p := range s.Ports(string(n.Name)) {
 				r.Ports = append(r.Ports, rpc.FromPort(p))
 			}
 		}
@@ -110,7 +147,22 @@ func bind(port model.PortName, host model.HostName) state.Edit {
 	return state.PutBinding(port, model.Binding{Host: host, HostID: model.HostID(len(host))})
 }
 
-var networkNames = rapid.SampledFrom([]model.NetworkName{"t/a", "t/ab", "u/a"})
+var networkNames = rapid.SampledFrom([]model.NetworkName{"t/a", "t/ab", "t/c", "u/a"})
+
+// reroute returns the edits, in any order, that put a network on a router, or with no name on none.
+func reroute(t *rapid.T, s *state.State, n model.NetworkName, to model.RouterName) (edits []state.Edit) {
+	from, routed := s.RouterOf(n)
+	if from.Networks = slices.DeleteFunc(slices.Clone(from.Networks), func(own model.NetworkName) bool { return own == n }); routed && from.Name != to {
+		edits = append(edits, state.PutRouter(from))
+	}
+	if r, _ := s.Router(to); to != "" {
+		if r.Name, r.NATLimit = to, int(s.Revision); from.Name != to {
+			r.Networks = append(slices.Clone(r.Networks), n)
+		}
+		edits = append(edits, state.PutRouter(r))
+	}
+	return rapid.Permutation(edits).Draw(t, "order")
+}
 
 // randomWrite returns edits that keep a state consistent.
 func randomWrite(t *rapid.T, s *state.State) []state.Edit {
@@ -119,11 +171,29 @@ func randomWrite(t *rapid.T, s *state.State) []state.Edit {
 	host := rapid.SampledFrom([]model.HostName{"me", "me", "me2", ""}).Draw(t, "host")
 	serial := int(s.Revision + 1)
 	bridge := rapid.SampledFrom([]model.BridgeName{"", "br0"}).Draw(t, "bridge")
-	edits := []state.Edit{state.PutNetwork(model.Network{Name: n, MTU: serial, Bridge: bridge})}
+	physical := rapid.SampledFrom([]model.Physical{{}, {}, {}, {Interface: "eth1", Hosts: []model.HostName{"me2", "me"}}}).Draw(t, "physical")
+	sibling := fmt.Sprint(n.Tenant(), "/x", rapid.IntRange(0, 1).Draw(t, "router or group"))
+	edits := []state.Edit{state.PutNetwork(model.Network{Name: n, MTU: serial, Bridge: bridge, Physical: physical})}
 	if _, exists := s.Network(n); exists && rapid.Bool().Draw(t, "same network") {
 		edits = nil
 	}
-	switch _, exists := s.Port(port); rapid.IntRange(0, 7).Draw(t, "write") {
+	switch _, exists := s.Port(port); rapid.IntRange(0, 18).Draw(t, "write") {
+	case 8, 9, 10:
+		return append(edits, reroute(t, s, n, model.RouterName(sibling))...)
+	case 11:
+		return append(edits, reroute(t, s, n, "")...)
+	case 12:
+		return []state.Edit{state.Delete(state.KindRouter, sibling)}
+	case 13:
+		return []state.Edit{state.PutGroup(model.SecurityGroup{Name: model.GroupName(sibling), Ingress: []model.Rule{{Protocol: model.Protocol(serial)}}})}
+	case 14:
+		return []state.Edit{state.Delete(state.KindGroup, sibling)}
+	case 15:
+		return []state.Edit{state.PutTenant(model.Tenant{Name: n.Tenant(), DSCP: uint8(serial % 64)})}
+	case 16:
+		return []state.Edit{state.PutPool(model.PublicPool{Name: "dmz", Interface: fmt.Sprint("eth", serial)})}
+	case 17:
+		return []state.Edit{state.Delete(state.KindPool, "dmz")}
 	case 0:
 		return []state.Edit{state.PutFabric(model.Fabric{VXLANPort: uint16(serial)})}
 	case 1:
@@ -145,7 +215,7 @@ func randomWrite(t *rapid.T, s *state.State) []state.Edit {
 func TestChangesAddUpToASnapshot(t *testing.T) {
 	rapid.Check(t, func(t *rapid.T) {
 		d := New()
-		d.write(state.PutTenant(model.Tenant{Name: "t"}))
+		d.write(state.PutTenant(model.Tenant{Name: "t"}), state.PutTenant(model.Tenant{Name: "u"}))
 		f, v := d.Follow("me", pki.Fingerprint{}, func(Dismissal) {}), view{}
 		var interest []model.NetworkName
 		write := func(t *rapid.T) {
@@ -189,7 +259,7 @@ func TestChangesAddUpToASnapshot(t *testing.T) {
 				}
 			},
 		})
-		if f.Close(); len(d.audience)+len(d.followers) != 0 {
+		if f.Close(); len(d.audience)+len(d.tenants)+len(d.followers) != 0 {
 			t.Fatalf("left behind: %v %v", d.audience, d.followers)
 		}
 	})

@@ -23,6 +23,19 @@ func write(t *testing.T, s *store.Store, edits ...state.Edit) int64 {
 	return revision
 }
 
+func TestTheFirstFormatIsStillRead(t *testing.T) {
+	t.Parallel()
+	etcd := storetest.Etcd(t)
+	for key, value := range map[string]string{"/weft/head": "1", "/weft/tenant/a": "\n\x01a"} {
+		if _, err := etcd.Put(t.Context(), key, value); err != nil {
+			t.Fatal(err)
+		}
+	}
+	if !storetest.Open(t, etcd).State().HasTenant("a") {
+		t.Error("the tenant is missing")
+	}
+}
+
 func TestServersLoseNoUpdate(t *testing.T) {
 	t.Parallel()
 	const servers, each = 3, 40
