@@ -167,6 +167,30 @@ func (p *pilot) wake(match func(model.Host) bool) {
 	}
 }
 
+// answering returns those of the peers that match which have just answered a probe, and has the others probed.
+func (p *pilot) answering(match func(model.Host) bool) (hosts []model.HostID) {
+	const lately = 300 * time.Millisecond
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	now := datapath.Now()
+	for id, peer := range p.peers {
+		if !match(peer.way.host) {
+			continue
+		}
+		p.steering.With(id, func(g steer.Gauges) {
+			asked, _ := g.Summary()
+			if now-asked < lately {
+				hosts = append(hosts, id)
+			}
+			if now-asked > lately/2 {
+				peer.Wake(now)
+				p.schedule(id)
+			}
+		})
+	}
+	return hosts
+}
+
 // status describes the peers that match, by name.
 func (p *pilot) status(match func(model.Host) bool) (all []peerStatus) {
 	p.mu.Lock()

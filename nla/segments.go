@@ -120,10 +120,11 @@ func (a *agent) join(ctx context.Context) {
 		connected := slices.ContainsFunc(a.uplinks().all(), func(u *underlay.State) bool { return u.Trouble == nil })
 		for s, c := range candidates {
 			last := link.LastBeacon(s.vni)
-			do := c.Step(datapath.Now(), connected && s.trouble == "", joiner.News{Term: last.Term, Heard: last.Heard, Own: last.Slot == s.Slot})
+			news := joiner.News{Term: last.Term, Heard: last.Heard, Tunnelled: last.Tunnelled, Own: last.Slot == s.Slot}
+			do := c.Step(datapath.Now(), connected && s.trouble == "", news, func(rival model.HostID) bool { return a.prevails(s.Network, rival) })
 			// What can't be written is lost with the link, which the agent repairs.
 			if do.Beacon != 0 {
-				_ = link.SendBeacon(s.vni, s.Slot, do.Beacon)
+				_ = link.SendBeacon(s.vni, s.Slot, s.host, do.Beacon)
 			}
 			if do.Announce {
 				for _, mac := range presentMACs(a.view(), s.Network) {
@@ -132,6 +133,22 @@ func (a *agent) join(ctx context.Context) {
 			}
 		}
 	}
+}
+
+// prevails reports whether this host reaches most of a network's hosts, but not a rival.
+func (a *agent) prevails(network model.NetworkName, rival model.HostID) bool {
+	view := a.view()
+	hosts := map[model.HostName]bool{}
+	for _, name := range view.Networks[network].Physical.Hosts {
+		hosts[name] = true
+	}
+	for name, p := range view.Ports {
+		if name.Network() == network && p.Binding.Bound() {
+			hosts[p.Binding.Host] = true
+		}
+	}
+	answering := a.pilot.answering(func(h model.Host) bool { return hosts[h.Name] })
+	return !slices.Contains(answering, rival) && 2*(1+len(answering)) > len(hosts)
 }
 
 // presentMACs lists the MACs that a segment's switches should find behind its joiner.

@@ -19,6 +19,14 @@ type bpfAddressKey struct {
 	Ip   bpfIp
 }
 
+type bpfBeacon struct {
+	_       structs.HostLayout
+	Term    uint64
+	Vni     uint32
+	Host    uint16
+	Version uint16
+}
+
 type bpfBucket struct {
 	_        structs.HostLayout
 	Path     uint8
@@ -151,11 +159,12 @@ type bpfIpKey struct {
 }
 
 type bpfJoiner struct {
-	_     structs.HostLayout
-	Term  uint64
-	Heard uint64
-	Place bpfPlace
-	Zero  uint32
+	_         structs.HostLayout
+	Term      uint64
+	Heard     uint64
+	Tunnelled uint64
+	Place     bpfPlace
+	Zero      uint32
 }
 
 type bpfLimit uint32
@@ -478,6 +487,7 @@ const (
 	bpfProgFromTunnel          = "from_tunnel"
 	bpfProgFromUplink          = "from_uplink"
 	bpfProgToGuest             = "to_guest"
+	bpfVarUnusedBeacon         = "unused_beacon"
 	bpfVarUnusedConnectionFlag = "unused_connection_flag"
 	bpfVarUnusedErrand         = "unused_errand"
 	bpfVarUnusedLimit          = "unused_limit"
@@ -581,6 +591,7 @@ type bpfMapSpecs struct {
 //
 // It can be passed ebpf.CollectionSpec.Assign.
 type bpfVariableSpecs struct {
+	UnusedBeacon         *ebpf.VariableSpec `ebpf:"unused_beacon"`
 	UnusedConnectionFlag *ebpf.VariableSpec `ebpf:"unused_connection_flag"`
 	UnusedErrand         *ebpf.VariableSpec `ebpf:"unused_errand"`
 	UnusedLimit          *ebpf.VariableSpec `ebpf:"unused_limit"`
@@ -683,6 +694,7 @@ func (m *bpfMaps) Close() error {
 //
 // It can be passed to loadBpfObjects or ebpf.CollectionSpec.LoadAndAssign.
 type bpfVariables struct {
+	UnusedBeacon         *ebpf.Variable `ebpf:"unused_beacon"`
 	UnusedConnectionFlag *ebpf.Variable `ebpf:"unused_connection_flag"`
 	UnusedErrand         *ebpf.Variable `ebpf:"unused_errand"`
 	UnusedLimit          *ebpf.Variable `ebpf:"unused_limit"`

@@ -59,24 +59,30 @@ func closeSegment(dir *bpf.Dir, ifindex int) error {
 type Beacon struct {
 	Term  uint64
 	Heard time.Duration // by [Now]; 0 if there has been none
-	Slot  Slot          // of the segment, if the beacon was this host's
+	// Tunnelled is when one last came through a tunnel, rather than over the segment.
+	Tunnelled time.Duration
+	Slot      Slot // of the segment, if the beacon was this host's
 }
 
 // LastBeacon says who joins a network to its real segment.
 func (s *SlowPath) LastBeacon(vni encap.VNI) Beacon {
 	var j bpfJoiner
 	_ = s.joiners.Lookup(uint32(vni), &j)
-	return Beacon{Term: j.Term, Heard: time.Duration(j.Heard), Slot: Slot(j.Place.Slot)}
+	return Beacon{Term: j.Term, Heard: time.Duration(j.Heard), Tunnelled: time.Duration(j.Tunnelled), Slot: Slot(j.Place.Slot)}
 }
 
 // SendBeacon has this host join a network through a segment, and tells the
 // others, unless one of them has a higher term.
-func (s *SlowPath) SendBeacon(vni encap.VNI, segment Slot, term uint64) error {
+func (s *SlowPath) SendBeacon(vni encap.VNI, segment Slot, self model.HostID, term uint64) error {
+	frame := beaconFrame(vni, self, term)
+	return errors.Join(s.write(segment, bpfErrandERRAND_BEACON, withVNI(slices.Clone(frame), vni)), s.Deliver(segment, frame))
+}
+
+func beaconFrame(vni encap.VNI, host model.HostID, term uint64) []byte {
 	const version = 1
-	frame := make([]byte, ethernetLen)
-	copy(frame, model.GatewayMAC[:])
-	frame[0] |= 1 // HOSTS_MAC
-	binary.BigEndian.PutUint16(frame[tagOffset:], unix.ETH_P_802_EX1)
-	frame = binary.LittleEndian.AppendUint64(binary.LittleEndian.AppendUint64(frame, term), version)
-	return s.write(segment, bpfErrandERRAND_BEACON, withVNI(frame, vni))
+	hosts := model.GatewayMAC
+	hosts[0] |= 1 // HOSTS_MAC
+	frame := binary.BigEndian.AppendUint16(slices.Concat(hosts[:], model.GatewayMAC[:]), unix.ETH_P_802_EX1)
+	frame, _ = binary.Append(frame, binary.LittleEndian, bpfBeacon{Term: term, Vni: uint32(vni), Host: uint16(host), Version: version}) // its size is fixed
+	return frame
 }

@@ -1,10 +1,8 @@
 package datapath
 
 import (
-	"encoding/binary"
 	"testing"
 
-	"github.com/gopacket/gopacket"
 	"github.com/gopacket/gopacket/layers"
 
 	"weft/internal/model"
@@ -16,12 +14,6 @@ func fromSegment(frame []byte) []byte {
 	outer := header4(there, here, layers.IPProtocolUDP)
 	outer.TTL = 127
 	return wrap(nextHopMAC, uplinkMAC, outer, 50000, webVNI, frame)
-}
-
-func beacon(term uint64) []byte {
-	hosts := model.GatewayMAC
-	hosts[0] |= 1
-	return build(model.GatewayMAC, hosts, 0x88b5, gopacket.Payload(binary.LittleEndian.AppendUint64(binary.LittleEndian.AppendUint64(nil, term), 1)))
 }
 
 func TestSegmentIsJoinedByOneHostAndMakesNoLoop(t *testing.T) {
@@ -39,8 +31,11 @@ func TestSegmentIsJoinedByOneHostAndMakesNoLoop(t *testing.T) {
 		h.expectSilence(t)
 
 		// Port idle runs nowhere, so its machine may be on the segment.
-		nstest.Check(t, h.slow.SendBeacon(webVNI, segment.slot, 5))
-		h.expectTunnelled(t, there, webVNI, beacon(5))
+		nstest.Check(t, h.slow.SendBeacon(webVNI, segment.slot, 1, 5))
+		h.expectTunnelled(t, there, webVNI, beaconFrame(webVNI, 1, 5))
+		segment.expect(t, beaconFrame(webVNI, 1, 5))
+		segment.send(t, beaconFrame(webVNI, 1, 5))
+		segment.send(t, beaconFrame(twinVNI, 2, 9))
 		segment.send(t, udp4(idle, a))
 		guest.expect(t, udp4(idle, a))
 		guest.send(t, udp4(a, idle))
@@ -54,10 +49,10 @@ func TestSegmentIsJoinedByOneHostAndMakesNoLoop(t *testing.T) {
 		h.uplink.send(t, fromSegment(udp4(stranger, idle)))
 		guest.expect(t, udp4(stranger, idle))
 		h.expectDrop(t, segment, "source-mac", func() { segment.send(t, udp4(c, broadcast)) })
-		h.expectDrop(t, guest, "ethertype", func() { guest.send(t, patched(beacon(9), 6, a.mac[:]...)) })
-		h.expectDrop(t, segment, "forbidden", func() { segment.send(t, patched(beacon(9), 6, idle.mac[:]...)) })
+		h.expectDrop(t, guest, "ethertype", func() { guest.send(t, patched(beaconFrame(webVNI, 2, 9), 6, a.mac[:]...)) })
+		h.expectDrop(t, guest, "forbidden", func() { guest.send(t, udp4(a, b.withMAC([6]byte(beaconFrame(0, 0, 0))))) })
 
-		h.uplink.send(t, arriving(there, webVNI, beacon(6)))
+		h.uplink.send(t, arriving(there, webVNI, beaconFrame(webVNI, 2, 6)))
 		eventually(t, "there is the joiner", func() bool { return h.slow.LastBeacon(webVNI).Term == 6 })
 		guest.send(t, udp4(a, idle))
 		h.expectTunnelled(t, there, webVNI, udp4(a, idle))

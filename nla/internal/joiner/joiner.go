@@ -1,9 +1,11 @@
 // Package joiner decides which host joins a network to its real segment. It
 // does no I/O, and reads no clock.
 //
-// The joiner sends beacons to the network's hosts, and the datapath follows the
-// one with the highest term. When they stop, the first candidate that is fit
-// begins a higher term. No server takes part, and a joiner that nobody succeeds
+// The joiner sends beacons to the network's hosts and onto the segment, and the
+// datapath follows the one with the highest term. When they stop, the first
+// candidate that is fit begins a higher term. When they come only over the
+// segment the fabric is split, and a candidate does so if it is on the larger
+// side. No server takes part, and a joiner that nobody succeeds
 // goes on forwarding without its agent.
 package joiner
 
@@ -27,9 +29,10 @@ var announcements = []time.Duration{0, beaconEvery, time.Second}
 
 // News is the last beacon that counted.
 type News struct {
-	Term  uint64
-	Heard time.Duration
-	Own   bool
+	Term uint64
+	// Heard is when it came, and Tunnelled when one last came over the fabric.
+	Heard, Tunnelled time.Duration
+	Own              bool
 }
 
 // A Candidate is one host that can join one network.
@@ -51,7 +54,8 @@ type Action struct {
 }
 
 // Step is called each Tick. A host is fit while its links to the segment and to the fabric are up.
-func (c *Candidate) Step(now time.Duration, fit bool, last News) (a Action) {
+// Prevails probes the network's hosts, and reports whether most, but not the joiner, have lately answered.
+func (c *Candidate) Step(now time.Duration, fit bool, last News, prevails func(joiner model.HostID) bool) (a Action) {
 	if !fit {
 		c.fitSince, c.joinedAt = 0, 0
 		return a
@@ -62,7 +66,10 @@ func (c *Candidate) Step(now time.Duration, fit bool, last News) (a Action) {
 	term := last.Term
 	if !last.Own {
 		c.joinedAt = 0
-		if now-max(last.Heard, c.fitSince) < patience+time.Duration(c.Rank)*Tick {
+		silent := func(since time.Duration) bool {
+			return now-max(since, c.fitSince) >= patience+time.Duration(c.Rank)*Tick
+		}
+		if !silent(last.Heard) && (!silent(last.Tunnelled) || !prevails(model.HostID(term))) {
 			return a
 		}
 		// No two hosts make the same term, and of two that begin together the preferred one wins.

@@ -18,12 +18,14 @@ type host struct {
 	announced bool
 }
 
-func (h *host) hear(now time.Duration, term uint64, own bool) bool {
+func (h *host) hear(now time.Duration, term uint64, own, tunnelled bool) bool {
 	const silence = 300 * time.Millisecond // JOINER_SILENCE
 	if term < h.last.Term && now < h.last.Heard+silence {
 		return false
 	}
-	h.last = News{Term: term, Heard: now, Own: own}
+	if h.last = (News{Term: term, Heard: now, Tunnelled: h.last.Tunnelled, Own: own}); tunnelled {
+		h.last.Tunnelled = now
+	}
 	return true
 }
 
@@ -44,19 +46,31 @@ func (c *cluster) run(d time.Duration) {
 	for end := c.now + d; c.now < end; c.now += Tick {
 		actions := make([]Action, len(c.hosts)) // all decide before any hears
 		for i, h := range c.hosts {
-			actions[i] = h.Step(c.now, h.fit, h.last)
+			actions[i] = h.Step(c.now, h.fit, h.last, func(joiner model.HostID) bool { return c.prevails(h, joiner) })
 		}
 		for i, h := range c.hosts {
 			h.announced = h.announced || actions[i].Announce
-			if term := actions[i].Beacon; term != 0 && h.hear(c.now, term, true) {
+			if term := actions[i].Beacon; term != 0 && h.hear(c.now, term, true, true) {
 				for _, other := range c.hosts {
-					if other != h && other.side == h.side {
-						other.hear(c.now, term, false)
+					if other != h {
+						other.hear(c.now, term, false, other.side == h.side)
 					}
 				}
 			}
 		}
 	}
+}
+
+func (c *cluster) prevails(h *host, joiner model.HostID) bool {
+	beside := 0
+	for _, other := range c.hosts {
+		if other.side == h.side {
+			if beside++; other.Host == joiner {
+				return false
+			}
+		}
+	}
+	return 2*beside > len(c.hosts)
 }
 
 func (c *cluster) joiners() (all []*host) {
@@ -94,11 +108,8 @@ func TestOneJoinerIsLeftAfterAnyTrouble(t *testing.T) {
 			}
 			c.run(Tick * time.Duration(rapid.IntRange(0, 30).Draw(t, "ticks")))
 		}
-		for _, h := range c.hosts {
-			h.side = 0
-		}
 		rapid.SampledFrom(c.hosts).Draw(t, "mended").fit = true
-		c.run(time.Second)
+		c.run(2 * time.Second)
 		got := c.joiners()
 		if len(got) != 1 || !got[0].fit {
 			t.Fatalf("the joiners are %+v, want one that is fit", got)
@@ -107,4 +118,17 @@ func TestOneJoinerIsLeftAfterAnyTrouble(t *testing.T) {
 			t.Fatal("the joiner changed with nothing wrong")
 		}
 	})
+}
+
+func TestTheLargerSideOfASplitFabricJoins(t *testing.T) {
+	c := newCluster(3)
+	c.run(time.Second)
+	for _, step := range []struct{ cutOff, joiner int }{{1, 0}, {0, 1}} {
+		c.hosts[step.cutOff].side = 1
+		c.run(time.Second)
+		if got := c.joiners(); len(got) != 1 || got[0] != c.hosts[step.joiner] {
+			t.Fatalf("with host %d cut off the joiners are %+v, want host %d", step.cutOff, got, step.joiner)
+		}
+		c.hosts[step.cutOff].side = 0
+	}
 }

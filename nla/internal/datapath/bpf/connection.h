@@ -142,11 +142,9 @@ static __always_inline bool is_crowded(const struct port *port)
 	return load && load->all >= port->connection_limit - (port->connection_limit >> 3);
 }
 
-// Adds a connection. The function is global, so that the verifier walks it only once.
-__noinline enum drop_reason remember(const struct port *port, const struct flow *flow, const struct connection *c)
+static __always_inline enum drop_reason remember(const struct port *port, const struct flow *flow,
+						 const struct connection *c)
 {
-	if (!port || !flow || !c)
-		return DROP_MALFORMED;
 	if (!has_room(port, c)) {
 		sweep_if_overdue(seconds());
 		if (!has_room(port, c))

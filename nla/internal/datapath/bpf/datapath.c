@@ -1,5 +1,8 @@
 // The life of a frame. Each function here is a tc program, and each stage that
 // it calls has a header of its own.
+//
+// A chain of calls may use 512 bytes of stack, and Linux 6.1 rounds each
+// function's up to 32. So stages follow each other, rather than call each other.
 
 #include "bounce.h"
 #include "destination.h"
@@ -17,7 +20,7 @@ int from_guest(struct __sk_buff *skb)
 		return drop(UPLINK_SLOT, DROP_NOT_BOUND);
 	if (!port->vni)
 		return drop(port->slot, DROP_NOT_BOUND);
-	if (stands_by(port))
+	if (unlikely(port->flags & PORT_PHYSICAL) && from_segment(skb, port) != NEXT)
 		return CONSUMED;
 
 	struct frame f = {.replayed = skb->mark == MARK_REPLAYED, .open = port->flags & PORT_OPEN};
@@ -173,10 +176,13 @@ static __always_inline int send(struct __sk_buff *skb, const struct port *nobody
 
 	struct members *members = bpf_map_lookup_elem(&networks, &f.label.vni);
 
-	if (!members || !set_macs(skb, &f) || (beacon && !hear_beacon(skb, f.label.vni, slot, 0)))
+	if (!members || !set_macs(skb, &f) || (beacon && !hear_beacon(skb, f.label.vni, FROM_AGENT, slot)))
 		return CONSUMED;
 	f.open = members->open;
-	f.announces = beacon; // hosts that only route into the network need it too
+	if (beacon) {
+		f.announces = true; // hosts that only route into the network need it too
+		f.hash = bpf_get_prandom_u32(); // no one path's failure shall silence them all
+	}
 	return forward(skb, nobody, &f);
 }
 
@@ -213,3 +219,4 @@ const struct probe *unused_probe __attribute__((unused));
 const enum probe_kind *unused_probe_kind __attribute__((unused));
 const enum way_kind *unused_way_kind __attribute__((unused));
 const enum connection_flag *unused_connection_flag __attribute__((unused));
+const struct beacon *unused_beacon __attribute__((unused));

@@ -95,7 +95,7 @@ static __always_inline enum drop_reason locate(struct arrival *a)
 }
 
 // Deals with an arrival that is for no one port. The function is global, so that the verifier walks it only once.
-__noinline int spread(struct __sk_buff *skb, __u32 vni, __u32 from, bool physical)
+__noinline int spread(struct __sk_buff *skb, __u32 vni, bool physical)
 {
 	struct members *members = bpf_map_lookup_elem(&networks, &vni);
 	struct frame f = {.label.vni = vni};
@@ -113,7 +113,7 @@ __noinline int spread(struct __sk_buff *skb, __u32 vni, __u32 from, bool physica
 		if (members)
 			flood_here(skb, members, vni, spared);
 	} else if (f.eth.type == bpf_htons(ETH_P_802_EX1)) {
-		hear_beacon(skb, vni, UPLINK_SLOT, from);
+		hear_beacon(skb, vni, FROM_TUNNEL, 0);
 	}
 	return CONSUMED;
 }
@@ -121,5 +121,5 @@ __noinline int spread(struct __sk_buff *skb, __u32 vni, __u32 from, bool physica
 // Gives a located arrival, without its header, to its ports.
 static __always_inline int receive(struct __sk_buff *skb, const struct arrival *a)
 {
-	return likely(a->port) ? deliver(skb, a->port) : spread(skb, a->vni, a->from, a->ttl > TTL);
+	return likely(a->port) ? deliver(skb, a->port) : spread(skb, a->vni, a->ttl > TTL);
 }

@@ -129,14 +129,15 @@ static __always_inline bool is_syn(const struct frame *f)
 
 // Decides about a packet that belongs to no connection. The function is global,
 // so that the verifier walks it only once.
-__noinline enum drop_reason open_connection(const struct port *port, const struct frame *f, const struct flow *flow,
+__noinline enum drop_reason open_connection(const struct port *port, const struct frame *f, const struct flow *its,
 					    enum passage passage)
 {
-	if (!port || !f || !flow)
+	if (!port || !f || !its)
 		return DROP_MALFORMED;
 	if (passage & REPLY_ONLY)
 		return DROP_NO_CONNECTION;
 
+	const struct flow key = *its, *flow = &key; // Linux 6.1 takes no key from another function's stack
 	bool inward = passage & INWARD, inbound = inward;
 
 	// A guest's word that a connection is older than its groups doesn't make it the opener.

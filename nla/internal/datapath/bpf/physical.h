@@ -1,7 +1,8 @@
 // Says which host joins a network to its real segment: the one whose beacons
-// have the highest term. Its agent sends them; see the joiner package.
+// have the highest term. Its agent sends them, through the tunnels and on the
+// segment; see the joiner package.
 //
-// Two hosts that can't hear each other may both join, and that makes no loop:
+// Two hosts that can't hear each other either way may both join, and that makes no loop:
 // what has come from the segment is never sent to it, by any host.
 #pragma once
 
@@ -10,14 +11,16 @@
 // The beacon follows an Ethernet header, and is little-endian.
 struct beacon {
 	__u64 term;
-	__u64 version;
+	__u32 vni;
+	__u16 host;
+	__u16 version;
 };
 
 #define BEACON_VERSION 1
 
 struct joiner {
 	__u64 term;
-	__u64 heard; // nanoseconds of the monotonic clock
+	__u64 heard, tunnelled; // when last, and when last through a tunnel, in nanoseconds of the monotonic clock
 	struct place place;
 	__u32 zero;
 };
@@ -42,20 +45,39 @@ static __always_inline bool stands_by(const struct port *port)
 	return !joiner || joiner->place.slot != port->slot;
 }
 
-// Takes in a beacon from a slot or from a host, and reports whether that is now the joiner.
-static __noinline bool hear_beacon(struct __sk_buff *skb, __u32 vni, __u16 slot, __u16 host)
+enum channel { FROM_AGENT, FROM_TUNNEL, FROM_SEGMENT };
+
+// Takes in a beacon, and reports whether its sender is now the joiner. That of this host's agent is for a slot.
+static __noinline bool hear_beacon(struct __sk_buff *skb, __u32 vni, enum channel channel, __u16 slot)
 {
 	struct beacon beacon;
 
-	if (bpf_skb_load_bytes(skb, ETH_HLEN, &beacon, sizeof(beacon)) || beacon.version != BEACON_VERSION)
+	if (bpf_skb_load_bytes(skb, ETH_HLEN, &beacon, sizeof(beacon)) || beacon.version != BEACON_VERSION ||
+	    beacon.vni != vni || beacon.host >= HOST_IDS)
 		return false;
 
-	struct joiner now = {beacon.term, bpf_ktime_get_ns(), {slot, host}}, *last = joiner_of(vni);
+	struct joiner now = {.term = beacon.term, .heard = bpf_ktime_get_ns(), .place = {slot, slot ? 0 : beacon.host}};
+	struct joiner *last = joiner_of(vni);
 
+	now.tunnelled = channel != FROM_SEGMENT ? now.heard : last ? last->tunnelled : 0;
 	if (!last)
 		return !bpf_map_update_elem(&joiners, &vni, &now, BPF_NOEXIST);
 	if (now.term < last->term && now.heard < last->heard + JOINER_SILENCE)
 		return false;
+	if (now.term == last->term && last->place.slot && !slot) // the segment has sent our own back
+		return false;
 	*last = now;
 	return true;
+}
+
+// Decides whether a frame from a real segment is for this host to pass on.
+static __noinline int from_segment(struct __sk_buff *skb, const struct port *port)
+{
+	struct ethernet *eth = header(skb, 0, sizeof(*eth));
+
+	if (!eth || !mac_equal(&eth->dst, &HOSTS_MAC))
+		return stands_by(port) ? CONSUMED : NEXT;
+	if (eth->type == bpf_htons(ETH_P_802_EX1))
+		hear_beacon(skb, port->vni, FROM_SEGMENT, 0);
+	return CONSUMED;
 }
