@@ -3,6 +3,7 @@
 package vmtest
 
 import (
+	"cmp"
 	"encoding/binary"
 	"testing"
 	"unsafe"
@@ -26,7 +27,7 @@ const (
 // smallFrames sends 64-byte UDP frames, a batch at a time. Its unit is a frame.
 func smallFrames(t *testing.T, s setup) func() (int, int) {
 	const batches, batch = 16, 32
-	frame := small(t, s.a, s.b, layers.IPProtocolUDP, &layers.UDP{SrcPort: 1000, DstPort: 2000})
+	frame := s.small(t, s.a, s.b, layers.IPProtocolUDP, &layers.UDP{SrcPort: 1000, DstPort: 2000})
 	return func() (sent, arrived int) {
 		for range batches {
 			for range batch {
@@ -44,7 +45,7 @@ func smallFrames(t *testing.T, s setup) func() (int, int) {
 func roundTrips(t *testing.T, s setup) func() (int, int) {
 	const trips = 256
 	echo := func(from, to *rig.TAP, kind uint8) []byte {
-		return small(t, from, to, layers.IPProtocolICMPv4, &layers.ICMPv4{TypeCode: layers.CreateICMPv4TypeCode(kind, 0)})
+		return s.small(t, from, to, layers.IPProtocolICMPv4, &layers.ICMPv4{TypeCode: layers.CreateICMPv4TypeCode(kind, 0)})
 	}
 	request, reply := echo(s.a, s.b, layers.ICMPv4TypeEchoRequest), echo(s.b, s.a, layers.ICMPv4TypeEchoReply)
 	return func() (sent, arrived int) {
@@ -67,7 +68,7 @@ func bulk(t *testing.T, s setup) func() (int, int) {
 	const headers = vnetHeaderLen + ipHeadersLen + tcpLen
 	mss := s.a.MTU - 20 - tcpLen
 	payload := segments * mss
-	frame := offloaded(t, rig.VnetHeader{
+	frame := s.offloaded(t, rig.VnetHeader{
 		Flags: unix.VIRTIO_NET_HDR_F_NEEDS_CSUM, GSOType: unix.VIRTIO_NET_HDR_GSO_TCPV4, GSOSize: uint16(mss),
 		HeaderLen: ipHeadersLen + tcpLen, CsumStart: ipHeadersLen, CsumOffset: checksumAt,
 	}, s.a, s.b, layers.IPProtocolTCP, &layers.TCP{SrcPort: 1000, DstPort: 2000, ACK: true, PSH: true, Window: 1000}, payload)
@@ -86,17 +87,18 @@ func bulk(t *testing.T, s setup) func() (int, int) {
 	}
 }
 
-func small(t *testing.T, from, to *rig.TAP, proto layers.IPProtocol, upper gopacket.SerializableLayer) []byte {
+func (s setup) small(t *testing.T, from, to *rig.TAP, proto layers.IPProtocol, upper gopacket.SerializableLayer) []byte {
 	const frameLen, upperLen = 64, 8
-	return offloaded(t, rig.VnetHeader{}, from, to, proto, upper, frameLen-ipHeadersLen-upperLen)
+	return s.offloaded(t, rig.VnetHeader{}, from, to, proto, upper, frameLen-ipHeadersLen-upperLen)
 }
 
 // offloaded returns what a guest writes to its TAP.
-func offloaded(t *testing.T, header rig.VnetHeader, from, to *rig.TAP, proto layers.IPProtocol, upper gopacket.SerializableLayer, payload int) []byte {
+func (s setup) offloaded(t *testing.T, header rig.VnetHeader, from, to *rig.TAP, proto layers.IPProtocol, upper gopacket.SerializableLayer, payload int) []byte {
 	data, err := binary.Append(nil, binary.NativeEndian, header)
 	rig.Check(t, err)
+	next := cmp.Or(s.via, to.MAC)
 	return append(data, rig.Build(t,
-		&layers.Ethernet{SrcMAC: from.MAC[:], DstMAC: to.MAC[:], EthernetType: layers.EthernetTypeIPv4},
+		&layers.Ethernet{SrcMAC: from.MAC[:], DstMAC: next[:], EthernetType: layers.EthernetTypeIPv4},
 		&layers.IPv4{Version: 4, TTL: 64, Flags: layers.IPv4DontFragment, Protocol: proto, SrcIP: from.IPv4.AsSlice(), DstIP: to.IPv4.AsSlice()},
 		upper, gopacket.Payload(make([]byte, payload)))...)
 }

@@ -19,14 +19,21 @@ import (
 type setup struct {
 	name string
 	a, b *rig.TAP
+	via  encap.MAC // of the router between them, if there is one
 }
 
 // newSetup builds two hosts on one cable, in wire mode, with a TAP each. It is
 // for join to carry the TAPs' frames.
-func newSetup(t *testing.T, name string, kernelReceive bool, join func(h, other *rig.Host, tap, far *rig.TAP)) setup {
+func newSetup(t *testing.T, name string, kernelReceive bool, join joinFunc) setup {
+	return newSetupOf(t, name, kernelReceive, twins, "acme/web/b", join)
+}
+
+type joinFunc func(h, other *rig.Host, tap, far *rig.TAP)
+
+func newSetupOf(t *testing.T, name string, kernelReceive bool, config, far string, join joinFunc) setup {
 	c := rig.New(t, rig.Options{BackToBack: true, Wire: true, KernelReceive: kernelReceive})
-	c.Apply(t, twins)
-	s := setup{name, c.Hosts[0].UnattachedTAP(t, c.Port(t, "acme/web/a")), c.Hosts[1].UnattachedTAP(t, c.Port(t, "acme/web/b"))}
+	c.Apply(t, config)
+	s := setup{name: name, a: c.Hosts[0].UnattachedTAP(t, c.Port(t, "acme/web/a")), b: c.Hosts[1].UnattachedTAP(t, c.Port(t, far))}
 	for _, h := range c.Hosts {
 		h.Sh(t, "echo 1 >/proc/sys/net/ipv6/conf/all/disable_ipv6") // only the benchmark's frames shall arrive
 	}
@@ -39,7 +46,11 @@ func newSetup(t *testing.T, name string, kernelReceive bool, join func(h, other 
 }
 
 func weftSetup(t *testing.T, name string, kernelReceive bool) setup {
-	return newSetup(t, name, kernelReceive, func(h, _ *rig.Host, tap, _ *rig.TAP) { h.Attach(t, tap.Path, tap.Device) })
+	return newSetup(t, name, kernelReceive, attachToWeft(t))
+}
+
+func attachToWeft(t *testing.T) joinFunc {
+	return func(h, _ *rig.Host, tap, _ *rig.TAP) { h.Attach(t, tap.Path, tap.Device) }
 }
 
 // barePeer is a bridge and the kernel's VXLAN device, at their fastest.

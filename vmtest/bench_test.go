@@ -23,7 +23,11 @@ var rounds = flag.Int("bench.rounds", 1000, "how many turns each set-up gets at 
 // TestBenchDatapath is the main benchmark; docs/benchmark.md has its method.
 // It fails only if frames are lost.
 func TestBenchDatapath(t *testing.T) {
-	setups := []setup{barePeer(t), weftSetup(t, "weft", false), weftSetup(t, "weft, older kernels' receive path", true), limit(t)}
+	compare(t, []setup{barePeer(t), weftSetup(t, "weft", false), weftSetup(t, "weft, older kernels' receive path", true), limit(t)})
+}
+
+// compare prints each set-up's speed as a ratio to the first one's.
+func compare(t *testing.T, setups []setup) {
 	columns := []struct {
 		title, unit string
 		scale       float64

@@ -23,6 +23,10 @@ func testLibvirtMigration(t *testing.T, c *rig.Cluster, from, to *rig.Libvirt, p
 	vm := from.Shell(t, "nomad")
 	vm.Configure(t, port)
 	vm.Sh(t, "nc -l -p 7 -e cat >/dev/null 2>&1 &\nuntil netstat -ltn | grep -q ':7 '; do sleep 0.1; done")
+	// What the guest sends passes only as part of a connection that it has taken along.
+	c.Apply(t, "tenants: {acme: {security-groups: {echo: {ingress: {protocol: tcp, dst-ports: 7}, egress: {protocol: icmp}}}}}")
+	c.Weft(t, "port", "set", port.Path, "--security-group", "echo")
+	c.Settle(t)
 	transfer := startEcho(t, peer, netip.AddrPortFrom(port.IPv4, 7))
 
 	// At this many MiB a second the move would take minutes.
