@@ -67,9 +67,12 @@ type call struct{ near, far net.Conn }
 func callThrough(t *testing.T, from, peer rig.Node, to netip.AddrPort) (c call) {
 	t.Helper()
 	var listener net.Listener
-	peer.Do(t, func() (err error) {
-		listener, err = net.Listen("tcp", fmt.Sprint(":", to.Port()))
-		return err
+	// A child that another test is just starting may still hold the last listener.
+	rig.Eventually(t, fmt.Sprint(peer.Name, " listens on port ", to.Port()), func() bool {
+		return peer.Node.Do(func() (err error) {
+			listener, err = net.Listen("tcp", fmt.Sprint(":", to.Port()))
+			return err
+		}) == nil
 	})
 	defer listener.Close()
 	from.Do(t, func() (err error) {
@@ -293,18 +296,24 @@ func TestNATRefuses(t *testing.T) {
 		return host.Drops(t, g.Path, "forbidden") > before
 	})
 
-	// passes also shows that what the guest sent before has been dealt with.
-	passes := func(t *testing.T, g *rig.Guest, port uint16) {
-		t.Helper()
+	// converse opens a connection in each family, and returns a function that uses them again.
+	converse := func(t *testing.T, g *rig.Guest) (again func()) {
+		var pairs [][2]rig.Socket
 		for _, web := range internet.Web {
-			near, far := g.UDP(t, g.IPLike(web), port), internet.UDP(t, web, 53)
-			near.Send(t, far.Addr(), []byte("question"))
-			far.Send(t, receiveFrom(t, far, []byte("question")), []byte("answer"))
-			receiveFrom(t, near, []byte("answer"))
-			rig.Check(t, errors.Join(near.Close(), far.Close()))
+			pairs = append(pairs, [2]rig.Socket{g.UDP(t, g.IPLike(web), 0), internet.UDP(t, web, 0)})
 		}
+		again = func() {
+			t.Helper()
+			for _, pair := range pairs {
+				near, far := pair[0], pair[1]
+				near.Send(t, far.Addr(), []byte("question"))
+				far.Send(t, receiveFrom(t, far, []byte("question")), []byte("answer"))
+				receiveFrom(t, near, []byte("answer"))
+			}
+		}
+		again()
+		return again
 	}
-	passes(t, g, 0)
 
 	t.Run("the cluster's addresses", func(t *testing.T) {
 		forbidden := host.Drops(t, g.Path, "forbidden")
@@ -345,7 +354,7 @@ func TestNATRefuses(t *testing.T) {
 			forbidden++
 			host.ExpectDrops(t, g.Path, "forbidden", forbidden)
 		}
-		passes(t, g, 0)
+		converse(t, g)
 		if got := victim.Drain(t, isForged); len(got) > 0 {
 			t.Fatalf("the other tenant received\n%s", got[0])
 		}
@@ -357,7 +366,7 @@ func TestNATRefuses(t *testing.T) {
 
 	t.Run("connections beyond the quota", func(t *testing.T) {
 		greedy, neighbour := viaGateway(t, host.Guest(t, "acme/web/a")), viaGateway(t, host.Guest(t, "acme/app/b"))
-		passes(t, greedy, 7000)
+		goOn := converse(t, greedy)
 		far := internet.UDP(t, internet.Web[0], 0)
 		const open, limit, tries = 2, 8, 20
 		for i := range tries {
@@ -369,7 +378,7 @@ func TestNATRefuses(t *testing.T) {
 		host.ExpectDrops(t, greedy.Path, "connection-limit", open+tries-limit)
 		neighbour.UDP(t, neighbour.IPv4, 0).Send(t, far.Addr(), []byte("from the neighbour"))
 		receiveFrom(t, far, []byte("from the neighbour"))
-		passes(t, greedy, 7000) // its open connections go on
+		goOn()
 	})
 }
 

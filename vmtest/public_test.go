@@ -110,6 +110,10 @@ func usePublicAddresses(t *testing.T, c *rig.Cluster, internet rig.Internet, poo
 	near, public, far := guest(home, "globex/web/near"), guest(home, "globex/web/public"), guest(away, "globex/web/far")
 	c.Settle(t)
 
+	var sockets [][2]rig.Socket
+	for _, ip := range server.IPs() {
+		sockets = append(sockets, [2]rig.Socket{server.UDP(t, ip, 22), server.UDP(t, ip, 443)})
+	}
 	var open []call
 	reach := func() {
 		t.Helper()
@@ -123,8 +127,7 @@ func usePublicAddresses(t *testing.T, c *rig.Cluster, internet rig.Internet, poo
 			callThrough(t, near.Node, server.Node, https)
 			callThrough(t, far.Node, server.Node, https)
 
-			closed, allowed := server.UDP(t, server.IPLike(web), 22), server.UDP(t, server.IPLike(web), 443)
-			stranger := internet.UDP(t, web, 0)
+			closed, allowed, stranger := sockets[family][0], sockets[family][1], internet.UDP(t, web, 0)
 			stranger.Send(t, at(https.Addr(), 22), []byte("to a closed port"))
 			stranger.Send(t, https, []byte("to an open one"))
 			allowed.Send(t, receiveFrom(t, allowed, []byte("to an open one")), []byte("answer"))
@@ -133,8 +136,6 @@ func usePublicAddresses(t *testing.T, c *rig.Cluster, internet rig.Internet, poo
 			}
 			allowed.Send(t, closed.Addr(), []byte("from itself"))
 			receiveFrom(t, closed, []byte("from itself"))
-			closed.Close()
-			allowed.Close()
 		}
 	}
 	for family := range internet.Web {
