@@ -1,5 +1,9 @@
 // Package usertcp ends one guest's TCP connections in user space, so that its
 // packets never enter the host's stack.
+//
+// A panic on one of gVisor's own goroutines or timers can't be recovered. So a
+// guest reaches no more of it than plain TCP: no IP options, extension headers,
+// fragments, ICMP or selective acknowledgements.
 package usertcp
 
 import (
@@ -80,6 +84,8 @@ func (s *Stack) listen(port uint16, events *waiter.Queue) (tcpip.Endpoint, tcpip
 	for _, err := range []tcpip.Error{
 		s.stack.SetTransportProtocolOption(tcp.ProtocolNumber, &tcpip.TCPReceiveBufferSizeRangeOption{Min: bufferSize, Default: bufferSize, Max: bufferSize}),
 		s.stack.SetTransportProtocolOption(tcp.ProtocolNumber, &tcpip.TCPSendBufferSizeRangeOption{Min: bufferSize, Default: bufferSize, Max: bufferSize}),
+		s.stack.SetTransportProtocolOption(tcp.ProtocolNumber, new(tcpip.TCPSACKEnabled)), // off
+		s.stack.SetTransportProtocolOption(tcp.ProtocolNumber, new(tcpip.TCPRecovery)),    // nor RACK
 		s.stack.CreateNIC(nic, s.link),
 		s.stack.SetPromiscuousMode(nic, true),
 		s.stack.SetSpoofing(nic, true),
@@ -94,7 +100,7 @@ func (s *Stack) listen(port uint16, events *waiter.Queue) (tcpip.Endpoint, tcpip
 	return listener, nil
 }
 
-// Input takes a packet from the guest.
+// Input takes a whole TCP packet from the guest.
 func (s *Stack) Input(p wire.Packet) {
 	s.mu.Lock()
 	if len(s.peers) >= maxPeers {
@@ -107,7 +113,7 @@ func (s *Stack) Input(p wire.Packet) {
 	if p.Src.Is4() {
 		protocol = ipv4.ProtocolNumber
 	}
-	packet := stack.NewPacketBuffer(stack.PacketBufferOptions{Payload: buffer.MakeWithData(p.IP)})
+	packet := stack.NewPacketBuffer(stack.PacketBufferOptions{Payload: buffer.MakeWithData(p.Bare())})
 	defer packet.DecRef()
 	s.link.InjectInbound(protocol, packet)
 }

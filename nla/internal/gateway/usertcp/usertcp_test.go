@@ -4,8 +4,10 @@ import (
 	"bytes"
 	"context"
 	"io"
+	"math/bits"
 	"net"
 	"net/netip"
+	"runtime"
 	"slices"
 	"strings"
 	"sync/atomic"
@@ -100,6 +102,30 @@ func TestConnectionsWaitTheirTurn(t *testing.T) {
 	}
 }
 
+func TestOnlyPlainTCPReachesTheStack(t *testing.T) {
+	guest, gateway := netip.MustParseAddr("fd00:1::10"), netip.MustParseAddr("fd00:1::1")
+	frames := make(chan []byte, queueLen)
+	s, err := Listen(t.Context(), 53, 1280, func(frame []byte) { frames <- frame }, echo)
+	if err != nil {
+		t.Fatal(err)
+	}
+	t.Cleanup(s.Close)
+
+	ip := &layers.IPv6{Version: 6, HopLimit: 64, NextHeader: layers.IPProtocolIPv6Fragment, SrcIP: guest.AsSlice(), DstIP: gateway.AsSlice()}
+	// The first promises more fragments, and the second hides that.
+	fragments := gopacket.Payload{0: byte(layers.IPProtocolIPv6Fragment), 3: 1, 8: byte(layers.IPProtocolTCP), 15: 0}
+	syn := &layers.TCP{SrcPort: 40000, DstPort: 53, SYN: true, Options: []layers.TCPOption{{OptionType: layers.TCPOptionKindSACKPermitted}}}
+	_ = syn.SetNetworkLayerForChecksum(ip)
+	s.Input(packetOf(layers.EthernetTypeIPv6, ip, fragments, syn))
+	if s.stack.Stats().TCP.ValidSegmentsReceived.Value() != 1 {
+		t.Fatal("the stack holds it as a fragment")
+	}
+	p, _ := wire.Parse(<-frames)
+	if h := header.TCP(p.Payload); h.Flags() != header.TCPFlagSyn|header.TCPFlagAck || header.ParseSynOptions(h.Options(), true).SACKPermitted {
+		t.Errorf("it answers %x", p.Payload)
+	}
+}
+
 func FuzzTCP(f *testing.F) {
 	guest, gateway := netip.MustParseAddr("10.0.1.10"), netip.MustParseAddr("10.0.1.1")
 	s, err := Listen(f.Context(), 53, 1280, func(frame []byte) {
@@ -122,9 +148,58 @@ func FuzzTCP(f *testing.F) {
 		h.SetChecksum(0)
 		h.SetChecksum(^checksum.Checksum(h, header.PseudoHeaderChecksum(header.TCPProtocolNumber,
 			tcpip.AddrFromSlice(packet.SrcIP), tcpip.AddrFromSlice(packet.DstIP), uint16(len(h)))))
-		buf := gopacket.NewSerializeBuffer()
-		_ = gopacket.SerializeLayers(buf, gopacket.SerializeOptions{FixLengths: true, ComputeChecksums: true}, packet, gopacket.Payload(h))
-		p, _ := wire.Parse(append(wire.FromGateway(encap.MAC{2}, guest, gateway).Link, buf.Bytes()...))
-		s.Input(p)
+		s.Input(packetOf(layers.EthernetTypeIPv4, packet, gopacket.Payload(h)))
 	})
+}
+
+// FuzzConnection gets past the handshake, which FuzzTCP can't guess. Each five
+// bytes are a segment: its flags, how far its numbers are off, its window and its length.
+func FuzzConnection(f *testing.F) {
+	guest, gateway := netip.MustParseAddr("10.0.1.10"), netip.MustParseAddr("10.0.1.1")
+	f.Add(uint16(1200), []byte{0x18, 0, 0, 255, 200, 0x10, 0, 0, 0, 9, 0x10, 5, 0xfe, 1, 50, 0x11, 0, 0, 9, 0, 0x10, 0, 0, 9, 0})
+	f.Fuzz(func(t *testing.T, mss uint16, script []byte) {
+		var sent, taken atomic.Uint32 // by the stack
+		answered := make(chan struct{}, 1)
+		s, err := Listen(t.Context(), 53, 1280, func(frame []byte) {
+			p, ok := wire.Parse(frame)
+			if !ok || p.Dst != guest || len(p.IP) > 1280 {
+				t.Errorf("a bad frame: %x", frame)
+				return
+			}
+			h := header.TCP(p.Payload)
+			sent.Store(h.SequenceNumber() + uint32(len(h.Payload())) + uint32(bits.OnesCount8(uint8(h.Flags()&(header.TCPFlagSyn|header.TCPFlagFin)))))
+			taken.Store(h.AckNumber())
+			select {
+			case answered <- struct{}{}:
+			default:
+			}
+		}, echo)
+		if err != nil {
+			t.Fatal(err)
+		}
+		defer s.Close()
+		send := func(segment layers.TCP, size byte) {
+			ip := &layers.IPv4{Version: 4, TTL: 64, Protocol: layers.IPProtocolTCP, SrcIP: guest.AsSlice(), DstIP: gateway.AsSlice()}
+			segment.SrcPort, segment.DstPort = 40000, 53
+			_ = segment.SetNetworkLayerForChecksum(ip)
+			s.Input(packetOf(layers.EthernetTypeIPv4, ip, &segment, make(gopacket.Payload, size)))
+			runtime.Gosched()
+		}
+		send(layers.TCP{SYN: true, Window: 1000, Options: []layers.TCPOption{{OptionType: layers.TCPOptionKindMSS, OptionData: []byte{byte(mss >> 8), byte(mss)}}}}, 0)
+		<-answered
+		for b := range slices.Chunk(script[:len(script)/5*5], 5) {
+			send(layers.TCP{
+				FIN: b[0]&1 != 0, SYN: b[0]&2 != 0, RST: b[0]&4 != 0, PSH: b[0]&8 != 0, ACK: b[0]&16 != 0,
+				Seq: taken.Load() + uint32(int8(b[1])), Ack: sent.Load() + uint32(int8(b[2])), Window: uint16(b[3]),
+			}, b[4])
+		}
+	})
+}
+
+func packetOf(kind layers.EthernetType, parts ...gopacket.SerializableLayer) wire.Packet {
+	link := &layers.Ethernet{SrcMAC: make([]byte, 6), DstMAC: make([]byte, 6), EthernetType: kind}
+	buf := gopacket.NewSerializeBuffer()
+	_ = gopacket.SerializeLayers(buf, gopacket.SerializeOptions{FixLengths: true, ComputeChecksums: true}, slices.Insert(parts, 0, gopacket.SerializableLayer(link))...)
+	p, _ := wire.Parse(buf.Bytes())
+	return p
 }

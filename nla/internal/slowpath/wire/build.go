@@ -56,6 +56,11 @@ func (p Packet) Back() Header {
 	return Header{Link: slices.Concat(p.Link[macsLen/2:macsLen], p.Link[:macsLen/2], p.Link[macsLen:]), Src: p.Dst, Dst: p.Src}
 }
 
+// Bare returns the packet without its options or extension headers.
+func (p Packet) Bare() []byte {
+	return Header{Src: p.Src, Dst: p.Dst}.frame(p.Protocol, p.Payload, piece{})
+}
+
 // Room returns how much UDP data fits into a packet of this family.
 func (h Header) Room(mtu int) int { return mtu - h.ipLen() - udpLen }
 
