@@ -44,7 +44,7 @@ func (n *Network) Advert(port model.Port) Advert {
 	}
 	a := Advert{
 		mtu: n.MTU, isRouter: n.Served, search: n.Search(), prefixes: []netip.Prefix{home.CIDR},
-		routes: atMost(n.Routed(port, false), maxAdvertRoutes), resolvers: atMost(n.Resolvers(home), maxAdvertResolvers),
+		routes: n.Routed(port, false, maxAdvertRoutes), resolvers: atMost(n.Resolvers(home), maxAdvertResolvers),
 	}
 	for _, s := range n.Subnets {
 		if s.CIDR.Addr().Is6() && s.CIDR != home.CIDR && len(a.prefixes) < maxAdvertPrefixes {

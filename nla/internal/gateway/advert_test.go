@@ -62,3 +62,15 @@ func TestTheLargestAdvertisementFits(t *testing.T) {
 		t.Errorf("it has %d bytes", len(p.IP))
 	}
 }
+
+// Every guest makes one for every view, and keeps it.
+func TestAnAdvertisementDoesNotGrowWithItsRouter(t *testing.T) {
+	v := gatewaytest.View()
+	gatewaytest.Change(v.Routers, "acme/main", func(r *model.Router) {
+		route := model.StaticRoute{To: netip.MustParsePrefix("fd00:9::/64"), Via: netip.MustParseAddr("fd00:2::10")}
+		r.Routes = slices.Repeat([]model.StaticRoute{route}, model.MaxRoutes)
+	})
+	if routes := advertOf(v).routes; len(routes) != maxAdvertRoutes || cap(routes) > 2*maxAdvertRoutes {
+		t.Errorf("it has %d routes, in room for %d", len(routes), cap(routes))
+	}
+}

@@ -24,6 +24,7 @@ type Network struct {
 
 	connected []Subnet
 	index     func() *index
+	underlay  func() []netip.Prefix
 }
 
 // A Subnet is one of a router's.
@@ -36,9 +37,10 @@ type Subnet struct {
 func Networks(v *model.View, maxMTU int) map[model.NetworkName]*Network {
 	networks := make(map[model.NetworkName]*Network, len(v.Networks))
 	routers, indexed := v.RoutersByNetwork(), sync.OnceValue(func() *index { return newIndex(v) })
+	underlay := sync.OnceValue(func() []netip.Prefix { return underlayOf(v) })
 	for name, n := range v.Networks {
 		n.MTU = min(n.MTU, maxMTU)
-		networks[name] = &Network{Network: n, View: v, Router: routers[name], Served: n.HasGateway(routers[name]), index: indexed}
+		networks[name] = &Network{Network: n, View: v, Router: routers[name], Served: n.HasGateway(routers[name]), index: indexed, underlay: underlay}
 	}
 	for _, n := range networks {
 		if n.connected != nil {
@@ -125,20 +127,21 @@ func (n *Network) Route(dst netip.Addr) (hop netip.Addr, in Subnet, ok bool) {
 	return hop, in, ok
 }
 
-// Routed returns the prefixes of one family that a guest reaches through the
+// Routed returns the first prefixes of one family that a guest reaches through the
 // gateway, besides the default. An appliance is not told those that lead to itself.
-func (n *Network) Routed(port model.Port, is4 bool) (prefixes []netip.Prefix) {
+func (n *Network) Routed(port model.Port, is4 bool, most int) (prefixes []netip.Prefix) {
+	wanted := func(p netip.Prefix) bool { return len(prefixes) < most && p.Addr().Is4() == is4 && p.Bits() > 0 }
 	for _, s := range n.connected {
-		if s.Network != n {
+		if s.Network != n && wanted(s.CIDR) {
 			prefixes = append(prefixes, s.CIDR)
 		}
 	}
 	for _, r := range n.Router.Routes {
-		if !slices.Contains(port.IPs, r.Via) && !slices.Contains(port.AllowedAddresses, r.Via) {
+		if wanted(r.To) && !slices.Contains(port.IPs, r.Via) && !slices.Contains(port.AllowedAddresses, r.Via) {
 			prefixes = append(prefixes, r.To)
 		}
 	}
-	return slices.DeleteFunc(prefixes, func(p netip.Prefix) bool { return p.Addr().Is4() != is4 || p.Bits() == 0 })
+	return prefixes
 }
 
 // Resolvers returns the DNS servers that are offered in one of the network's subnets.

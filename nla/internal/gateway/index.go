@@ -7,12 +7,11 @@ import (
 	"weft/internal/model"
 )
 
-// An index has what takes a walk over all ports or hosts to know.
+// An index has what takes a walk over all ports to know.
 type index struct {
-	owners   map[place]model.PortName
-	shared   map[place]bool
-	open     map[model.NetworkName]bool // machines there may have addresses that weft does not know
-	underlay []netip.Prefix
+	owners map[place]model.PortName
+	shared map[place]bool
+	open   map[model.NetworkName]bool // machines there may have addresses that weft does not know
 }
 
 type place struct {
@@ -34,15 +33,18 @@ func newIndex(v *model.View) *index {
 			x.open[network] = true
 		}
 	}
+	return x
+}
+
+func underlayOf(v *model.View) (list []netip.Prefix) {
 	for _, h := range v.Hosts {
-		x.underlay = append(x.underlay, h.Guarded.List()...)
+		list = append(list, h.Guarded.List()...)
 		for _, a := range h.Addresses() {
-			x.underlay = append(x.underlay, model.PrefixOf(a))
+			list = append(list, model.PrefixOf(a))
 		}
 	}
-	slices.SortFunc(x.underlay, netip.Prefix.Compare)
-	x.underlay = slices.Compact(x.underlay)
-	return x
+	slices.SortFunc(list, netip.Prefix.Compare)
+	return slices.Compact(list)
 }
 
 // Owner returns the network's port that has an address as its own.
@@ -60,7 +62,7 @@ func (n *Network) MayAnswer(a netip.Addr) bool {
 
 // IsUnderlay reports whether all of a prefix belongs to the hosts, or to their uplinks' subnets.
 func (n *Network) IsUnderlay(p netip.Prefix) bool {
-	return slices.ContainsFunc(n.index().underlay, func(u netip.Prefix) bool { return Within(p, u) })
+	return slices.ContainsFunc(n.underlay(), func(u netip.Prefix) bool { return Within(p, u) })
 }
 
 // Within reports whether all of one prefix lies in another.

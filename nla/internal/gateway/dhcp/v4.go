@@ -118,18 +118,18 @@ func (x exchange) configure4(o *options4, subnet model.Subnet) {
 		dhcpv4.OptDomainSearch(&rfc1035label.Labels{Labels: n.Search()}),
 	)
 
+	const longestRoute = 9
 	var routes dhcpv4.Routes
 	for _, s := range n.Subnets {
 		if s.CIDR.Addr().Is4() && s.CIDR != subnet.CIDR {
 			routes = append(routes, route(s.CIDR, netip.IPv4Unspecified()))
 		}
 	}
-	for _, p := range n.Routed(x.port, true) {
+	for _, p := range n.Routed(x.port, true, math.MaxUint8/longestRoute) {
 		routes = append(routes, route(p, router))
 	}
 	// A client that takes these ignores the router option (RFC 3442), so the
 	// default comes last. It also stands in for those that don't fit.
-	const longestRoute = 9
 	if fit := min(o.room-2, math.MaxUint8)/longestRoute - 1; fit > 0 && len(routes) > 0 {
 		everything := route(netip.PrefixFrom(netip.IPv4Unspecified(), 0), router)
 		o.add(dhcpv4.OptClasslessStaticRoute(append(routes[:min(len(routes), fit)], everything)...))
