@@ -26,6 +26,9 @@ const (
 	// ICMP errors a second (RFC 1812, 4.3.2.8). traceroute sends up to 90 probes at once.
 	errorRate  = 100
 	errorBurst = 200
+
+	// broadcastRate is how many a second a guest may have the gateway make: each is copied to a whole network.
+	broadcastRate = 32
 )
 
 // A guest is the state and the goroutine of one slot.
@@ -43,7 +46,7 @@ type guest struct {
 
 	// Only its own goroutine touches these.
 	errors     *rate.Limiter
-	refreshes  *rate.Limiter
+	broadcasts *rate.Limiter
 	fragments  wire.Reassembler
 	advert     gateway.Advert
 	nextAdvert time.Time
@@ -57,7 +60,7 @@ func (d *dispatcher) start(ctx context.Context, slot datapath.Slot, who Guest, n
 	g := &guest{
 		SlowPath: d.SlowPath, Guest: who, slot: slot,
 		frames: make(chan datapath.Frame, backlog), changed: make(chan struct{}, 1),
-		errors: rate.NewLimiter(errorRate, errorBurst), refreshes: rate.NewLimiter(maxSearches, maxSearches),
+		errors: rate.NewLimiter(errorRate, errorBurst), broadcasts: rate.NewLimiter(broadcastRate, broadcastRate),
 		warnings: rate.Sometimes{Interval: time.Minute}, searches: map[hop]*search{},
 	}
 	g.network.Store(n)

@@ -222,6 +222,32 @@ func TestASlotsNextGuestGetsNoLateAnswer(t *testing.T) {
 	})
 }
 
+func TestAHeldFrameDoesNotPassForTheNextGuests(t *testing.T) {
+	onHost(t, func(h *host) {
+		h.hand(web1, datapath.Miss, probe("10.0.1.10", "10.0.1.11"))
+		h.saw("ask")
+		h.Show(Scene{View: gatewaytest.View(), MaxMTU: mtu, Guests: map[datapath.Slot]Guest{web1: {"", "twin/web"}}})
+		h.answer()
+		h.saw()
+	})
+}
+
+func TestRelayedBroadcastsAreLimited(t *testing.T) {
+	mac := gatewaytest.MAC(1)
+	discover, _ := dhcpv4.NewDiscovery(mac[:])
+	frame := routed("0.0.0.0", "255.255.255.255").UDP(wire.Datagram{SrcPort: 68, DstPort: 67, Data: discover.ToBytes()})
+	copy(frame[len(mac):], mac[:])
+	onHost(t, func(h *host) {
+		v := gatewaytest.View()
+		gatewaytest.Change(v.Networks, "acme/web", func(n *model.Network) { n.DHCPRelay = gatewaytest.Addrs("10.0.3.5") })
+		h.show(v)
+		for range 2 * broadcastRate {
+			h.hand(web1, datapath.Serve, frame)
+		}
+		h.saw(slices.Repeat([]string{fmt.Sprintf("send %d bytes into 3", len(frame))}, broadcastRate)...)
+	})
+}
+
 func TestAPanicCostsOnePacket(t *testing.T) {
 	onHost(t, func(h *host) {
 		h.onDelivery(func(datapath.Slot, []byte) { panic("a bug") })

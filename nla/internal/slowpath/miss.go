@@ -23,16 +23,22 @@ type queue struct {
 	filled chan struct{}
 
 	mu     sync.Mutex
-	frames []datapath.Frame
+	frames []miss
 	bytes  map[datapath.Slot]int
 	total  int
+}
+
+// A miss is a held frame, and who had its slot when it came, if anyone.
+type miss struct {
+	datapath.Frame
+	sender Guest
 }
 
 func newQueue() *queue {
 	return &queue{bytes: map[datapath.Slot]int{}, filled: make(chan struct{}, 1)}
 }
 
-func (q *queue) hold(f datapath.Frame) bool {
+func (q *queue) hold(f miss) bool {
 	q.mu.Lock()
 	defer q.mu.Unlock()
 	// When all is full, a port that holds nothing still gets its first frame in.
@@ -46,7 +52,7 @@ func (q *queue) hold(f datapath.Frame) bool {
 	return true
 }
 
-func (q *queue) take() []datapath.Frame {
+func (q *queue) take() []miss {
 	q.mu.Lock()
 	defer q.mu.Unlock()
 	frames := q.frames
@@ -57,7 +63,7 @@ func (q *queue) take() []datapath.Frame {
 
 // release replays the held frames, each after a question to the directory that
 // was put after the frame came.
-func (q *queue) release(ctx context.Context, link Link, agent Agent) {
+func (q *queue) release(ctx context.Context, s *SlowPath) {
 	for {
 		select {
 		case <-q.filled:
@@ -66,9 +72,12 @@ func (q *queue) release(ctx context.Context, link Link, agent Agent) {
 		}
 		next := time.Now().Add(pace)
 		frames := q.take()
-		agent.CatchUp(ctx)
+		s.agent.CatchUp(ctx)
 		for _, f := range frames {
-			_ = link.Replay(f.From, f.Data)
+			// The slot may by now be another tenant's.
+			if now, taken := s.scene.Load().Guests[f.From]; !taken || now == f.sender || f.sender == (Guest{}) {
+				_ = s.link.Replay(f.From, f.Data)
+			}
 		}
 		time.Sleep(time.Until(next))
 	}

@@ -59,7 +59,7 @@ func (g *guest) seek(p wire.Packet, frame []byte) {
 // refresh asks once for the next hop of a packet that has gone on.
 func (g *guest) refresh(p wire.Packet) {
 	n, _ := g.place()
-	if addr, subnet, ok := n.Route(p.Dst); ok && g.refreshes.Allow() {
+	if addr, subnet, ok := n.Route(p.Dst); ok && g.broadcasts.Allow() {
 		_ = g.link.Send(subnet.Network.VNI, wire.Solicitation(subnet.GatewayAddr(), addr))
 	}
 }

@@ -7,6 +7,7 @@ import (
 
 	"github.com/gopacket/gopacket/layers"
 
+	"weft/encap"
 	"weft/nla/internal/gateway"
 	"weft/nla/internal/gateway/dhcp"
 	"weft/nla/internal/gateway/names"
@@ -27,7 +28,9 @@ func (g *guest) serve(ctx context.Context, fragment wire.Packet) {
 	if result, ok := dhcp.Handle(n, port, p); ok {
 		g.deliver(result.Reply)
 		for _, r := range result.Relayed {
-			_ = g.link.Send(r.VNI, r.Frame)
+			if !encap.MAC(r.Frame).IsMulticast() || g.broadcasts.Allow() {
+				_ = g.link.Send(r.VNI, r.Frame)
+			}
 		}
 		if result.Declined {
 			g.warn("a guest finds its address in use: look for another machine that has it", "addresses", port.IPs)

@@ -96,7 +96,7 @@ func (s *SlowPath) Run(ctx context.Context) {
 		names:  names.NewServer(s.agent, names.NewUpstream(s.ResolvConf, s.log)),
 	}
 	defer d.running.Wait()
-	d.running.Go(func() { d.misses.release(ctx, s.link, s.agent) })
+	d.running.Go(func() { d.misses.release(ctx, s) })
 	for {
 		select {
 		case f := <-s.link.Frames():
@@ -125,7 +125,7 @@ type dispatcher struct {
 func (d *dispatcher) dispatch(f datapath.Frame) {
 	g := d.guests[f.From]
 	switch {
-	case f.Errand == datapath.Miss && d.misses.hold(f):
+	case f.Errand == datapath.Miss && d.misses.hold(miss{f, d.cast.Guests[f.From]}):
 	case f.Errand == datapath.Miss || f.Errand == datapath.TooBig && g == nil:
 		_ = d.link.Replay(f.From, f.Data)
 	case g != nil:
