@@ -30,6 +30,8 @@ func digGetsARealServersAnswers(t *testing.T, c *rig.Cluster) {
 		{a, "@10.0.1.1 -x 10.0.2.10 -x fd00:1::11", []string{"x.db.names.internal.", "b.web.names.internal."}},
 		{a, "@10.0.1.1 old.apart.names.internal -x 10.0.7.7", []string{"A\t10.0.7.7", "PTR\told.apart.names.internal."}},
 		{a, "@10.0.1.1 old.apart.names.internal AAAA", []string{"NOERROR", "ANSWER: 0", "SOA"}},
+		{a, "@10.0.1.1 apart.names.internal", []string{"NOERROR", "ANSWER: 0", "SOA"}},
+		{a, "@10.0.1.1 nowhere.names.internal", []string{"NXDOMAIN", "SOA"}},
 		{a, "@10.0.1.1 nobody.web.names.internal", []string{"NXDOMAIN", "SOA"}},
 		{a, "@10.0.1.1 www.example.com", []string{"192.0.2.80"}},
 		{a, "@fd00:1::1 +tcp -x 192.0.2.80", []string{"www.example.com."}},

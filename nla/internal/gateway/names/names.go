@@ -34,12 +34,14 @@ const (
 	maxWaitingPerPort = 64
 	minWaitingPerPort = 4
 
-	// How often a port may have the server asked.
-	resolveRate  = 50
-	resolveBurst = 100
+	// How many questions a second a port may have put, with twice as many in a burst.
+	resolveRate = 50   // to the server
+	forwardRate = 200  // to the host's resolver
+	streamRate  = 1000 // over TCP, where one frame holds dozens
 )
 
 // A Directory finds the ports of a network's tenant by name, or else by address.
+// It fails if there is no such network.
 type Directory interface {
 	Resolve(ctx context.Context, from model.NetworkName, name model.PortName, addr netip.Addr) ([]model.Port, error)
 }
@@ -58,15 +60,17 @@ func NewServer(directory Directory, upstream *Upstream) *Server {
 
 // A Client is one port's share of the server.
 type Client struct {
-	server   *Server
-	place    func() (*gateway.Network, model.Port)
-	waiting  atomic.Int32
-	resolves *rate.Limiter
+	server  *Server
+	place   func() (*gateway.Network, model.Port)
+	waiting atomic.Int32
+
+	resolves, forwards, streamed *rate.Limiter
 }
 
 // NewClient returns the share of the port that place tells of, as it is at each query.
 func (s *Server) NewClient(place func() (*gateway.Network, model.Port)) *Client {
-	return &Client{server: s, place: place, resolves: rate.NewLimiter(resolveRate, resolveBurst)}
+	limit := func(n int) *rate.Limiter { return rate.NewLimiter(rate.Limit(n), 2*n) }
+	return &Client{server: s, place: place, resolves: limit(resolveRate), forwards: limit(forwardRate), streamed: limit(streamRate)}
 }
 
 // Ask takes a query that came over UDP, and never blocks. It returns the reply,
@@ -93,7 +97,7 @@ func (c *Client) Converse(ctx context.Context, conn net.Conn) {
 	stream, buf := dns.Conn{Conn: conn}, make([]byte, maxQuery)
 	for conn.SetDeadline(time.Now().Add(idle)) == nil {
 		n, err := stream.Read(buf)
-		if err != nil {
+		if err != nil || c.streamed.Wait(ctx) != nil {
 			return
 		}
 		x := c.begin(buf[:n])
@@ -171,7 +175,7 @@ func (c *Client) begin(query []byte) *exchange {
 	case !f.foreign:
 		x.rest = func(ctx context.Context) error { return c.resolve(ctx, n, f, x.reply) }
 	case x.reply.RecursionAvailable:
-		x.rest = func(ctx context.Context) error { return c.server.upstream.forward(ctx, q, x.reply) }
+		x.rest = func(ctx context.Context) error { return c.forward(ctx, n, q, x.reply) }
 	default:
 		x.reply.Rcode = dns.RcodeRefused
 	}
@@ -215,9 +219,48 @@ func (c *Client) finish(ctx context.Context, x *exchange) {
 	}
 }
 
+// forward has the host's resolver answer, up to an alias for a name that is
+// weft's. Anyone can publish one, and so would read the operator's private zones.
+func (c *Client) forward(ctx context.Context, n *gateway.Network, q, reply *dns.Msg) error {
+	if err := c.forwards.Wait(ctx); err != nil {
+		return err
+	}
+	if err := c.server.upstream.forward(ctx, q, reply); err != nil {
+		return err
+	}
+	kind := q.Question[0].Qtype
+	for i, rr := range reply.Answer {
+		alias, ok := rr.(*dns.CNAME)
+		if !ok || kind == dns.TypeCNAME {
+			continue
+		}
+		rest := new(dns.Msg).SetQuestion(alias.Target, kind)
+		f := find(n, rest.Question[0])
+		if f.foreign {
+			continue
+		}
+		err := c.resolve(ctx, n, f, rest)
+		reply.Rcode, reply.AuthenticatedData, reply.Answer, reply.Ns = rest.Rcode, false, append(reply.Answer[:i+1], rest.Answer...), rest.Ns
+		return err
+	}
+	return nil
+}
+
+// resolve answers for a name that is weft's, with the server's help if need be.
 func (c *Client) resolve(ctx context.Context, n *gateway.Network, f finding, reply *dns.Msg) error {
+	if f.settled() {
+		f.answer(reply, n)
+		return nil
+	}
 	if err := c.resolves.Wait(ctx); err != nil {
 		return err
+	}
+	if f.network != "" {
+		// Search lists try every unknown name here, and musl gives up at a failure. So none is passed on.
+		_, err := c.server.directory.Resolve(ctx, f.network, gatewayPort(f.network), netip.Addr{})
+		f.exists = err == nil
+		f.answer(reply, n)
+		return nil
 	}
 	ports, err := c.server.directory.Resolve(ctx, n.Name, f.port, f.addr)
 	if err == nil {

@@ -12,6 +12,8 @@ import (
 	"slices"
 	"strings"
 	"testing"
+	"testing/synctest"
+	"time"
 
 	"github.com/miekg/dns"
 
@@ -23,9 +25,12 @@ import (
 // A directory has one port that the view lacks, and tells every tenant of it.
 type directory struct{}
 
-func (directory) Resolve(_ context.Context, _ model.NetworkName, name model.PortName, _ netip.Addr) ([]model.Port, error) {
+func (directory) Resolve(_ context.Context, from model.NetworkName, name model.PortName, _ netip.Addr) ([]model.Port, error) {
 	if name.Network() == "acme/down" {
 		return nil, errors.New("no server answers")
+	}
+	if from == "acme/absent" {
+		return nil, errors.New("no such network")
 	}
 	return []model.Port{{Name: "acme/far/away", IPs: gatewaytest.Addrs("10.7.0.7")}}, nil
 }
@@ -98,6 +103,13 @@ func TestWhatATenantSees(t *testing.T) {
 		{acme, "db1.", dns.TypeA, "NXDOMAIN in ."},
 		{acme, "_gateway.db.acme.internal.", dns.TypeA, "NOERROR 10.0.2.1"},
 		{acme, "web.acme.internal.", dns.TypeA, "NOERROR in acme.internal."},
+		{acme, "far.acme.internal.", dns.TypeA, "NOERROR in acme.internal."},
+		{acme, "absent.acme.internal.", dns.TypeA, "NXDOMAIN in acme.internal."},
+		{acme, "down.acme.internal.", dns.TypeA, "NXDOMAIN in acme.internal."},
+		{acme, "web2.", dns.TypeHTTPS, "NOERROR in ."},
+		{acme, "com.", dns.TypeDS, "REFUSED"},
+		{acme, "_dns.resolver.arpa.", dns.TypeSVCB, "NOERROR in resolver.arpa."},
+		{acme, "nas.home.arpa.", dns.TypeA, "NXDOMAIN in home.arpa."},
 		{acme, "acme.internal.", dns.TypeNS, "NOERROR _gateway.web.acme.internal."},
 		{acme, "acme.internal.", dns.TypeSOA, "NOERROR _gateway.web.acme.internal."},
 		{acme, "internal.", dns.TypeA, "NOERROR in internal."},
@@ -190,13 +202,19 @@ func TestALongAnswerNeedsEDNSOrTCP(t *testing.T) {
 	}
 }
 
-// resolverOnLoopback answers "long." only over TCP, and notes in each answer the options that it got.
+// resolverOnLoopback answers "long.example." only over TCP, and notes in each answer the
+// options that it got. NAME.alias. leads to NAME.
 func resolverOnLoopback(t *testing.T) uint16 {
 	handler := dns.HandlerFunc(func(w dns.ResponseWriter, q *dns.Msg) {
 		r, name := new(dns.Msg).SetReply(q), q.Question[0].Name
-		if r.Truncated = name == "long." && w.LocalAddr().Network() == "udp"; !r.Truncated {
+		if r.Truncated = name == "long.example." && w.LocalAddr().Network() == "udp"; !r.Truncated {
+			if target, ok := strings.CutSuffix(name, "alias."); ok {
+				alias, _ := dns.NewRR(name + " CNAME " + target)
+				r.Answer, name = []dns.RR{alias}, target
+			}
 			rr, _ := dns.NewRR(fmt.Sprintf("%s TXT %d-options", name, len(q.IsEdns0().Option)))
-			r.Answer = []dns.RR{rr}
+			extra, _ := dns.NewRR("host.corp.internal. A 198.51.100.7")
+			r.Answer, r.Extra = append(r.Answer, rr), []dns.RR{extra}
 		}
 		_ = w.WriteMsg(r.SetEdns0(4096, false))
 	})
@@ -236,12 +254,16 @@ func TestForwarding(t *testing.T) {
 	configure("search example\n")
 	check("acme/web/web1", "example.com.", "SERVFAIL")
 	configure("nameserver 127.0.0.1\n")
-	for _, name := range []string{"example.com.", "long.", "192.0.2.1"} {
+	for _, name := range []string{"example.com.", "long.example.", "192.0.2.1"} {
 		check("acme/web/web1", name, "NOERROR 0-options")
 	}
 	for _, name := range []string{"192.168.0.1", "fe80::1", "198.51.100.7", "printer.local.", "host.corp.internal."} {
 		check("acme/web/web1", name, "NXDOMAIN")
 	}
+	check("acme/web/web1", "example.com.alias.", "NOERROR example.com. 0-options")
+	check("acme/web/web1", "host.corp.internal.alias.", "NXDOMAIN host.corp.internal. in internal.")
+	check("acme/web/web1", "1.0.168.192.in-addr.arpa.alias.", "NXDOMAIN 1.0.168.192.in-addr.arpa. in 168.192.in-addr.arpa.")
+	check("acme/web/web1", "away.far.acme.internal.alias.", "NOERROR away.far.acme.internal. in acme.internal.")
 	check("twin/web/shop", "example.com.", "REFUSED")
 	gatewaytest.Change(v.Ports, "twin/web/shop", func(p *model.Port) { p.PublicIPs = gatewaytest.Addrs("203.0.113.1") })
 	check("twin/web/shop", "example.com.", "NOERROR")
@@ -270,6 +292,31 @@ func TestNoPortTakesAllTheWaiting(t *testing.T) {
 	waits[0](t.Context())
 	if got := describe(over(t, c, q, 512)); got != "NOERROR 10.7.0.7" {
 		t.Errorf("after one has ended: %s", got)
+	}
+}
+
+func TestAConnectionsQueriesArePaced(t *testing.T) {
+	v := gatewaytest.View()
+	gatewaytest.Change(v.Routers, "acme/main", func(r *model.Router) { r.NAT = true })
+	for name, perSecond := range map[string]int{"web2.": streamRate, "example.com.": forwardRate} {
+		synctest.Test(t, func(t *testing.T) {
+			near, far := net.Pipe()
+			defer near.Close()
+			go func() {
+				defer far.Close()
+				clientOf(newServer(t), v, "acme/web/web1").Converse(t.Context(), far)
+			}()
+			stream, began := dns.Conn{Conn: near}, time.Now()
+			for range 3 * perSecond {
+				_ = stream.WriteMsg(query(name, dns.TypeA))
+				if _, err := stream.ReadMsg(); err != nil {
+					t.Fatal(err)
+				}
+			}
+			if took := time.Since(began).Round(time.Second / 10); took != time.Second {
+				t.Errorf("%s: a burst and a second's worth took %s on the test's clock", name, took)
+			}
+		})
 	}
 }
 

@@ -37,6 +37,7 @@ func NewUpstream(path string, log *slog.Logger) *Upstream {
 }
 
 // forward completes a reply. Of the guest's query, only the question and its flags leave the agent.
+// The additional section is left out: it may hold the addresses of any name.
 func (u *Upstream) forward(ctx context.Context, q, reply *dns.Msg) error {
 	servers, err := u.current()
 	if err != nil {
@@ -51,7 +52,6 @@ func (u *Upstream) forward(ctx context.Context, q, reply *dns.Msg) error {
 		if answer, err = ask(ctx, server, query, patience/time.Duration(len(servers))); err == nil {
 			u.prefer(server)
 			reply.Rcode, reply.AuthenticatedData, reply.Answer, reply.Ns = answer.Rcode, answer.AuthenticatedData, answer.Answer, answer.Ns
-			reply.Extra = slices.DeleteFunc(answer.Extra, func(rr dns.RR) bool { return rr.Header().Rrtype == dns.TypeOPT })
 			return nil
 		}
 	}

@@ -2,7 +2,6 @@ package names
 
 import (
 	"net/netip"
-	"path"
 	"slices"
 	"strings"
 
@@ -32,12 +31,15 @@ type node struct {
 type finding struct {
 	node
 	foreign bool // it is not weft's
-	// If either is set, only the server knows.
-	port model.PortName
-	addr netip.Addr
+	// If one is set, only the server knows.
+	network model.NetworkName
+	port    model.PortName
+	addr    netip.Addr
 }
 
-func (f finding) settled() bool { return !f.foreign && f.port == "" && !f.addr.IsValid() }
+func (f finding) settled() bool {
+	return !f.foreign && f.network == "" && f.port == "" && !f.addr.IsValid()
+}
 
 // complete adds the server's ports to a finding.
 func (f finding) complete(tenant model.TenantName, ports []model.Port) node {
@@ -65,8 +67,12 @@ func find(n *gateway.Network, q dns.Question) finding {
 		return findReverse(n, labels)
 	case labels[0] == "local": // a host's resolver would ask its own links (RFC 6762, 22.1)
 		return finding{node: node{zone: "local"}}
-	case len(labels) == 1 && slices.Contains([]uint16{dns.TypeA, dns.TypeAAAA, dns.TypeANY}, q.Qtype):
-		// Nor are bare names passed on, which it would answer with the host's own addresses.
+	case len(labels) > 1 && labels[0] == "arpa" && (labels[1] == "home" || labels[1] == "resolver"):
+		// These tell of the host's site, and of its resolver (RFC 8375, RFC 9462).
+		return finding{node: node{zone: labels[1] + ".arpa", exists: labels[1] == "resolver"}}
+	case len(labels) == 1 && !slices.Contains([]uint16{dns.TypeSOA, dns.TypeNS, dns.TypeDS, dns.TypeDNSKEY}, q.Qtype):
+		// Nor are bare names passed on, but as top-level zones: it would give
+		// the host's own addresses, or ask its links by LLMNR.
 		return finding{node: member(n, n.Network, labels[0], "")}
 	}
 	return finding{foreign: true}
@@ -86,8 +92,9 @@ func findInternal(n *gateway.Network, labels []string) finding {
 	network, followed := n.View.Networks[name]
 	switch {
 	case len(labels) == 2:
-		_, bridged := n.View.Bridged[name]
-		f.exists = followed || bridged
+		if f.exists = followed; !followed {
+			f.network, _ = model.ParseNetworkName(string(name))
+		}
 	case followed:
 		f.node = member(n, network, labels[2], f.zone)
 	default:
@@ -107,9 +114,9 @@ func member(n *gateway.Network, network model.Network, label, zone string) node 
 	return found
 }
 
-func gatewayName(n model.NetworkName) string {
-	return gateway.Domain(model.PortName(path.Join(string(n), gatewayLabel)))
-}
+func gatewayPort(n model.NetworkName) model.PortName { return model.PortName(n + "/" + gatewayLabel) }
+
+func gatewayName(n model.NetworkName) string { return gateway.Domain(gatewayPort(n)) }
 
 // answer fills in a reply from a node. Names keep the question's letter case.
 func (nd node) answer(r *dns.Msg, n *gateway.Network) {
