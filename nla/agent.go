@@ -196,7 +196,9 @@ func (a *agent) program(in inputs) error {
 	defer a.pilot.adopt(a.atlas.ways)
 	err := a.datapath.Sync(state)
 	a.slowPath.Show(sceneOf(state))
-	a.openOutside(a.datapath.Exits())
+	if exits := a.datapath.Exits(); exits != nil {
+		a.openOutside(*exits)
+	}
 	return err
 }
 

@@ -10,6 +10,7 @@ import (
 	"fmt"
 	"io"
 	"log/slog"
+	"net/netip"
 	"path/filepath"
 	"runtime/debug"
 	"strings"
@@ -163,7 +164,9 @@ func (a *agent) run(ctx context.Context, socket string) error {
 	group, ctx := errgroup.WithContext(ctx)
 	group.Go(func() error { a.outside.Run(ctx); return nil })
 
-	a.lookAround(nil)
+	servers := map[string][]netip.Addr{}
+	a.lookUpServers(ctx, servers)
+	a.lookAround(servers)
 	a.prime()
 	a.inspect(true)
 	debug.FreeOSMemory() // loading the programs took more than the agent will need again
@@ -176,7 +179,7 @@ func (a *agent) run(ctx context.Context, socket string) error {
 	group.Go(func() error { return a.listen(ctx) })
 	for _, task := range []func(context.Context){
 		a.resolver.Run, a.follow, a.lldp.Run, a.pilot.run, a.slowPath.Run, a.doChores, a.servePeers, a.supervise,
-		a.sweep, a.followJoins, a.join, a.watchSurroundings,
+		a.sweep, a.followJoins, a.join, func(ctx context.Context) { a.watchSurroundings(ctx, servers) },
 	} {
 		group.Go(func() error { task(ctx); return nil })
 	}

@@ -15,6 +15,7 @@ import (
 	"golang.org/x/sys/unix"
 
 	"weft/encap"
+	"weft/internal/bridge"
 	"weft/internal/model"
 	"weft/nla/internal/datapath"
 	"weft/nla/internal/joiner"
@@ -44,7 +45,7 @@ func (a *agent) surveySegments(view *model.View) {
 			continue
 		}
 		s := segment{Segment: datapath.Segment{Network: name}, vni: n.VNI, host: view.Hosts[a.name].ID, rank: rank}
-		link, err := a.segmentDevice(n.Physical.Interface)
+		link, err := a.segmentDevice(view, n.Physical.Interface)
 		if err == nil {
 			s.Ifindex = link.Attrs().Index
 			if s.Slot = a.datapath.SegmentSlot(s.Ifindex, taken); s.Slot == 0 {
@@ -69,7 +70,7 @@ func (a *agent) surveySegments(view *model.View) {
 }
 
 // segmentDevice finds a device that the host can do without: its own stack gets nothing from it afterwards.
-func (a *agent) segmentDevice(name string) (netlink.Link, error) {
+func (a *agent) segmentDevice(view *model.View, name string) (netlink.Link, error) {
 	link, err := netlink.LinkByName(name)
 	if err != nil {
 		return nil, fmt.Errorf("it has no device %q", name)
@@ -82,16 +83,24 @@ func (a *agent) segmentDevice(name string) (netlink.Link, error) {
 	case attrs.MasterIndex != 0:
 		return nil, fmt.Errorf("%s is a member of a bridge or a bond: name that instead", name)
 	}
-	links, err := netlink.LinkList()
-	if err != nil && !errors.Is(err, netlink.ErrDumpInterrupted) {
+	if addrs, _ := underlay.Addresses(link); len(addrs) > 0 {
+		return nil, fmt.Errorf("%s has the host's address %s, which would be cut off", name, addrs[0])
+	}
+	for _, pool := range view.Pools {
+		if pool.Interface == name {
+			return nil, fmt.Errorf("%s is the interface of public pool %s", name, pool.Name)
+		}
+	}
+	devices, err := bridge.List()
+	if err != nil {
 		return nil, err
 	}
-	for _, other := range links {
-		if other.Attrs().Index != attrs.Index && (other.Attrs().ParentIndex != attrs.Index || other.Type() == "veth") {
-			continue
-		}
-		if addrs, _ := underlay.Addresses(other); len(addrs) > 0 {
-			return nil, fmt.Errorf("%s carries the host's address %s, which would be cut off", name, addrs[0])
+	if devices.VNI(attrs.Index) != 0 {
+		return nil, fmt.Errorf("%s is a network's bridge", name)
+	}
+	for _, other := range devices {
+		if o := other.Attrs(); o.ParentIndex == attrs.Index && o.NetNsID < 0 && other.Type() != "veth" {
+			return nil, fmt.Errorf("%s also carries the frames of %s: name a VLAN device on it instead", name, o.Name)
 		}
 	}
 	return link, nil

@@ -18,18 +18,17 @@ const lookUpEvery = time.Minute
 
 // surroundings are what a guest must not reach through this host.
 type surroundings struct {
-	// reported is for the other hosts too: the uplinks' subnets and the host's own addresses, as far as they fit.
+	// reported is for the other hosts too: the uplinks' subnets and the host's own addresses.
 	reported model.Prefixes
 	all      model.Prefixes
 }
 
 // watchSurroundings follows the host's addresses and the servers', until ctx ends.
-func (a *agent) watchSurroundings(ctx context.Context) {
+func (a *agent) watchSurroundings(ctx context.Context, named map[string][]netip.Addr) {
 	ticker := time.NewTicker(inspectEvery)
 	defer ticker.Stop()
-	named := map[string][]netip.Addr{}
-	for lookedUp := (time.Time{}); ; {
-		if time.Since(lookedUp) >= lookUpEvery {
+	for lookedUp := time.Now(); ; {
+		if time.Since(lookedUp) >= lookUpEvery || len(named) < len(a.client.Servers()) {
 			a.lookUpServers(ctx, named)
 			lookedUp = time.Now()
 		}
@@ -71,7 +70,7 @@ func (a *agent) lookAround(named map[string][]netip.Addr) bool {
 			all = append(all, model.PrefixOf(addr))
 		}
 	}
-	now := surroundings{reported: model.PrefixesOf(all[:min(len(all), model.MaxGuarded)])}
+	now := surroundings{reported: model.PrefixesOf(all)}
 	for _, server := range a.client.Servers() {
 		literal, _ := netip.ParseAddrPort(server)
 		for _, addr := range append(named[server], literal.Addr()) {

@@ -70,6 +70,11 @@ func TestGuestsShareASubnetWithARealSegment(t *testing.T) {
 	first, second, third := c.Hosts[0], c.Hosts[1], c.Hosts[2]
 	rig.Mentions(t, first.Warning(t, "physical"), "acme/lan", `no device "vlan30"`)
 	machine := addSegment(t, c)
+	second.Sh(t, "ip link add other link vlan30 type macvlan")
+	rig.Eventually(t, "a device that carries another's frames is refused", func() bool {
+		return strings.Contains(second.Warning(t, "physical"), "also carries the frames of other")
+	})
+	second.Sh(t, "ip link delete other")
 	guest, routed := third.Guest(t, "acme/lan/a"), third.Guest(t, "acme/db/a")
 	routed.Sh(t, "ip route replace default via 10.0.2.1; ip route replace default via fd00:2::1")
 	talk := func() {

@@ -39,6 +39,7 @@ type bpfBucket struct {
 type bpfBudget struct {
 	_         structs.HostLayout
 	Broadcast uint64
+	Multicast uint64
 	SlowPath  uint64
 }
 
@@ -46,6 +47,7 @@ type bpfConnection struct {
 	_        structs.HostLayout
 	Expires  uint32
 	Revision uint32
+	Moment   uint32
 	Flags    uint16
 	Slot     uint16
 }
@@ -147,6 +149,18 @@ type bpfFlow struct {
 	RemotePort uint16
 }
 
+type bpfHints struct {
+	_       structs.HostLayout
+	Devices [2048]uint16
+	Senders [2048]uint16
+	Places  [1024]struct {
+		_       structs.HostLayout
+		Key     bpfMacKey
+		Place   bpfPlace
+		Edition uint32
+	}
+}
+
 type bpfIp struct {
 	_     structs.HostLayout
 	Bytes [16]uint8
@@ -215,7 +229,8 @@ type bpfMembers struct {
 	_        structs.HostLayout
 	Slots    [36]uint64
 	Hosts    [65]uint64
-	Open     uint16
+	Open     uint8
+	Managed  uint8
 	Physical uint16
 	Start    uint32
 }
@@ -454,9 +469,11 @@ const (
 	bpfMapConnections          = "connections"
 	bpfMapDevices              = "devices"
 	bpfMapDrops                = "drops"
+	bpfMapEdition              = "edition"
 	bpfMapEntrances            = "entrances"
 	bpfMapForbidden            = "forbidden"
 	bpfMapFragments            = "fragments"
+	bpfMapHints                = "hints"
 	bpfMapHosts                = "hosts"
 	bpfMapJoiners              = "joiners"
 	bpfMapLearned              = "learned"
@@ -466,6 +483,7 @@ const (
 	bpfMapNeighbours           = "neighbours"
 	bpfMapNetworks             = "networks"
 	bpfMapNotices              = "notices"
+	bpfMapOverflow             = "overflow"
 	bpfMapOwners               = "owners"
 	bpfMapPlaces               = "places"
 	bpfMapPorts                = "ports"
@@ -560,9 +578,11 @@ type bpfMapSpecs struct {
 	Connections      *ebpf.MapSpec `ebpf:"connections"`
 	Devices          *ebpf.MapSpec `ebpf:"devices"`
 	Drops            *ebpf.MapSpec `ebpf:"drops"`
+	Edition          *ebpf.MapSpec `ebpf:"edition"`
 	Entrances        *ebpf.MapSpec `ebpf:"entrances"`
 	Forbidden        *ebpf.MapSpec `ebpf:"forbidden"`
 	Fragments        *ebpf.MapSpec `ebpf:"fragments"`
+	Hints            *ebpf.MapSpec `ebpf:"hints"`
 	Hosts            *ebpf.MapSpec `ebpf:"hosts"`
 	Joiners          *ebpf.MapSpec `ebpf:"joiners"`
 	Learned          *ebpf.MapSpec `ebpf:"learned"`
@@ -572,6 +592,7 @@ type bpfMapSpecs struct {
 	Neighbours       *ebpf.MapSpec `ebpf:"neighbours"`
 	Networks         *ebpf.MapSpec `ebpf:"networks"`
 	Notices          *ebpf.MapSpec `ebpf:"notices"`
+	Overflow         *ebpf.MapSpec `ebpf:"overflow"`
 	Owners           *ebpf.MapSpec `ebpf:"owners"`
 	Places           *ebpf.MapSpec `ebpf:"places"`
 	Ports            *ebpf.MapSpec `ebpf:"ports"`
@@ -628,9 +649,11 @@ type bpfMaps struct {
 	Connections      *ebpf.Map `ebpf:"connections"`
 	Devices          *ebpf.Map `ebpf:"devices"`
 	Drops            *ebpf.Map `ebpf:"drops"`
+	Edition          *ebpf.Map `ebpf:"edition"`
 	Entrances        *ebpf.Map `ebpf:"entrances"`
 	Forbidden        *ebpf.Map `ebpf:"forbidden"`
 	Fragments        *ebpf.Map `ebpf:"fragments"`
+	Hints            *ebpf.Map `ebpf:"hints"`
 	Hosts            *ebpf.Map `ebpf:"hosts"`
 	Joiners          *ebpf.Map `ebpf:"joiners"`
 	Learned          *ebpf.Map `ebpf:"learned"`
@@ -640,6 +663,7 @@ type bpfMaps struct {
 	Neighbours       *ebpf.Map `ebpf:"neighbours"`
 	Networks         *ebpf.Map `ebpf:"networks"`
 	Notices          *ebpf.Map `ebpf:"notices"`
+	Overflow         *ebpf.Map `ebpf:"overflow"`
 	Owners           *ebpf.Map `ebpf:"owners"`
 	Places           *ebpf.Map `ebpf:"places"`
 	Ports            *ebpf.Map `ebpf:"ports"`
@@ -662,9 +686,11 @@ func (m *bpfMaps) Close() error {
 		m.Connections,
 		m.Devices,
 		m.Drops,
+		m.Edition,
 		m.Entrances,
 		m.Forbidden,
 		m.Fragments,
+		m.Hints,
 		m.Hosts,
 		m.Joiners,
 		m.Learned,
@@ -674,6 +700,7 @@ func (m *bpfMaps) Close() error {
 		m.Neighbours,
 		m.Networks,
 		m.Notices,
+		m.Overflow,
 		m.Owners,
 		m.Places,
 		m.Ports,

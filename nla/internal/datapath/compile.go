@@ -133,6 +133,9 @@ func survey(s State) map[model.NetworkName]*network {
 		d.id, d.networks = min(d.id, uint32(n.VNI)), append(d.networks, networks[name])
 
 		m := &networks[name].members
+		if n.Managed() {
+			m.Managed = 1
+		}
 		if !n.Managed() || n.Physical.Interface != "" {
 			m.Open = 1
 		}
@@ -248,7 +251,7 @@ func (c *program) addGuest(s State, n *network, p model.Port, g Guest, earlier p
 	entry.set(bpfPortFlagPORT_LIMITED_OUT, p.RateLimit.Out != 0)
 
 	if len(groups) > 0 {
-		entry.Policy = c.addPolicy(s.View, n.domain, groups, earlier)
+		entry.Policy = c.addPolicy(s.View, n, groups, earlier)
 	}
 	if leaves := c.addMappings(s, n, p, g.Slot); leaves || len(groups) > 0 {
 		c.tracked[holder{entry.Vni, entry.Mac}] = g.Slot

@@ -10,6 +10,7 @@ import (
 
 	"weft/encap"
 	"weft/internal/model"
+	"weft/nla/internal/outside"
 )
 
 const (
@@ -43,17 +44,42 @@ type Connections struct {
 
 	mu sync.Mutex
 	handles
+	// former is the table of the programs that are being replaced, if that is another.
+	former *ebpf.Map
 }
 
 type handles struct {
-	table, loads, swept *ebpf.Map
-	tracked             map[holder]Slot
+	table, loads, swept, mappings *ebpf.Map
+	tracked                       map[holder]Slot
 }
 
 func (c *Connections) use(maps map[string]*ebpf.Map) {
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	c.table, c.loads, c.swept = maps[bpfMapConnections], maps[bpfMapLoads], maps[bpfMapSwept]
+	if c.table != nil && c.former == nil && c.table.MaxEntries() != maps[bpfMapConnections].MaxEntries() {
+		c.former, _ = c.table.Clone() // without it, the last few connections must be opened anew
+	}
+	c.table, c.loads, c.swept, c.mappings = maps[bpfMapConnections], maps[bpfMapLoads], maps[bpfMapSwept], maps[bpfMapMappings]
+}
+
+func (c *Connections) close() {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	_ = c.former.Close()
+	c.handles, c.former = handles{}, nil
+}
+
+// catchUp takes over what the replaced programs added after their table was copied.
+func (c *Connections) catchUp() error {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	former := c.former
+	if c.former = nil; former == nil {
+		return nil
+	}
+	return errors.Join(each(former, func(flow bpfFlow, conn bpfConnection) {
+		_ = c.table.Update(&flow, &conn, ebpf.UpdateNoExist) // most do exist
+	}), former.Close())
 }
 
 func (c *Connections) track(tracked map[holder]Slot) {
@@ -66,16 +92,18 @@ func (c *Connections) track(tracked map[holder]Slot) {
 // does nothing before the first Sync, when it isn't known whose the connections are.
 func (c *Connections) with(do func(handles) error) error {
 	c.mu.Lock()
-	table, errTable := c.table.Clone()
-	loads, errLoads := c.loads.Clone()
-	swept, errSwept := c.swept.Clone()
-	tracked := c.tracked
-	c.mu.Unlock()
-	err := errors.Join(errTable, errLoads, errSwept)
-	if err == nil && table != nil && tracked != nil {
-		err = do(handles{table, loads, swept, tracked})
+	h := c.handles
+	var err error
+	for _, m := range []**ebpf.Map{&h.table, &h.loads, &h.swept, &h.mappings} {
+		clone, errClone := (*m).Clone()
+		defer clone.Close()
+		*m, err = clone, errors.Join(err, errClone)
 	}
-	return errors.Join(err, table.Close(), loads.Close(), swept.Close())
+	c.mu.Unlock()
+	if err != nil || h.tracked == nil {
+		return err
+	}
+	return do(h)
 }
 
 func seconds(d time.Duration) uint32 { return uint32(d / time.Second) }
@@ -133,6 +161,9 @@ func (c *Connections) weed(h handles, now time.Duration) (found map[uint32]bpfLo
 		switch {
 		case expired || !here && now-since > keepOrphans:
 			errs = errors.Join(errs, remove(h.table, flow))
+			if here && conn.is(bpfConnectionFlagCONNECTION_NAT) {
+				errs = errors.Join(errs, h.unmasquerade(flow, slot))
+			}
 		case here:
 			load := found[uint32(slot)]
 			if load.All++; conn.is(bpfConnectionFlagCONNECTION_NAT) {
@@ -145,6 +176,20 @@ func (c *Connections) weed(h handles, now time.Duration) (found map[uint32]bpfLo
 	})
 	c.orphaned, c.empty = orphaned, err == nil && len(found)+len(orphaned) == 0
 	return found, errors.Join(errs, err)
+}
+
+// unmasquerade has the host forget a connection too. A guest can end one for the
+// programs alone, with a packet that never gets further, and the quota would then bound nothing.
+func (h handles) unmasquerade(flow bpfFlow, slot Slot) error {
+	var m bpfMapping
+	if !model.Protocol(flow.Proto).HasPorts() || h.mappings.Lookup(&bpfAddressKey{Slot: uint32(slot), Ip: flow.Local}, &m) != nil || m.Outside == (bpfIp{}) {
+		return nil
+	}
+	return outside.Forget(flow.Proto, end(m.Outside, flow.LocalPort), end(flow.Remote, flow.RemotePort))
+}
+
+func end(ip bpfIp, port uint16) netip.AddrPort {
+	return netip.AddrPortFrom(netip.AddrFrom16(ip.Bytes).Unmap(), wirePort(port))
 }
 
 func (c bpfConnection) is(f bpfConnectionFlag) bool { return c.Flags&uint16(f) != 0 }
@@ -163,9 +208,6 @@ type Connection struct {
 // Export returns a port's connections. Those through NAT end with its stay on this host, and are left out.
 func (c *Connections) Export(vni encap.VNI, mac encap.MAC) (all []Connection, err error) {
 	who, now := holder{uint32(vni), bpfMac{Bytes: mac}}, seconds(Now())
-	end := func(ip bpfIp, port uint16) netip.AddrPort {
-		return netip.AddrPortFrom(netip.AddrFrom16(ip.Bytes).Unmap(), wirePort(port))
-	}
 	err = c.with(func(h handles) error {
 		return each(h.table, func(flow bpfFlow, conn bpfConnection) {
 			if (holder{flow.Vni, flow.Mac}) == who && conn.Expires >= now && !conn.is(bpfConnectionFlagCONNECTION_NAT) {

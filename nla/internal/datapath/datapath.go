@@ -49,7 +49,7 @@ type Datapath struct {
 	tables   tables
 	shaper   shaper
 	policies policies
-	exits    outside.State
+	exits    *outside.State
 	// roles has the devices that are known to run the current programs. It is
 	// nil when the kernel must be looked at afresh.
 	roles    map[int]role
@@ -80,7 +80,7 @@ func Open(opts Options) (*Datapath, error) {
 
 // Close lets go of the datapath, which goes on forwarding.
 func (d *Datapath) Close() error {
-	if d.connections.use(nil); d.objects != nil {
+	if d.connections.close(); d.objects != nil {
 		d.objects.Close()
 	}
 	return errors.Join(d.notices.close(), d.steering.close(), d.slow.close(), d.slow.neighbours.Close(), d.slow.joiners.Close(), d.dir.Close())
@@ -181,7 +181,7 @@ func (d *Datapath) Sync(s State) error {
 		return err
 	}
 	d.connections.track(want.tracked)
-	d.exits = outside.State{Ifindex: devices.outside.near, Exits: want.exits, Pools: s.View.Pools}
+	d.exits = &outside.State{Ifindex: devices.outside.near, Exits: want.exits, Pools: s.View.Pools}
 
 	for _, g := range s.Guests {
 		roles[g.Ifindex] = guestRole
@@ -192,7 +192,7 @@ func (d *Datapath) Sync(s State) error {
 	delete(roles, 0)
 	errRoles := d.assign(roles, s.Ceded)
 
-	err := errors.Join(errDevices, errRoles, d.tables.prune(want.contents), d.shaper.prune(want.queues), d.clear(departed))
+	err := errors.Join(errDevices, errRoles, d.connections.catchUp(), d.tables.prune(want.contents), d.shaper.prune(want.queues), d.clear(departed))
 	if membersChanged {
 		err = errors.Join(err, d.Age())
 	}

@@ -93,5 +93,6 @@ func (c *program) addForbidden(s State) {
 	}
 }
 
-// Exits returns what the host's stack must do for the guests, as of the last Sync.
-func (d *Datapath) Exits() outside.State { return d.exits }
+// Exits returns what the host's stack must do for the guests, as of the last Sync
+// that got so far; nil before.
+func (d *Datapath) Exits() *outside.State { return d.exits }

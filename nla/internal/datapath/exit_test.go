@@ -4,8 +4,11 @@ import (
 	"errors"
 	"net/netip"
 	"testing"
+	"time"
 
+	"github.com/gopacket/gopacket"
 	"github.com/gopacket/gopacket/layers"
+	"github.com/vishvananda/netlink"
 	"golang.org/x/sys/unix"
 
 	"weft/internal/model"
@@ -72,6 +75,7 @@ func TestTransitAddressCarriesOnlyWhatItsGuestOpened(t *testing.T) {
 		} {
 			h.expectRefusal(t, neighbour, f.udp(b, to.routed(), 1000, 53, 8), false, Forbidden, "forbidden")
 		}
+		h.expectRefusal(t, neighbour, f(b, world, layers.IPProtocolUDPLite, gopacket.Payload("any ports")), false, Forbidden, "forbidden")
 		h.expectRefusal(t, neighbour, f.udp(b, world, 1000, 4789, 8), false, Forbidden, "forbidden")
 		h.expectRefusal(t, neighbour, behind(udp6(b, world), layers.IPProtocolIPv6Routing), false, Forbidden, "forbidden")
 		if frame := stack.poll(t); frame != nil {
@@ -95,4 +99,33 @@ func TestPublicAddressAnswersEvenWhatItMayNotCall(t *testing.T) {
 	stack.expect(t, leaves)
 	h.expectRefusal(t, guest, f.segment(a, caller, 80, 40000, "S"), false, Forbidden, "forbidden")
 	h.expectDrop(t, guest, "source-ip", func() { stack.offer(f.segment(b.routed(), public.routed(), 40000, 80, "S")) })
+}
+
+func TestQuotaBoundsTheHostsConntrack(t *testing.T) {
+	eachFamily(t, func(t *testing.T, f family) {
+		h := newHost(t, Options{})
+		h.connect(t, func(r *model.Router) { r.NAT, r.NATLimit = true, 1 })
+		h.guard(t, model.SecurityGroup{})
+		guest := h.guests[guarded]
+		guest.send(t, f.udp(a, world, 1000, 53, 8))
+
+		// A connection that began inside the network counts once it turns outside.
+		guest.send(t, f.udp(a, world.withMAC(b.mac), 1001, 53, 8))
+		h.guests["acme/web/b"].receive(t)
+		h.expectDrop(t, guest, "connection-limit", func() { guest.send(t, f.udp(a, world, 1001, 53, 8)) })
+
+		from, to, family := h.outsideOf(guest, a).ip6, world.ip6, netlink.InetFamily(unix.AF_INET6)
+		if f.is4() {
+			from, to, family = h.outsideOf(guest, a).ip4, world.ip4, unix.AF_INET
+		}
+		nstest.Check(t, netlink.ConntrackCreate(netlink.ConntrackTable, family, &netlink.ConntrackFlow{
+			FamilyType: uint8(family), TimeOut: 3600,
+			Forward: netlink.IPTuple{Protocol: unix.IPPROTO_UDP, SrcIP: from.AsSlice(), SrcPort: 1000, DstIP: to.AsSlice(), DstPort: 53},
+			Reverse: netlink.IPTuple{Protocol: unix.IPPROTO_UDP, SrcIP: to.AsSlice(), SrcPort: 53, DstIP: from.AsSlice(), DstPort: 1000},
+		}))
+		nstest.Check(t, h.connections.sweep(Now()+time.Hour))
+		if left, err := netlink.ConntrackTableList(netlink.ConntrackTable, family); err != nil || len(left) > 0 {
+			t.Errorf("the connection has ended, but the host has %v (%v)", left, err)
+		}
+	})
 }

@@ -252,11 +252,48 @@ func TestPortThatFillsItsQuotaHurtsOnlyItself(t *testing.T) {
 
 	// Without an agent, the programs make room themselves.
 	nstest.Check(t, each(h.connections.table, func(flow bpfFlow, conn bpfConnection) {
-		conn.Expires = 0
+		conn.Expires, conn.Moment = 0, conn.Moment-1
 		nstest.Check(t, h.connections.table.Put(&flow, &conn))
 	}))
 	nstest.Check(t, h.connections.swept.Put(uint32(0), seconds(Now())-3600))
 	fill(3000)
+}
+
+func TestFloodFromOthersLeavesAPortItsOwnConnections(t *testing.T) {
+	const quota = 16
+	h := newHost(t, Options{})
+	h.guard(t, model.SecurityGroup{Ingress: []model.Rule{{Protocol: model.ProtocolUDP}}, Egress: tcpTo(443)})
+	slot := uint32(h.guests[guarded].slot)
+	entry := h.tables.ports.have[slot]
+	entry.ConnectionLimit = quota
+	nstest.Check(t, h.tables.ports.m.Put(slot, &entry))
+	for port := range layers.UDPPort(4 * quota) {
+		h.expectSteps(t, step{"a question", family(ip4).udp(b, a, 1000+port, 53, 8), true}, step{"its answer", family(ip4).udp(a, b, 53, 1000+port, 8), true})
+	}
+	h.expectSteps(t, step{"its own connection", family(ip4).segment(a, b, 40000, 443, "S"), true})
+}
+
+func TestMembersLinkLocalAddressCountsOnlyOnItsOwnLink(t *testing.T) {
+	h := newHost(t, Options{})
+	h.connect(t, func(*model.Router) {})
+	h.change(t, "acme/db/far", func(p *model.Port) { p.SecurityGroups = []model.GroupName{"acme/g"} })
+	h.guard(t, model.SecurityGroup{Ingress: []model.Rule{{Groups: []model.GroupName{"acme/g"}}}})
+	h.expectSteps(t, step{"a neighbour that takes it", udp6(b.with(model.LinkLocal(far.mac)), a), false})
+	h.uplink.send(t, arriving(there, webVNI, udp6(far.routed(), a)))
+	h.guests[guarded].expect(t, udp6(far.routed(), a))
+}
+
+func TestConnectionsOutlastALargerTable(t *testing.T) {
+	h := newHost(t, Options{})
+	h.guard(t, model.SecurityGroup{})
+	h.expectSteps(t, step{"before", family(ip4).udp(a, b, 5000, 9, 8), true})
+	larger := least
+	larger.connections *= 4
+	nstest.Check(t, h.load(larger))
+	nstest.Check(t, h.dir.Pin(h.objects, lasting...))
+	h.expectSteps(t, step{"after the copy", family(ip4).udp(a, b, 5001, 9, 8), true})
+	h.sync(t)
+	h.expectSteps(t, step{"the first answer", family(ip4).udp(b, a, 9, 5000, 8), true}, step{"the second", family(ip4).udp(b, a, 9, 5001, 8), true})
 }
 
 // A packet is what the model knows of one, as port a sees it.

@@ -28,14 +28,14 @@ type policy struct {
 	services map[bpfService]uint32
 }
 
-// policies are by name. Ports that have the same groups and router share one.
+// policies are by name. Ports that have the same groups and network share one.
 type policies map[string]*policy
 
 var anywhere = []netip.Prefix{netip.MustParsePrefix("0.0.0.0/0"), netip.MustParsePrefix("::/0")}
 
-func (c *program) addPolicy(view *model.View, d *domain, names []model.GroupName, earlier policies) bpfPolicy {
+func (c *program) addPolicy(view *model.View, n *network, names []model.GroupName, earlier policies) bpfPolicy {
 	names = slices.Sorted(slices.Values(names))
-	name := fmt.Sprint(d.id, names)
+	name := fmt.Sprint(n.VNI, names)
 	if p := c.policies[name]; p != nil {
 		return p.entry
 	}
@@ -52,7 +52,7 @@ func (c *program) addPolicy(view *model.View, d *domain, names []model.GroupName
 			}
 		}
 	}
-	d.findMembers(p.members)
+	n.findMembers(p.members)
 	if old := earlier[name]; old != nil && old.sameSource(p) {
 		p = old
 	} else {
@@ -64,17 +64,23 @@ func (c *program) addPolicy(view *model.View, d *domain, names []model.GroupName
 	return p.entry
 }
 
-// findMembers fills in each group's addresses. Beyond the domain, the same addresses may be others'.
-func (d *domain) findMembers(members map[model.GroupName][]netip.Addr) {
+// findMembers fills in each group's addresses, as a network's ports see them.
+// Beyond its router, or for a link-local one beyond the network, the same address may be another's.
+func (n *network) findMembers(members map[model.GroupName][]netip.Addr) {
 	if len(members) == 0 {
 		return
 	}
-	for _, n := range d.networks {
-		for _, p := range n.ports {
-			for _, group := range p.GroupsIn(n.Network) {
-				if list, wanted := members[group]; wanted {
-					members[group] = append(append(append(list, model.LinkLocal(p.MAC)), p.IPs...), p.AllowedAddresses...)
+	for _, other := range n.domain.networks {
+		for _, p := range other.ports {
+			for _, group := range p.GroupsIn(other.Network) {
+				list, wanted := members[group]
+				if !wanted {
+					continue
 				}
+				if other == n && n.Managed() {
+					list = append(list, model.LinkLocal(p.MAC))
+				}
+				members[group] = append(append(list, p.IPs...), p.AllowedAddresses...)
 			}
 		}
 	}

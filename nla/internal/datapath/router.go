@@ -37,7 +37,7 @@ func (c *program) addWays(d *domain) {
 	for _, n := range d.networks {
 		add := func(to netip.Prefix, kind bpfWayKind, via netip.Addr) {
 			c.ways[prefixIn(bpfSet{Words: [2]uint32{d.id}}, to)] = bpfWay{
-				Router: d.id, Vni: uint32(n.VNI), Via: ipOf(via), Mtu: uint16(n.MTU), Kind: uint8(kind), Open: uint8(n.members.Open),
+				Router: d.id, Vni: uint32(n.VNI), Via: ipOf(via), Mtu: uint16(n.MTU), Kind: uint8(kind), Open: n.members.Open,
 			}
 		}
 		for _, s := range n.Subnets {

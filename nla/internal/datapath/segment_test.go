@@ -43,6 +43,12 @@ func TestSegmentIsJoinedByOneHostAndMakesNoLoop(t *testing.T) {
 		h.uplink.send(t, arriving(there, webVNI, udp4(c, idle)))
 		segment.expect(t, udp4(c, idle))
 
+		bpdu := udp4(a, b.withMAC([6]byte{1, 0x80, 0xc2}))
+		h.expectDrop(t, segment, "forbidden", func() {
+			guest.send(t, bpdu)
+			h.expectTunnelled(t, there, webVNI, bpdu)
+		})
+
 		// There takes itself for the joiner too.
 		h.uplink.send(t, fromSegment(udp4(stranger, broadcast)))
 		guest.expect(t, udp4(stranger, broadcast))

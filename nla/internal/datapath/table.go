@@ -92,6 +92,7 @@ func each[K, V any](m *ebpf.Map, visit func(K, V)) error {
 
 // tables are all the maps that the agent writes.
 type tables struct {
+	edition   table[uint32, uint32]
 	settings  table[uint32, bpfSettings]
 	devices   table[uint32, uint32]
 	ports     table[uint32, bpfPort]
@@ -112,6 +113,7 @@ type tables struct {
 
 func (t *tables) open(maps map[string]*ebpf.Map) error {
 	return errors.Join(
+		t.edition.open(maps, bpfMapEdition),
 		t.settings.open(maps, bpfMapSettings),
 		t.devices.open(maps, bpfMapDevices),
 		t.ports.open(maps, bpfMapPorts),
@@ -130,6 +132,9 @@ func (t *tables) open(maps map[string]*ebpf.Map) error {
 		t.forbidden.open(maps, bpfMapForbidden),
 	)
 }
+
+// republish voids what the programs have noted of the places table; see bpf/hint.h.
+func (t *tables) republish() error { return t.edition.put(map[uint32]uint32{0: t.edition.have[0] + 1}) }
 
 // put adds and changes entries, each after those that it refers to. A guest is
 // let in last, when the way to everything is there.
@@ -157,7 +162,7 @@ func (t *tables) put(c contents) error {
 		t.mappings.put(c.mappings),
 		t.networks.put(c.networks),
 		t.audiences.put(c.audiences),
-		t.places.put(c.places),
+		t.places.put(c.places), t.republish(),
 		t.owners.put(c.owners),
 		t.devices.put(c.devices),
 	)
@@ -168,7 +173,7 @@ func (t *tables) prune(c contents) error {
 	return errors.Join(
 		t.devices.prune(c.devices),
 		t.owners.prune(c.owners),
-		t.places.prune(c.places),
+		t.places.prune(c.places), t.republish(),
 		t.audiences.prune(c.audiences),
 		t.networks.prune(c.networks),
 		t.mappings.prune(c.mappings),

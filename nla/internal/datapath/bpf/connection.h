@@ -27,10 +27,19 @@ enum connection_flag {
 struct connection {
 	__u32 expires; // seconds of the monotonic clock
 	__u32 revision; // of the policy that last allowed it
+	__u32 moment; // when expires was last set
 	__u16 flags;
 	__u16 slot; // whose load it counts in
 };
 TABLE(connections, HASH, struct flow, struct connection, SIZED_BY_AGENT, BPF_F_NO_PREALLOC);
+
+// What others open to a port that is near its quota. It lasts until newer ones need the room.
+TABLE(overflow, LRU_HASH, struct flow, struct connection, 16384, 0);
+
+static __always_inline struct connection *connection_of(const struct flow *flow)
+{
+	return bpf_map_lookup_elem(&connections, flow) ?: bpf_map_lookup_elem(&overflow, flow);
+}
 
 // How many connections a slot has, and how many of them through NAT.
 struct load {
@@ -74,8 +83,19 @@ static __always_inline __u32 lifetime(__u8 proto, __u16 flags)
 	}
 }
 
+// Returns a number that changes a few times a second. Unlike the clock, it costs no call.
+static __always_inline __u32 moment(void)
+{
+	return bpf_jiffies64() / 64;
+}
+
+static __always_inline bool has_expired(const struct connection *c)
+{
+	return unlikely(c->moment != moment()) && c->expires < seconds();
+}
+
 // Has a connection follow one more packet. Most leave its cache line clean.
-static __always_inline void advance(struct connection *c, const struct frame *f, bool inward, __u32 now)
+static __always_inline void advance(struct connection *c, const struct frame *f, bool inward)
 {
 	__u16 flags = c->flags & ~CONNECTION_RESET; // if it goes on, the reset was forged
 
@@ -88,11 +108,10 @@ static __always_inline void advance(struct connection *c, const struct frame *f,
 	if (f->tcp_flags & TCP_RST)
 		flags |= CONNECTION_RESET;
 
-	__u32 expires = now + lifetime(f->proto, flags);
-
-	if (flags != c->flags || expires != c->expires) {
+	if (unlikely(flags != c->flags || c->moment != moment())) {
 		c->flags = flags;
-		c->expires = expires;
+		c->expires = seconds() + lifetime(f->proto, flags);
+		c->moment = moment();
 	}
 }
 

@@ -71,6 +71,8 @@ int to_guest(struct __sk_buff *skb)
 
 	if (verdict != NEXT)
 		return verdict;
+	if (port->flags & PORT_PHYSICAL && addresses_switch(&f.eth.dst))
+		return drop(port->slot, DROP_FORBIDDEN);
 	if (unlikely(port->flags & PORT_LIMITED_IN))
 		return enqueue(skb, port, true);
 	count_received(skb, port->slot);

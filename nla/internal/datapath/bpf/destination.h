@@ -2,6 +2,7 @@
 #pragma once
 
 #include "flood.h"
+#include "hint.h"
 #include "learn.h"
 #include "slowpath.h"
 
@@ -11,22 +12,23 @@ static __always_inline int forward(struct __sk_buff *skb, const struct port *por
 	if (unlikely(mac_is_group(&f->eth.dst)))
 		return flood(skb, port, f);
 
-	struct mac_key key = {.vni = f->label.vni, .mac = f->eth.dst};
-	struct place *known = bpf_map_lookup_elem(&places, &key);
+	struct hints *hints = own_hints();
+	__u32 vni = f->label.vni;
+	const struct place *known = hints ? place_of(hints, vni, &f->eth.dst) : NULL;
 	bool may_flood = !known && f->open;
 	struct place to = {};
 
 	if (likely(known))
 		to = *known;
 	else if (may_flood)
-		to = last_seen(&key);
+		to = last_seen(vni, &f->eth.dst);
 
 	if (to.host)
 		return send_to_host(skb, port, f, to.host);
 	if (unlikely(to.slot == port->slot && !f->routed))
 		return port->flags & PORT_PHYSICAL ? CONSUMED : drop(port->slot, DROP_SENT_TO_SELF);
 
-	struct port *neighbour = port_in(to.slot, key.vni);
+	struct port *neighbour = port_in(to.slot, vni);
 
 	if (likely(neighbour))
 		return deliver(skb, neighbour);
@@ -56,16 +58,14 @@ static __always_inline bool was_relayed(const struct arrival *a)
 // Checks that an arrival comes from a cluster host, and finds its ports.
 static __always_inline enum drop_reason locate(struct arrival *a)
 {
-	__u32 *sender = bpf_map_lookup_elem(&senders, &a->sender);
+	struct hints *hints = own_hints();
 
-	if (!sender)
+	if (!hints || !(a->from = sender_of(hints, a->sender)))
 		return DROP_UNKNOWN_HOST;
-	a->from = *sender;
 	if (!a->vni) // that of probes, and of every empty slot
 		return DROP_NOT_HERE;
 
-	struct mac_key key = {.vni = a->vni, .mac = a->eth.dst};
-	struct place *known = bpf_map_lookup_elem(&places, &key);
+	const struct place *known = place_of(hints, a->vni, &a->eth.dst);
 	bool open;
 
 	if (likely(known)) {
@@ -84,7 +84,7 @@ static __always_inline enum drop_reason locate(struct arrival *a)
 		if (!mac_is_group(&a->eth.dst)) {
 			if (!open)
 				return DROP_NOT_HERE;
-			a->port = port_in(last_seen(&key).slot, a->vni);
+			a->port = port_in(last_seen(a->vni, &a->eth.dst).slot, a->vni);
 			if (a->port && a->port->flags & PORT_PHYSICAL && a->ttl > TTL)
 				a->port = NULL;
 		}
@@ -106,7 +106,7 @@ __noinline int spread(struct __sk_buff *skb, __u32 vni, bool physical)
 	__u32 spared = physical ? members->physical : UPLINK_SLOT;
 
 	f.open = members->open;
-	if (is_neighbour_discovery(&f) && !f.tag.type)
+	if (members->managed && is_neighbour_discovery(&f) && !f.tag.type)
 		overhear(skb, &f);
 	if (!mac_equal(&f.eth.dst, &HOSTS_MAC)) {
 		members = audience_of(&f);

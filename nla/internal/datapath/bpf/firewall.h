@@ -117,9 +117,9 @@ __noinline bool read_quote(struct __sk_buff *skb, const struct frame *f, bool in
 static __always_inline bool is_related(struct __sk_buff *skb, const struct port *port, const struct frame *f,
 				       bool inward, struct flow *flow)
 {
-	struct connection *c = read_quote(skb, f, inward, flow) ? bpf_map_lookup_elem(&connections, flow) : NULL;
+	struct connection *c = read_quote(skb, f, inward, flow) ? connection_of(flow) : NULL;
 
-	return c && c->expires >= seconds() && still_permits(port, flow, c);
+	return c && !has_expired(c) && still_permits(port, flow, c);
 }
 
 static __always_inline bool is_syn(const struct frame *f)
@@ -127,17 +127,13 @@ static __always_inline bool is_syn(const struct frame *f)
 	return (f->tcp_flags & (TCP_SYN | TCP_ACK)) == TCP_SYN;
 }
 
-// Decides about a packet that belongs to no connection. The function is global,
-// so that the verifier walks it only once.
-__noinline enum drop_reason open_connection(const struct port *port, const struct frame *f, const struct flow *its,
-					    enum passage passage)
+// Decides about a packet that belongs to no connection.
+static __noinline enum drop_reason open_connection(const struct port *port, const struct frame *f,
+						   const struct flow *flow, enum passage passage)
 {
-	if (!port || !f || !its)
-		return DROP_MALFORMED;
 	if (passage & REPLY_ONLY)
 		return DROP_NO_CONNECTION;
 
-	const struct flow key = *its, *flow = &key; // Linux 6.1 takes no key from another function's stack
 	bool inward = passage & INWARD, inbound = inward;
 
 	// A guest's word that a connection is older than its groups doesn't make it the opener.
@@ -151,6 +147,7 @@ __noinline enum drop_reason open_connection(const struct port *port, const struc
 
 	struct connection c = {
 		.revision = port->policy.revision,
+		.moment = moment() - 1,
 		.flags = (inbound ? CONNECTION_INBOUND : 0) | (passage & MASQUERADED ? CONNECTION_NAT : 0),
 		.slot = port->slot,
 	};
@@ -160,42 +157,48 @@ __noinline enum drop_reason open_connection(const struct port *port, const struc
 	// Nothing answers a group's packets as that group, nor an answer.
 	if (mac_is_group(&f->eth.dst) || (is_icmp(f) && flow->remote_port != (inward ? PING_IN : PING_OUT) && !(passage & MASQUERADED)))
 		return DROP_NONE;
-	// A flood from others must not use the quota up. What the rules allow them passes on the rules alone.
-	if ((inward || (flow->proto == IPPROTO_TCP && !is_syn(f))) && !(passage & MASQUERADED) && is_crowded(port)) {
-		sweep_if_overdue(seconds());
-		return DROP_NONE;
-	}
-	advance(&c, f, inward, seconds());
+	advance(&c, f, inward);
 
 	struct connection *old = bpf_map_lookup_elem(&connections, flow);
 
-	if (!old)
-		return remember(port, flow, &c);
-	charge(old, -1);
-	*old = c;
-	charge(&c, +1);
-	return DROP_NONE;
+	if (old) {
+		if (c.flags & ~old->flags & CONNECTION_NAT && !has_room(port, &c))
+			return DROP_CONNECTION_LIMIT;
+		c.flags |= old->flags & CONNECTION_NAT; // the host may still have its entry
+		charge(old, -1);
+		*old = c;
+		charge(&c, +1);
+		return DROP_NONE;
+	}
+	// A flood from others must not use the quota up.
+	if (inbound && is_crowded(port)) {
+		sweep_if_overdue(seconds());
+		return bpf_map_update_elem(&overflow, flow, &c, BPF_ANY) ? DROP_CONNECTION_LIMIT : DROP_NONE;
+	}
+	return remember(port, flow, &c);
+}
+
+// Reports whether a packet begins a connection anew, between the ports of one that is known.
+static __always_inline bool reopens(const struct connection *c, const struct frame *f, enum passage passage)
+{
+	if (passage & MASQUERADED && !(c->flags & CONNECTION_NAT))
+		return true;
+	return is_syn(f) && ((passage & INWARD) != (c->flags & CONNECTION_INBOUND) || is_closed(c->flags));
 }
 
 static __always_inline enum drop_reason check_flow(const struct port *port, const struct frame *f,
 						   const struct flow *flow, enum passage passage)
 {
-	struct connection *c = bpf_map_lookup_elem(&connections, flow);
+	struct connection *c = connection_of(flow);
 	bool inward = passage & INWARD;
-	__u32 now = seconds();
 
-	if (unlikely(!c || c->expires < now))
+	if (unlikely(!c || has_expired(c) || reopens(c, f, passage)))
 		return open_connection(port, f, flow, passage);
-
-	bool replies = inward != (c->flags & CONNECTION_INBOUND);
-
-	if (unlikely(is_syn(f) && (replies || is_closed(c->flags))))
-		return open_connection(port, f, flow, passage);
-	if (unlikely(passage & REPLY_ONLY && !replies))
+	if (unlikely(passage & REPLY_ONLY && inward == (c->flags & CONNECTION_INBOUND)))
 		return DROP_NO_CONNECTION;
 	if (!still_permits(port, flow, c))
 		return DROP_SECURITY_GROUP;
-	advance(c, f, inward, now);
+	advance(c, f, inward);
 	return DROP_NONE;
 }
 

@@ -146,7 +146,7 @@ __noinline int flood(struct __sk_buff *skb, const struct port *port, const struc
 
 	if (!members || !budget)
 		return is_report(f) ? CONSUMED : drop(port->slot, DROP_NO_LISTENER);
-	if (!spend(skb, &budget->broadcast, port->broadcast_interval, SECOND))
+	if (!spend(skb, is_snooped(&f->dst) ? &budget->multicast : &budget->broadcast, port->broadcast_interval, SECOND))
 		return drop(port->slot, DROP_BROADCAST_LIMIT);
 	if (!mac_equal(&f->eth.dst, &HOSTS_MAC))
 		flood_here(skb, members, f->label.vni, f->routed ? UPLINK_SLOT : port->slot);

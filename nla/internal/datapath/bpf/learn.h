@@ -43,14 +43,15 @@ static __noinline enum drop_reason learn(__u32 vni, const struct mac *mac, struc
 }
 
 // Returns where a MAC was last seen, or nowhere.
-static __always_inline struct place last_seen(const struct mac_key *key)
+static __always_inline struct place last_seen(__u32 vni, const struct mac *mac)
 {
-	struct sighting *last = bpf_map_lookup_elem(&learned, key);
+	struct mac_key key = {.vni = vni, .mac = *mac};
+	struct sighting *last = bpf_map_lookup_elem(&learned, &key);
 
 	if (!last)
 		return (struct place){};
 
-	struct joiner *joiner = last->physical ? joiner_of(key->vni) : NULL;
+	struct joiner *joiner = last->physical ? joiner_of(vni) : NULL;
 
 	return joiner ? joiner->place : last->place;
 }

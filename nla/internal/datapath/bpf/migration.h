@@ -8,9 +8,7 @@
 
 static __noinline void announce_arrival(struct __sk_buff *skb, const struct port *port)
 {
-	struct budget *budget = bpf_map_lookup_elem(&budgets, &(__u32){port->slot});
-
-	if (budget && spend(skb, &budget->slow_path, SLOW_PATH_INTERVAL, SLOW_PATH_BURST))
+	if (spend_slow_path(skb, port->slot))
 		notify(&(struct notice){NOTICE_ARRIVAL, .place.slot = port->slot});
 }
 

@@ -220,7 +220,8 @@ __noinline int meet_neighbours(struct __sk_buff *skb, const struct port *port, s
 		verdict = answer_solicitation(skb, port, f);
 	if (verdict != NEXT)
 		return verdict;
-	f->announces = overhear(skb, f);
+	// Where a guest may announce any address, it could push all others out of the cache.
+	f->announces = (!f->open || spend_slow_path(skb, port->slot)) && overhear(skb, f);
 	if (!port->router || !mac_equal(&f->eth.dst, &GATEWAY_MAC))
 		return NEXT;
 

@@ -18,6 +18,14 @@ static __always_inline bool is_devious(const struct frame *f, const struct setti
 	return f->upper != plain || f->proto == IPPROTO_IPIP || (f->proto == IPPROTO_UDP && f->dst_port == host->cluster_port);
 }
 
+// Reports whether the host would tell a packet's connections apart by more than the quota does.
+static __always_inline bool evades_quota(const struct frame *f)
+{
+	if (is_icmp(f) && !is_icmp_error(f))
+		return (__u16)f->first_word != (is_ip4(f) ? ICMP_ECHO : ICMPV6_ECHO_REQUEST); // and code 0
+	return f->proto == IPPROTO_GRE || f->proto == IPPROTO_UDPLITE || f->proto == IPPROTO_DCCP;
+}
+
 // Finds a packet's way out: the address that it is to have, and its passage through the firewall.
 static __always_inline int find_exit(struct __sk_buff *skb, const struct port *port, const struct frame *f,
 				     struct ip *address, __u8 *passage)
@@ -42,7 +50,7 @@ static __always_inline int find_exit(struct __sk_buff *skb, const struct port *p
 	bool barred = bpf_map_lookup_elem(&forbidden, &key);
 
 	// A public address may answer whoever has called it.
-	if (is_devious(f, host) || (barred && !m.public))
+	if (is_devious(f, host) || (!m.public && (barred || evades_quota(f))))
 		return refuse(skb, port->slot, ERRAND_FORBIDDEN, DROP_FORBIDDEN);
 	*address = m.outside;
 	*passage = OUTSIDE | (m.public ? 0 : MASQUERADED) | (barred ? REPLY_ONLY : 0);

@@ -70,6 +70,17 @@ static __noinline bool hear_beacon(struct __sk_buff *skb, __u32 vni, enum channe
 	return true;
 }
 
+// Reports whether a frame speaks to a real switch itself: spanning tree, LACP,
+// LLDP, and Cisco's own. One of them could have it shut the host's port.
+static __always_inline bool addresses_switch(const struct mac *dst)
+{
+	struct mac group = *dst;
+
+	group.bytes[5] &= 0xf0;
+	return mac_equal(&group, &(struct mac){{0x01, 0x80, 0xc2}}) ||
+	       mac_equal(&group, &(struct mac){{0x01, 0x00, 0x0c, 0xcc, 0xcc, 0xc0}});
+}
+
 // Decides whether a frame from a real segment is for this host to pass on.
 static __noinline int from_segment(struct __sk_buff *skb, const struct port *port)
 {

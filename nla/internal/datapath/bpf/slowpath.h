@@ -29,13 +29,19 @@ enum errand {
 #define SLOW_PATH_INTERVAL (SECOND / 1000)
 #define SLOW_PATH_BURST (256 * SLOW_PATH_INTERVAL)
 
+static __always_inline bool spend_slow_path(const struct __sk_buff *skb, __u32 slot)
+{
+	struct budget *budget = bpf_map_lookup_elem(&budgets, &slot);
+
+	return budget && spend(skb, &budget->slow_path, SLOW_PATH_INTERVAL, SLOW_PATH_BURST);
+}
+
 // Sends the agent a copy of the frame, or says why it could not.
 static __noinline enum drop_reason ask_agent(struct __sk_buff *skb, __u32 slot, enum errand errand)
 {
-	struct budget *budget = bpf_map_lookup_elem(&budgets, &(__u32){slot});
 	struct settings *host = host_settings();
 
-	if (!budget || !host || !spend(skb, &budget->slow_path, SLOW_PATH_INTERVAL, SLOW_PATH_BURST))
+	if (!host || !spend_slow_path(skb, slot))
 		return DROP_SLOW_PATH_LIMIT;
 	if (bpf_skb_vlan_push(skb, bpf_htons(ETH_P_8021Q), slot | errand << TAG_ERRAND_SHIFT))
 		return DROP_KERNEL_REFUSED;

@@ -152,7 +152,7 @@ TABLE(owners, HASH, struct ip_key, struct owner, SIZED_BY_AGENT, BPF_F_NO_PREALL
 struct members {
 	__u64 slots[SLOT_WORDS];
 	__u64 hosts[HOST_WORDS];
-	__u16 open; // as PORT_OPEN
+	__u8 open, managed; // as PORT_OPEN and PORT_MANAGED
 	__u16 physical; // the slot of its real segment, if this host has that
 	// Always 0, but the verifier can't know. That of Linux 6.1 follows only a
 	// loop's first step, and cuts out the code that this step can't reach.
@@ -226,6 +226,7 @@ TABLE(steering, ARRAY, __u32, struct steering, SIZED_BY_AGENT, BPF_F_MMAPABLE);
 // For each rate limit of a slot, the time up to which it is spent.
 struct budget {
 	__u64 broadcast;
+	__u64 multicast; // apart, so that a stream can't crowd out its own guest's VRRP
 	__u64 slow_path;
 };
 TABLE(budgets, ARRAY, __u32, struct budget, SLOTS, 0);
@@ -320,15 +321,6 @@ static __always_inline struct port *port_in(__u32 slot, __u32 vni)
 	struct port *port = bpf_map_lookup_elem(&ports, &slot);
 
 	return port && port->vni == vni ? port : NULL;
-}
-
-// Returns the port of the guest's device that a frame is on.
-static __always_inline struct port *port_of(const struct __sk_buff *skb)
-{
-	__u32 *slot = bpf_map_lookup_elem(&devices, &(__u32){skb->ifindex});
-	struct port *port = slot ? bpf_map_lookup_elem(&ports, slot) : NULL;
-
-	return port && port->ifindex == skb->ifindex ? port : NULL;
 }
 
 static __always_inline struct owner *owner_of(__u32 vni, const struct ip *ip)
