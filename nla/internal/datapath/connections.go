@@ -95,15 +95,15 @@ func (c *Connections) with(do func(handles) error) error {
 	h := c.handles
 	var err error
 	for _, m := range []**ebpf.Map{&h.table, &h.loads, &h.swept, &h.mappings} {
-		clone, errClone := (*m).Clone()
-		defer clone.Close()
-		*m, err = clone, errors.Join(err, errClone)
+		var errClone error
+		*m, errClone = (*m).Clone()
+		err = errors.Join(err, errClone)
 	}
 	c.mu.Unlock()
-	if err != nil || h.tracked == nil {
-		return err
+	if err == nil && h.tracked != nil {
+		err = do(h)
 	}
-	return do(h)
+	return errors.Join(err, h.table.Close(), h.loads.Close(), h.swept.Close(), h.mappings.Close())
 }
 
 func seconds(d time.Duration) uint32 { return uint32(d / time.Second) }

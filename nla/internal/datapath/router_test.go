@@ -188,7 +188,7 @@ func TestMulticastGoesToThoseWhoJoined(t *testing.T) {
 }
 
 func TestOuterHeaderCarriesECNAndTheTenantsClass(t *testing.T) {
-	const ef, ect, congested = 46, 2, 3
+	const ef, capable, congested = 46, 2, 3
 	marked := func(f family, frame []byte, ecn byte) []byte {
 		if f.is4() {
 			return withTTL(patched(frame, ethernetLen+1, ecn), 64)
@@ -200,16 +200,16 @@ func TestOuterHeaderCarriesECNAndTheTenantsClass(t *testing.T) {
 		h.sync(t)
 		guest := h.guests["acme/web/a"]
 		for _, f := range []family{ip4, ip6} {
-			guest.send(t, marked(f, f.udp(a, c, 1, 2, 8), ect))
+			guest.send(t, marked(f, f.udp(a, c, 1, 2, 8), capable))
 			got := h.uplink.receive(t)
-			if got[ethernetLen+1] != ef<<2|ect || !slices.Equal(got, withTTL(got, 64)) {
-				t.Errorf("want class ef, ECT(0) and a right checksum; got\n%s", dump(got))
+			if got[ethernetLen+1] != ef<<2|capable || !slices.Equal(got, withTTL(got, 64)) {
+				t.Errorf("want class ef, the ECN bits and a right checksum; got\n%s", dump(got))
 			}
 
 			outer := header4(there, here, layers.IPProtocolUDP)
 			outer.TOS = congested
 			h.uplink.send(t, wrap(nextHopMAC, uplinkMAC, outer, 50000, webVNI, f.udp(c, a, 1, 2, 8))) // a loss is all that its sender understands
-			h.uplink.send(t, wrap(nextHopMAC, uplinkMAC, outer, 50000, webVNI, marked(f, f.udp(c, a, 3, 4, 8), ect)))
+			h.uplink.send(t, wrap(nextHopMAC, uplinkMAC, outer, 50000, webVNI, marked(f, f.udp(c, a, 3, 4, 8), capable)))
 			guest.expect(t, marked(f, f.udp(c, a, 3, 4, 8), congested))
 		}
 	})
