@@ -25,12 +25,17 @@ const (
 )
 
 // A Template is the header that sends a frame along one path. It has parts,
-// because fabrics vary them separately: the link header and a bounce steer the
+// because fabrics vary them separately: the link header, labels and a bounce steer the
 // frame through the switches, and the envelope names the hosts and the network.
 type Template struct {
 	Link     Link
+	Labels   Labels
 	Bounce   Bounce
 	Envelope Envelope
+	// Rewrites says that a guest's frame may do without the envelope, and have
+	// the link's MACs in place of its own. Their last two bytes are zero here,
+	// and for each frame become the numbers of its two ports.
+	Rewrites bool
 }
 
 // A Link is the part of a template that switches forward on.
@@ -61,7 +66,7 @@ func (t Template) FirstHop() netip.Addr { return cmp.Or(t.Bounce.Dst, t.Envelope
 
 // Bytes returns the link header and the envelope as they stand on the wire,
 // with zeros in the slots that the datapath fills for each frame: the two
-// lengths, the IP checksum and the VNI. It adds a tag and a bounce itself.
+// lengths, the IP checksum and the VNI. It adds tags, labels and a bounce itself.
 func (t Template) Bytes() []byte {
 	const (
 		dontFragment = 0x40

@@ -41,6 +41,10 @@ type Path struct {
 	// Unproven says that the switches may not have been set up for the path, so
 	// that it is to carry nothing until a probe has passed.
 	Unproven bool
+	// Mirrored says that both directions of a flow are to take the same path.
+	// It, and a header that rewrites, need each path of a pair to be the reverse
+	// of the one at the same index in the other direction.
+	Mirrored bool
 }
 
 // Inbound describes packets that a host takes for its own, and rids of a VLAN
@@ -50,4 +54,8 @@ type Inbound struct {
 	Prefix netip.Prefix
 	// MAC is their destination MAC, which the host's NIC is told to accept.
 	MAC encap.MAC
+	// AnyMAC says that frames come to location addresses, which the NIC doesn't
+	// know. It is made promiscuous, and a tunnel's packet for the host's own
+	// address is taken whatever its MAC.
+	AnyMAC bool
 }

@@ -99,6 +99,9 @@ type Port struct {
 	// Multicast has the groups that its guest has joined, as its host last
 	// reported, in order. [AllMulticast] alone stands for every group.
 	Multicast []netip.Addr
+	// Numbers has the port's number on each of its last hosts, the latest first.
+	// Only fabrics that rewrite MACs have them.
+	Numbers []PortNumber
 }
 
 // MaxMulticast is how many groups are noted for a port. One with more gets all multicast.
