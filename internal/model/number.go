@@ -16,6 +16,9 @@ type PortNumber struct {
 	Since int64
 }
 
+// NumbersPorts reports whether the fabric's frames name their ports by number.
+func (f Fabric) NumbersPorts() bool { return f.Mode == "torii" || f.Mode == "portland" }
+
 // NumberOn returns the port's number on a host; zero if it has none there.
 func (p Port) NumberOn(host HostID) PortNumber {
 	for _, n := range p.Numbers {

@@ -113,6 +113,7 @@ func FromPort(p model.Port) *Port {
 		SecurityGroups:   model.Texts(p.SecurityGroups),
 		AllowedAddresses: model.Texts(p.AllowedAddresses),
 		PublicIps:        model.Texts(p.PublicIPs),
+		Numbers:          fromNumbers(p.Numbers),
 	}
 	if p.RateLimit != (model.RateLimit{}) {
 		m.RateLimit = &RateLimit{In: p.RateLimit.In.String(), Out: p.RateLimit.Out.String()}
@@ -144,6 +145,7 @@ func (m *Port) Model() (model.Port, model.Faults) {
 		SecurityGroups:   list(&f, "security-groups", m.GetSecurityGroups(), model.Within[model.GroupName](m.GetName())),
 		AllowedAddresses: list(&f, "allowed-addresses", m.GetAllowedAddresses(), model.ParseAddr),
 		Multicast:        list(&f, "multicast", m.GetBinding().GetMulticast(), model.ParseMulticast),
+		Numbers:          numbersOf(&f, m.GetNumbers()),
 		RateLimit: model.RateLimit{
 			In:  optional(&f, "rate-limit.in", m.GetRateLimit().GetIn(), model.ParseRate),
 			Out: optional(&f, "rate-limit.out", m.GetRateLimit().GetOut(), model.ParseRate),

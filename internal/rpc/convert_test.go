@@ -27,6 +27,7 @@ var (
 		Name: "acme/web/a", Mac: "52:54:00:00:01:0a", Ips: []string{"10.0.1.5", "fd00::5"}, SourceCheck: "off",
 		Binding:        &Binding{Host: "h1", HostId: 2, Epoch: 3, Generation: 4, Multicast: []string{"239.1.1.1"}},
 		SecurityGroups: []string{"acme/web"}, AllowedAddresses: []string{"10.0.1.100"}, PublicIps: []string{"203.0.113.9"}, RateLimit: &RateLimit{Out: "1.5Gbit"},
+		Numbers: []*PortNumber{{HostId: 2, Number: model.MaxPortNumber, Since: 9}, {HostId: model.MaxHosts, Number: 1, Since: 5}},
 	}
 	host = &Host{Name: "h1", Id: 2, Address: "192.0.2.1", Mtu: 9000, Version: "1.0", Guarded: []string{"192.0.2.0/24"}, Neighbours: []*Neighbour{
 		{}, {Chassis: "02:00:00:00:01:01", System: "leaf1", Port: "swp1"},

@@ -372,8 +372,11 @@ type Port struct {
 	AllowedAddresses []string `protobuf:"bytes,8,rep,name=allowed_addresses,json=allowedAddresses,proto3" json:"allowed_addresses,omitempty"`
 	// Addresses of public pools, which map onto ips in order within each family.
 	// In a request, a pool's name stands for one of each family.
-	PublicIps     []string   `protobuf:"bytes,9,rep,name=public_ips,json=publicIps,proto3" json:"public_ips,omitempty"`
-	RateLimit     *RateLimit `protobuf:"bytes,10,opt,name=rate_limit,json=rateLimit,proto3" json:"rate_limit,omitempty"`
+	PublicIps []string   `protobuf:"bytes,9,rep,name=public_ips,json=publicIps,proto3" json:"public_ips,omitempty"`
+	RateLimit *RateLimit `protobuf:"bytes,10,opt,name=rate_limit,json=rateLimit,proto3" json:"rate_limit,omitempty"`
+	// Set by the server, in torii and portland: one for each of the port's last
+	// eight hosts, the latest first.
+	Numbers       []*PortNumber `protobuf:"bytes,11,rep,name=numbers,proto3" json:"numbers,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -478,6 +481,76 @@ func (x *Port) GetRateLimit() *RateLimit {
 	return nil
 }
 
+func (x *Port) GetNumbers() []*PortNumber {
+	if x != nil {
+		return x.Numbers
+	}
+	return nil
+}
+
+// A PortNumber stands for a port in the location addresses of one host.
+type PortNumber struct {
+	state  protoimpl.MessageState `protogen:"open.v1"`
+	HostId uint32                 `protobuf:"varint,1,opt,name=host_id,json=hostId,proto3" json:"host_id,omitempty"`
+	// From 1 to 32767.
+	Number uint32 `protobuf:"varint,2,opt,name=number,proto3" json:"number,omitempty"`
+	// The revision that gave it out.
+	Since         int64 `protobuf:"varint,3,opt,name=since,proto3" json:"since,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *PortNumber) Reset() {
+	*x = PortNumber{}
+	mi := &file_weft_v1_objects_proto_msgTypes[5]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *PortNumber) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*PortNumber) ProtoMessage() {}
+
+func (x *PortNumber) ProtoReflect() protoreflect.Message {
+	mi := &file_weft_v1_objects_proto_msgTypes[5]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use PortNumber.ProtoReflect.Descriptor instead.
+func (*PortNumber) Descriptor() ([]byte, []int) {
+	return file_weft_v1_objects_proto_rawDescGZIP(), []int{5}
+}
+
+func (x *PortNumber) GetHostId() uint32 {
+	if x != nil {
+		return x.HostId
+	}
+	return 0
+}
+
+func (x *PortNumber) GetNumber() uint32 {
+	if x != nil {
+		return x.Number
+	}
+	return 0
+}
+
+func (x *PortNumber) GetSince() int64 {
+	if x != nil {
+		return x.Since
+	}
+	return 0
+}
+
 // A RateLimit has rates such as "200Mbit"; empty for no limit.
 type RateLimit struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
@@ -491,7 +564,7 @@ type RateLimit struct {
 
 func (x *RateLimit) Reset() {
 	*x = RateLimit{}
-	mi := &file_weft_v1_objects_proto_msgTypes[5]
+	mi := &file_weft_v1_objects_proto_msgTypes[6]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -503,7 +576,7 @@ func (x *RateLimit) String() string {
 func (*RateLimit) ProtoMessage() {}
 
 func (x *RateLimit) ProtoReflect() protoreflect.Message {
-	mi := &file_weft_v1_objects_proto_msgTypes[5]
+	mi := &file_weft_v1_objects_proto_msgTypes[6]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -516,7 +589,7 @@ func (x *RateLimit) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use RateLimit.ProtoReflect.Descriptor instead.
 func (*RateLimit) Descriptor() ([]byte, []int) {
-	return file_weft_v1_objects_proto_rawDescGZIP(), []int{5}
+	return file_weft_v1_objects_proto_rawDescGZIP(), []int{6}
 }
 
 func (x *RateLimit) GetIn() string {
@@ -550,7 +623,7 @@ type Router struct {
 
 func (x *Router) Reset() {
 	*x = Router{}
-	mi := &file_weft_v1_objects_proto_msgTypes[6]
+	mi := &file_weft_v1_objects_proto_msgTypes[7]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -562,7 +635,7 @@ func (x *Router) String() string {
 func (*Router) ProtoMessage() {}
 
 func (x *Router) ProtoReflect() protoreflect.Message {
-	mi := &file_weft_v1_objects_proto_msgTypes[6]
+	mi := &file_weft_v1_objects_proto_msgTypes[7]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -575,7 +648,7 @@ func (x *Router) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Router.ProtoReflect.Descriptor instead.
 func (*Router) Descriptor() ([]byte, []int) {
-	return file_weft_v1_objects_proto_rawDescGZIP(), []int{6}
+	return file_weft_v1_objects_proto_rawDescGZIP(), []int{7}
 }
 
 func (x *Router) GetName() string {
@@ -624,7 +697,7 @@ type Route struct {
 
 func (x *Route) Reset() {
 	*x = Route{}
-	mi := &file_weft_v1_objects_proto_msgTypes[7]
+	mi := &file_weft_v1_objects_proto_msgTypes[8]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -636,7 +709,7 @@ func (x *Route) String() string {
 func (*Route) ProtoMessage() {}
 
 func (x *Route) ProtoReflect() protoreflect.Message {
-	mi := &file_weft_v1_objects_proto_msgTypes[7]
+	mi := &file_weft_v1_objects_proto_msgTypes[8]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -649,7 +722,7 @@ func (x *Route) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Route.ProtoReflect.Descriptor instead.
 func (*Route) Descriptor() ([]byte, []int) {
-	return file_weft_v1_objects_proto_rawDescGZIP(), []int{7}
+	return file_weft_v1_objects_proto_rawDescGZIP(), []int{8}
 }
 
 func (x *Route) GetTo() string {
@@ -679,7 +752,7 @@ type SecurityGroup struct {
 
 func (x *SecurityGroup) Reset() {
 	*x = SecurityGroup{}
-	mi := &file_weft_v1_objects_proto_msgTypes[8]
+	mi := &file_weft_v1_objects_proto_msgTypes[9]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -691,7 +764,7 @@ func (x *SecurityGroup) String() string {
 func (*SecurityGroup) ProtoMessage() {}
 
 func (x *SecurityGroup) ProtoReflect() protoreflect.Message {
-	mi := &file_weft_v1_objects_proto_msgTypes[8]
+	mi := &file_weft_v1_objects_proto_msgTypes[9]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -704,7 +777,7 @@ func (x *SecurityGroup) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use SecurityGroup.ProtoReflect.Descriptor instead.
 func (*SecurityGroup) Descriptor() ([]byte, []int) {
-	return file_weft_v1_objects_proto_rawDescGZIP(), []int{8}
+	return file_weft_v1_objects_proto_rawDescGZIP(), []int{9}
 }
 
 func (x *SecurityGroup) GetName() string {
@@ -746,7 +819,7 @@ type Rule struct {
 
 func (x *Rule) Reset() {
 	*x = Rule{}
-	mi := &file_weft_v1_objects_proto_msgTypes[9]
+	mi := &file_weft_v1_objects_proto_msgTypes[10]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -758,7 +831,7 @@ func (x *Rule) String() string {
 func (*Rule) ProtoMessage() {}
 
 func (x *Rule) ProtoReflect() protoreflect.Message {
-	mi := &file_weft_v1_objects_proto_msgTypes[9]
+	mi := &file_weft_v1_objects_proto_msgTypes[10]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -771,7 +844,7 @@ func (x *Rule) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Rule.ProtoReflect.Descriptor instead.
 func (*Rule) Descriptor() ([]byte, []int) {
-	return file_weft_v1_objects_proto_rawDescGZIP(), []int{9}
+	return file_weft_v1_objects_proto_rawDescGZIP(), []int{10}
 }
 
 func (x *Rule) GetProtocol() string {
@@ -816,7 +889,7 @@ type PublicPool struct {
 
 func (x *PublicPool) Reset() {
 	*x = PublicPool{}
-	mi := &file_weft_v1_objects_proto_msgTypes[10]
+	mi := &file_weft_v1_objects_proto_msgTypes[11]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -828,7 +901,7 @@ func (x *PublicPool) String() string {
 func (*PublicPool) ProtoMessage() {}
 
 func (x *PublicPool) ProtoReflect() protoreflect.Message {
-	mi := &file_weft_v1_objects_proto_msgTypes[10]
+	mi := &file_weft_v1_objects_proto_msgTypes[11]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -841,7 +914,7 @@ func (x *PublicPool) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use PublicPool.ProtoReflect.Descriptor instead.
 func (*PublicPool) Descriptor() ([]byte, []int) {
-	return file_weft_v1_objects_proto_rawDescGZIP(), []int{10}
+	return file_weft_v1_objects_proto_rawDescGZIP(), []int{11}
 }
 
 func (x *PublicPool) GetName() string {
@@ -887,7 +960,7 @@ type Binding struct {
 
 func (x *Binding) Reset() {
 	*x = Binding{}
-	mi := &file_weft_v1_objects_proto_msgTypes[11]
+	mi := &file_weft_v1_objects_proto_msgTypes[12]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -899,7 +972,7 @@ func (x *Binding) String() string {
 func (*Binding) ProtoMessage() {}
 
 func (x *Binding) ProtoReflect() protoreflect.Message {
-	mi := &file_weft_v1_objects_proto_msgTypes[11]
+	mi := &file_weft_v1_objects_proto_msgTypes[12]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -912,7 +985,7 @@ func (x *Binding) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Binding.ProtoReflect.Descriptor instead.
 func (*Binding) Descriptor() ([]byte, []int) {
-	return file_weft_v1_objects_proto_rawDescGZIP(), []int{11}
+	return file_weft_v1_objects_proto_rawDescGZIP(), []int{12}
 }
 
 func (x *Binding) GetHost() string {
@@ -988,7 +1061,7 @@ type Host struct {
 
 func (x *Host) Reset() {
 	*x = Host{}
-	mi := &file_weft_v1_objects_proto_msgTypes[12]
+	mi := &file_weft_v1_objects_proto_msgTypes[13]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1000,7 +1073,7 @@ func (x *Host) String() string {
 func (*Host) ProtoMessage() {}
 
 func (x *Host) ProtoReflect() protoreflect.Message {
-	mi := &file_weft_v1_objects_proto_msgTypes[12]
+	mi := &file_weft_v1_objects_proto_msgTypes[13]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1013,7 +1086,7 @@ func (x *Host) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Host.ProtoReflect.Descriptor instead.
 func (*Host) Descriptor() ([]byte, []int) {
-	return file_weft_v1_objects_proto_rawDescGZIP(), []int{12}
+	return file_weft_v1_objects_proto_rawDescGZIP(), []int{13}
 }
 
 func (x *Host) GetName() string {
@@ -1107,7 +1180,7 @@ type Neighbour struct {
 
 func (x *Neighbour) Reset() {
 	*x = Neighbour{}
-	mi := &file_weft_v1_objects_proto_msgTypes[13]
+	mi := &file_weft_v1_objects_proto_msgTypes[14]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1119,7 +1192,7 @@ func (x *Neighbour) String() string {
 func (*Neighbour) ProtoMessage() {}
 
 func (x *Neighbour) ProtoReflect() protoreflect.Message {
-	mi := &file_weft_v1_objects_proto_msgTypes[13]
+	mi := &file_weft_v1_objects_proto_msgTypes[14]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1132,7 +1205,7 @@ func (x *Neighbour) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Neighbour.ProtoReflect.Descriptor instead.
 func (*Neighbour) Descriptor() ([]byte, []int) {
-	return file_weft_v1_objects_proto_rawDescGZIP(), []int{13}
+	return file_weft_v1_objects_proto_rawDescGZIP(), []int{14}
 }
 
 func (x *Neighbour) GetChassis() string {
@@ -1185,7 +1258,7 @@ type Fabric struct {
 
 func (x *Fabric) Reset() {
 	*x = Fabric{}
-	mi := &file_weft_v1_objects_proto_msgTypes[14]
+	mi := &file_weft_v1_objects_proto_msgTypes[15]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1197,7 +1270,7 @@ func (x *Fabric) String() string {
 func (*Fabric) ProtoMessage() {}
 
 func (x *Fabric) ProtoReflect() protoreflect.Message {
-	mi := &file_weft_v1_objects_proto_msgTypes[14]
+	mi := &file_weft_v1_objects_proto_msgTypes[15]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1210,7 +1283,7 @@ func (x *Fabric) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Fabric.ProtoReflect.Descriptor instead.
 func (*Fabric) Descriptor() ([]byte, []int) {
-	return file_weft_v1_objects_proto_rawDescGZIP(), []int{14}
+	return file_weft_v1_objects_proto_rawDescGZIP(), []int{15}
 }
 
 func (x *Fabric) GetVxlanPort() uint32 {
@@ -1306,7 +1379,7 @@ type Switch struct {
 
 func (x *Switch) Reset() {
 	*x = Switch{}
-	mi := &file_weft_v1_objects_proto_msgTypes[15]
+	mi := &file_weft_v1_objects_proto_msgTypes[16]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1318,7 +1391,7 @@ func (x *Switch) String() string {
 func (*Switch) ProtoMessage() {}
 
 func (x *Switch) ProtoReflect() protoreflect.Message {
-	mi := &file_weft_v1_objects_proto_msgTypes[15]
+	mi := &file_weft_v1_objects_proto_msgTypes[16]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1331,7 +1404,7 @@ func (x *Switch) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Switch.ProtoReflect.Descriptor instead.
 func (*Switch) Descriptor() ([]byte, []int) {
-	return file_weft_v1_objects_proto_rawDescGZIP(), []int{15}
+	return file_weft_v1_objects_proto_rawDescGZIP(), []int{16}
 }
 
 func (x *Switch) GetName() string {
@@ -1373,7 +1446,7 @@ type Link struct {
 
 func (x *Link) Reset() {
 	*x = Link{}
-	mi := &file_weft_v1_objects_proto_msgTypes[16]
+	mi := &file_weft_v1_objects_proto_msgTypes[17]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1385,7 +1458,7 @@ func (x *Link) String() string {
 func (*Link) ProtoMessage() {}
 
 func (x *Link) ProtoReflect() protoreflect.Message {
-	mi := &file_weft_v1_objects_proto_msgTypes[16]
+	mi := &file_weft_v1_objects_proto_msgTypes[17]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1398,7 +1471,7 @@ func (x *Link) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Link.ProtoReflect.Descriptor instead.
 func (*Link) Descriptor() ([]byte, []int) {
-	return file_weft_v1_objects_proto_rawDescGZIP(), []int{16}
+	return file_weft_v1_objects_proto_rawDescGZIP(), []int{17}
 }
 
 func (x *Link) GetA() string {
@@ -1433,7 +1506,7 @@ type Fault struct {
 
 func (x *Fault) Reset() {
 	*x = Fault{}
-	mi := &file_weft_v1_objects_proto_msgTypes[17]
+	mi := &file_weft_v1_objects_proto_msgTypes[18]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1445,7 +1518,7 @@ func (x *Fault) String() string {
 func (*Fault) ProtoMessage() {}
 
 func (x *Fault) ProtoReflect() protoreflect.Message {
-	mi := &file_weft_v1_objects_proto_msgTypes[17]
+	mi := &file_weft_v1_objects_proto_msgTypes[18]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1458,7 +1531,7 @@ func (x *Fault) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Fault.ProtoReflect.Descriptor instead.
 func (*Fault) Descriptor() ([]byte, []int) {
-	return file_weft_v1_objects_proto_rawDescGZIP(), []int{17}
+	return file_weft_v1_objects_proto_rawDescGZIP(), []int{18}
 }
 
 func (x *Fault) GetObject() string {
@@ -1499,7 +1572,7 @@ type Faults struct {
 
 func (x *Faults) Reset() {
 	*x = Faults{}
-	mi := &file_weft_v1_objects_proto_msgTypes[18]
+	mi := &file_weft_v1_objects_proto_msgTypes[19]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1511,7 +1584,7 @@ func (x *Faults) String() string {
 func (*Faults) ProtoMessage() {}
 
 func (x *Faults) ProtoReflect() protoreflect.Message {
-	mi := &file_weft_v1_objects_proto_msgTypes[18]
+	mi := &file_weft_v1_objects_proto_msgTypes[19]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1524,7 +1597,7 @@ func (x *Faults) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Faults.ProtoReflect.Descriptor instead.
 func (*Faults) Descriptor() ([]byte, []int) {
-	return file_weft_v1_objects_proto_rawDescGZIP(), []int{18}
+	return file_weft_v1_objects_proto_rawDescGZIP(), []int{19}
 }
 
 func (x *Faults) GetFaults() []*Fault {
@@ -1567,7 +1640,7 @@ const file_weft_v1_objects_proto_rawDesc = "" +
 	"\x04cidr\x18\x01 \x01(\tR\x04cidr\x12\x18\n" +
 	"\agateway\x18\x02 \x01(\tR\agateway\x12\x12\n" +
 	"\x04pool\x18\x03 \x01(\tR\x04pool\x12\x10\n" +
-	"\x03dns\x18\x04 \x03(\tR\x03dns\"\xd3\x02\n" +
+	"\x03dns\x18\x04 \x03(\tR\x03dns\"\x82\x03\n" +
 	"\x04Port\x12\x12\n" +
 	"\x04name\x18\x01 \x01(\tR\x04name\x12\x10\n" +
 	"\x03mac\x18\x02 \x01(\tR\x03mac\x12\x10\n" +
@@ -1581,7 +1654,13 @@ const file_weft_v1_objects_proto_rawDesc = "" +
 	"public_ips\x18\t \x03(\tR\tpublicIps\x121\n" +
 	"\n" +
 	"rate_limit\x18\n" +
-	" \x01(\v2\x12.weft.v1.RateLimitR\trateLimit\"-\n" +
+	" \x01(\v2\x12.weft.v1.RateLimitR\trateLimit\x12-\n" +
+	"\anumbers\x18\v \x03(\v2\x13.weft.v1.PortNumberR\anumbers\"S\n" +
+	"\n" +
+	"PortNumber\x12\x17\n" +
+	"\ahost_id\x18\x01 \x01(\rR\x06hostId\x12\x16\n" +
+	"\x06number\x18\x02 \x01(\rR\x06number\x12\x14\n" +
+	"\x05since\x18\x03 \x01(\x03R\x05since\"-\n" +
 	"\tRateLimit\x12\x0e\n" +
 	"\x02in\x18\x01 \x01(\tR\x02in\x12\x10\n" +
 	"\x03out\x18\x02 \x01(\tR\x03out\"\x97\x01\n" +
@@ -1681,46 +1760,48 @@ func file_weft_v1_objects_proto_rawDescGZIP() []byte {
 	return file_weft_v1_objects_proto_rawDescData
 }
 
-var file_weft_v1_objects_proto_msgTypes = make([]protoimpl.MessageInfo, 19)
+var file_weft_v1_objects_proto_msgTypes = make([]protoimpl.MessageInfo, 20)
 var file_weft_v1_objects_proto_goTypes = []any{
 	(*Tenant)(nil),        // 0: weft.v1.Tenant
 	(*Network)(nil),       // 1: weft.v1.Network
 	(*Physical)(nil),      // 2: weft.v1.Physical
 	(*Subnet)(nil),        // 3: weft.v1.Subnet
 	(*Port)(nil),          // 4: weft.v1.Port
-	(*RateLimit)(nil),     // 5: weft.v1.RateLimit
-	(*Router)(nil),        // 6: weft.v1.Router
-	(*Route)(nil),         // 7: weft.v1.Route
-	(*SecurityGroup)(nil), // 8: weft.v1.SecurityGroup
-	(*Rule)(nil),          // 9: weft.v1.Rule
-	(*PublicPool)(nil),    // 10: weft.v1.PublicPool
-	(*Binding)(nil),       // 11: weft.v1.Binding
-	(*Host)(nil),          // 12: weft.v1.Host
-	(*Neighbour)(nil),     // 13: weft.v1.Neighbour
-	(*Fabric)(nil),        // 14: weft.v1.Fabric
-	(*Switch)(nil),        // 15: weft.v1.Switch
-	(*Link)(nil),          // 16: weft.v1.Link
-	(*Fault)(nil),         // 17: weft.v1.Fault
-	(*Faults)(nil),        // 18: weft.v1.Faults
+	(*PortNumber)(nil),    // 5: weft.v1.PortNumber
+	(*RateLimit)(nil),     // 6: weft.v1.RateLimit
+	(*Router)(nil),        // 7: weft.v1.Router
+	(*Route)(nil),         // 8: weft.v1.Route
+	(*SecurityGroup)(nil), // 9: weft.v1.SecurityGroup
+	(*Rule)(nil),          // 10: weft.v1.Rule
+	(*PublicPool)(nil),    // 11: weft.v1.PublicPool
+	(*Binding)(nil),       // 12: weft.v1.Binding
+	(*Host)(nil),          // 13: weft.v1.Host
+	(*Neighbour)(nil),     // 14: weft.v1.Neighbour
+	(*Fabric)(nil),        // 15: weft.v1.Fabric
+	(*Switch)(nil),        // 16: weft.v1.Switch
+	(*Link)(nil),          // 17: weft.v1.Link
+	(*Fault)(nil),         // 18: weft.v1.Fault
+	(*Faults)(nil),        // 19: weft.v1.Faults
 }
 var file_weft_v1_objects_proto_depIdxs = []int32{
 	3,  // 0: weft.v1.Network.subnets:type_name -> weft.v1.Subnet
 	2,  // 1: weft.v1.Network.physical:type_name -> weft.v1.Physical
-	11, // 2: weft.v1.Port.binding:type_name -> weft.v1.Binding
-	5,  // 3: weft.v1.Port.rate_limit:type_name -> weft.v1.RateLimit
-	7,  // 4: weft.v1.Router.routes:type_name -> weft.v1.Route
-	9,  // 5: weft.v1.SecurityGroup.ingress:type_name -> weft.v1.Rule
-	9,  // 6: weft.v1.SecurityGroup.egress:type_name -> weft.v1.Rule
-	3,  // 7: weft.v1.PublicPool.subnets:type_name -> weft.v1.Subnet
-	13, // 8: weft.v1.Host.neighbours:type_name -> weft.v1.Neighbour
-	15, // 9: weft.v1.Fabric.switches:type_name -> weft.v1.Switch
-	16, // 10: weft.v1.Fabric.links:type_name -> weft.v1.Link
-	17, // 11: weft.v1.Faults.faults:type_name -> weft.v1.Fault
-	12, // [12:12] is the sub-list for method output_type
-	12, // [12:12] is the sub-list for method input_type
-	12, // [12:12] is the sub-list for extension type_name
-	12, // [12:12] is the sub-list for extension extendee
-	0,  // [0:12] is the sub-list for field type_name
+	12, // 2: weft.v1.Port.binding:type_name -> weft.v1.Binding
+	6,  // 3: weft.v1.Port.rate_limit:type_name -> weft.v1.RateLimit
+	5,  // 4: weft.v1.Port.numbers:type_name -> weft.v1.PortNumber
+	8,  // 5: weft.v1.Router.routes:type_name -> weft.v1.Route
+	10, // 6: weft.v1.SecurityGroup.ingress:type_name -> weft.v1.Rule
+	10, // 7: weft.v1.SecurityGroup.egress:type_name -> weft.v1.Rule
+	3,  // 8: weft.v1.PublicPool.subnets:type_name -> weft.v1.Subnet
+	14, // 9: weft.v1.Host.neighbours:type_name -> weft.v1.Neighbour
+	16, // 10: weft.v1.Fabric.switches:type_name -> weft.v1.Switch
+	17, // 11: weft.v1.Fabric.links:type_name -> weft.v1.Link
+	18, // 12: weft.v1.Faults.faults:type_name -> weft.v1.Fault
+	13, // [13:13] is the sub-list for method output_type
+	13, // [13:13] is the sub-list for method input_type
+	13, // [13:13] is the sub-list for extension type_name
+	13, // [13:13] is the sub-list for extension extendee
+	0,  // [0:13] is the sub-list for field type_name
 }
 
 func init() { file_weft_v1_objects_proto_init() }
@@ -1729,14 +1810,14 @@ func file_weft_v1_objects_proto_init() {
 		return
 	}
 	file_weft_v1_objects_proto_msgTypes[1].OneofWrappers = []any{}
-	file_weft_v1_objects_proto_msgTypes[15].OneofWrappers = []any{}
+	file_weft_v1_objects_proto_msgTypes[16].OneofWrappers = []any{}
 	type x struct{}
 	out := protoimpl.TypeBuilder{
 		File: protoimpl.DescBuilder{
 			GoPackagePath: reflect.TypeOf(x{}).PkgPath(),
 			RawDescriptor: unsafe.Slice(unsafe.StringData(file_weft_v1_objects_proto_rawDesc), len(file_weft_v1_objects_proto_rawDesc)),
 			NumEnums:      0,
-			NumMessages:   19,
+			NumMessages:   20,
 			NumExtensions: 0,
 			NumServices:   0,
 		},

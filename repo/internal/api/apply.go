@@ -127,7 +127,7 @@ func withBindings(current *state.State, batch []state.Edit) ([]state.Edit, error
 	return edits, nil
 }
 
-// Export leaves out VNIs, bindings, automatic ports and the plan, which are no part of a configuration.
+// Export leaves out VNIs, bindings, ports' numbers, automatic ports and the plan, which are no part of a configuration.
 func (s *service) Export(ctx context.Context, _ *rpc.ExportRequest) (*rpc.ExportResponse, error) {
 	current, err := s.Store.Sync(ctx)
 	if err != nil {
@@ -145,7 +145,7 @@ func (s *service) Export(ctx context.Context, _ *rpc.ExportRequest) (*rpc.Export
 		config.Networks = append(config.Networks, rpc.FromNetwork(n))
 	}
 	for p := range current.Ports("") {
-		if p.Binding, p.Multicast = (model.Binding{}), nil; !p.Automatic {
+		if p.Binding, p.Multicast, p.Numbers = (model.Binding{}), nil, nil; !p.Automatic {
 			config.Ports = append(config.Ports, rpc.FromPort(p))
 		}
 	}

@@ -103,7 +103,7 @@ func hideMisspelledGateways(n model.Network, m *rpc.Network) {
 func (p *planner) readPorts(messages []*rpc.Port) {
 	for _, m := range messages {
 		port, faults := m.Model()
-		port.Automatic, port.Multicast = p.automatic, nil
+		port.Automatic, port.Multicast, port.Numbers = p.automatic, nil, nil
 		if port.Name == "" {
 			port.Name = model.PortName(m.GetName())
 			p.rejectName(m.GetName(), append(faults, port.Check()...))

@@ -66,9 +66,9 @@ func PutTenant(t model.Tenant) Edit { return put(KindTenant, t.Name, marshal(rpc
 // PutNetwork writes a network.
 func PutNetwork(n model.Network) Edit { return put(KindNetwork, n.Name, marshal(rpc.FromNetwork(n))) }
 
-// PutPort writes a port, and leaves its binding as it is.
+// PutPort writes a port, and leaves its binding and its numbers as they are.
 func PutPort(p model.Port) Edit {
-	p.Binding, p.Multicast = model.Binding{}, nil
+	p.Binding, p.Multicast, p.Numbers = model.Binding{}, nil, nil
 	return put(KindPort, p.Name, marshal(rpc.FromPort(p)))
 }
 
