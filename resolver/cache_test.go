@@ -4,6 +4,7 @@ import (
 	"net/netip"
 	"os"
 	"path/filepath"
+	"slices"
 	"strings"
 	"testing"
 
@@ -100,16 +101,25 @@ func TestTenantsObjectsComeAndGo(t *testing.T) {
 func TestDamagedCache(t *testing.T) {
 	good := string(must(os.ReadFile("testdata/version1.cache")))
 	plus := func(more *rpc.FollowResponse) string { return good + string(must(proto.Marshal(more))) }
+	numbered := func(numbers ...*rpc.PortNumber) string {
+		return plus(&rpc.FollowResponse{Ports: []*rpc.Port{{Name: "acme/web/web2", Numbers: numbers}}})
+	}
 	for name, tt := range map[string]struct{ file, want string }{
-		"empty":          {"", "damaged"},
-		"newer":          {strings.Replace(good, "version 1", "version 2", 1), "newer version"},
-		"only a header":  {cacheHeader, "without a snapshot"},
-		"cut short":      {good[:len(good)-1], "cannot parse"},
-		"a bad address":  {strings.Replace(good, "192.0.2.1", "192.0.2.x", 1), `"192.0.2.x" is not an IP address`},
-		"an orphan":      {plus(&rpc.FollowResponse{Ports: []*rpc.Port{{Name: "acme/db/db1"}}}), "its network is missing"},
-		"no host number": {plus(&rpc.FollowResponse{Hosts: []*rpc.Host{{Name: "h2"}}}), "0 is out of range"},
-		"a high host":    {plus(&rpc.FollowResponse{Hosts: []*rpc.Host{{Name: "h2", Id: 1<<16 + 1}}}), "65537 is out of range"},
-		"a high VNI":     {plus(&rpc.FollowResponse{Networks: []*rpc.Network{{Name: "acme/db", Vni: 1<<24 + 7}}}), "16777223 is out of range"},
+		"empty":             {"", "damaged"},
+		"newer":             {strings.Replace(good, "version 1", "version 2", 1), "newer version"},
+		"only a header":     {cacheHeader, "without a snapshot"},
+		"cut short":         {good[:len(good)-1], "cannot parse"},
+		"a bad address":     {strings.Replace(good, "192.0.2.1", "192.0.2.x", 1), `"192.0.2.x" is not an IP address`},
+		"an orphan":         {plus(&rpc.FollowResponse{Ports: []*rpc.Port{{Name: "acme/db/db1"}}}), "its network is missing"},
+		"no host number":    {plus(&rpc.FollowResponse{Hosts: []*rpc.Host{{Name: "h2"}}}), "0 is out of range"},
+		"a high host":       {plus(&rpc.FollowResponse{Hosts: []*rpc.Host{{Name: "h2", Id: 1<<16 + 1}}}), "65537 is out of range"},
+		"a high VNI":        {plus(&rpc.FollowResponse{Networks: []*rpc.Network{{Name: "acme/db", Vni: 1<<24 + 7}}}), "16777223 is out of range"},
+		"a high number":     {numbered(&rpc.PortNumber{HostId: 1, Number: model.MaxPortNumber + 1}), "number 32768 is out of range"},
+		"a wrapped number":  {numbered(&rpc.PortNumber{HostId: 1, Number: 1<<16 + 1}), "number 65537 is out of range"},
+		"number zero":       {numbered(&rpc.PortNumber{HostId: 1}), "number 0 is out of range"},
+		"a number nowhere":  {numbered(&rpc.PortNumber{Number: 1}), "host 0 is out of range"},
+		"a number far away": {numbered(&rpc.PortNumber{HostId: 1<<16 + 1, Number: 1}), "host 65537 is out of range"},
+		"too many numbers":  {numbered(slices.Repeat([]*rpc.PortNumber{{HostId: 1, Number: 1}}, model.NumbersKept+1)...), "9 are too many"},
 		"a high binding": {
 			plus(&rpc.FollowResponse{Ports: []*rpc.Port{{Name: "acme/web/web2", Binding: &rpc.Binding{HostId: 1<<16 + 1}}}}),
 			"65537 is out of range",

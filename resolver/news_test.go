@@ -1,6 +1,7 @@
 package resolver
 
 import (
+	"errors"
 	"slices"
 	"testing"
 	"testing/synctest"
@@ -87,6 +88,23 @@ func TestNewsOutlastARestartButNotTheirHost(t *testing.T) {
 		s.say(&rpc.FollowResponse{RemovedHosts: []string{"h2"}})
 		holds(r, on(1, 5))
 	})
+}
+
+func TestNewsLeaveTheNumbers(t *testing.T) {
+	r := New(nil, "absent/cache", quiet)
+	change := bound(on(1, 5))
+	change.Ports[0].Numbers = []*rpc.PortNumber{{HostId: 1, Number: 7, Since: 3}}
+	var d draft
+	if err := errors.Join(d.apply(snapshot(1)), d.apply(change)); err != nil {
+		t.Fatal(err)
+	}
+	r.merge(d.finish(), nil)
+	r.Learn(moving, on(2, 6))
+	view := stateOf(r).View
+	if p := view.Ports[moving]; p.Binding != on(2, 6) || !slices.Equal(p.Numbers, []model.PortNumber{{Host: 1, Number: 7, Since: 3}}) {
+		t.Errorf("the port is on %v, with the numbers %v", p.Binding, p.Numbers)
+	}
+	survivesTheCache(t, view)
 }
 
 // version1News is on hosts' disks, so every later weft must read it.

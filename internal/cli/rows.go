@@ -113,17 +113,28 @@ func newSubnetRow(m *rpc.Subnet) subnetRow {
 }
 
 type portRow struct {
-	Name             string   `json:"name"`
-	MAC              string   `json:"mac"`
-	IPs              []string `json:"ips"`
-	Host             string   `json:"host"`         // empty while the port runs nowhere
-	SourceCheck      string   `json:"source_check"` // empty for the network's
-	Automatic        bool     `json:"automatic"`
-	SecurityGroups   []string `json:"security_groups"` // empty for the network's
-	AllowedAddresses []string `json:"allowed_addresses"`
-	PublicIPs        []string `json:"public_ips"`
-	RateLimit        rateRow  `json:"rate_limit"`
-	Multicast        []string `json:"multicast"`
+	Name             string      `json:"name"`
+	MAC              string      `json:"mac"`
+	IPs              []string    `json:"ips"`
+	Host             string      `json:"host"`         // empty while the port runs nowhere
+	SourceCheck      string      `json:"source_check"` // empty for the network's
+	Automatic        bool        `json:"automatic"`
+	SecurityGroups   []string    `json:"security_groups"` // empty for the network's
+	AllowedAddresses []string    `json:"allowed_addresses"`
+	PublicIPs        []string    `json:"public_ips"`
+	RateLimit        rateRow     `json:"rate_limit"`
+	Multicast        []string    `json:"multicast"`
+	Numbers          []numberRow `json:"numbers"`
+}
+
+type numberRow struct {
+	HostID uint32 `json:"host_id"`
+	Number uint32 `json:"number"`
+	Since  int64  `json:"since"`
+}
+
+func newNumberRow(m *rpc.PortNumber) numberRow {
+	return numberRow{HostID: m.GetHostId(), Number: m.GetNumber(), Since: m.GetSince()}
 }
 
 // A rateRow has rates as the file spells them; empty for no limit.
@@ -146,6 +157,7 @@ var portView = view[*rpc.Port, portRow]{
 			PublicIPs:        orEmpty(m.GetPublicIps()),
 			RateLimit:        rateRow{In: m.GetRateLimit().GetIn(), Out: m.GetRateLimit().GetOut()},
 			Multicast:        orEmpty(m.GetBinding().GetMulticast()),
+			Numbers:          each(m.GetNumbers(), newNumberRow),
 		}
 	},
 	heads: []string{"NAME", "MAC", "IPS", "HOST"},
@@ -160,13 +172,14 @@ type hostRow struct {
 	Version string `json:"version"`
 	// Places has the switch port of each uplink, or nothing if none is known.
 	Places []string `json:"places"`
+	ID     uint32   `json:"id"`
 }
 
 var hostView = view[*rpc.Host, hostRow]{
 	row: func(m *rpc.Host) hostRow {
 		return hostRow{
 			Name: m.GetName(), Address: m.GetAddress(), MTU: m.GetMtu(), Online: m.GetOnline(), Version: m.GetVersion(),
-			Places: orEmpty(m.GetPlaces()),
+			Places: orEmpty(m.GetPlaces()), ID: m.GetId(),
 		}
 	},
 	heads: []string{"NAME", "ADDRESS", "MTU", "STATE", "VERSION", "PLACE"},

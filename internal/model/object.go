@@ -100,7 +100,7 @@ type Port struct {
 	// reported, in order. [AllMulticast] alone stands for every group.
 	Multicast []netip.Addr
 	// Numbers has the port's number on each of its last hosts, the latest first.
-	// Only fabrics that rewrite MACs have them.
+	// Only fabrics that rewrite MACs give them out, but they outlast a change of mode.
 	Numbers []PortNumber
 }
 

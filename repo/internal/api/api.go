@@ -18,6 +18,7 @@ import (
 	"weft/internal/pki"
 	"weft/internal/rpc"
 	"weft/repo/internal/directory"
+	"weft/repo/internal/numbering"
 	"weft/repo/internal/store"
 )
 
@@ -48,12 +49,13 @@ type service struct {
 	// planning is held while a change of configuration is planned and written,
 	// so that two on this server do not make each other start again.
 	planning chan struct{}
+	numbers  numbering.Limits
 }
 
 // NewServer returns a server that lacks only its TLS settings. When ctx ends, so
 // do all calls, with UNAVAILABLE.
 func NewServer(ctx context.Context, b Backend) *http.Server {
-	s := &service{Backend: b, running: ctx, planning: make(chan struct{}, 1)}
+	s := &service{Backend: b, running: ctx, planning: make(chan struct{}, 1), numbers: numbering.Default}
 	options := connect.WithHandlerOptions(
 		connect.WithCodec(strictJSON("json")),
 		connect.WithCodec(strictJSON("json; charset=utf-8")),

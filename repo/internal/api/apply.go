@@ -10,14 +10,15 @@ import (
 
 	"weft/internal/model"
 	"weft/internal/rpc"
+	"weft/repo/internal/numbering"
 	"weft/repo/internal/plan"
 	"weft/repo/internal/state"
 	"weft/repo/internal/store"
 )
 
 const (
-	// batchSize leaves room to delete a binding with each port.
-	batchSize   = store.MaxEdits / 2
+	// batchSize leaves room for the binding and the numbers that go with each port.
+	batchSize   = store.MaxEdits / (1 + numbering.MaxEditsPerPort)
 	defaultWait = 30 * time.Second
 )
 
@@ -87,7 +88,13 @@ func (s *service) write(ctx context.Context, revision int64, p plan.Plan) (int64
 					return nil, errStale
 				}
 			}
-			return withBindings(current, batch)
+			edits, err := withBindings(current, batch)
+			if err != nil {
+				return nil, err
+			}
+			numbers := s.numbering(current)
+			numbers.Follow(batch)
+			return append(edits, numbers.Edits()...), nil
 		})
 		if err != nil {
 			return revision, err
@@ -127,7 +134,8 @@ func withBindings(current *state.State, batch []state.Edit) ([]state.Edit, error
 	return edits, nil
 }
 
-// Export leaves out VNIs, bindings, ports' numbers, automatic ports and the plan, which are no part of a configuration.
+// Export leaves out VNIs, bindings, ports' numbers, automatic ports and the plan,
+// which are no part of a configuration.
 func (s *service) Export(ctx context.Context, _ *rpc.ExportRequest) (*rpc.ExportResponse, error) {
 	current, err := s.Store.Sync(ctx)
 	if err != nil {

@@ -9,6 +9,7 @@ import (
 
 	"weft/internal/model"
 	"weft/internal/rpc"
+	"weft/repo/internal/numbering"
 	"weft/repo/internal/plan"
 	"weft/repo/internal/state"
 	"weft/repo/internal/store"
@@ -60,10 +61,7 @@ func Collect(ctx context.Context, db *store.Store, ttl time.Duration, log *slog.
 		}
 		var gone []model.PortName
 		_, err := db.Update(ctx, func(current *state.State) (edits []state.Edit, _ error) {
-			gone = abandoned(current, time.Now().Add(-ttl))
-			for _, name := range gone {
-				edits = append(edits, state.Delete(state.KindPort, name), state.Delete(state.KindBinding, name))
-			}
+			edits, gone = collectAbandoned(current, time.Now().Add(-ttl))
 			return edits, nil
 		})
 		if err != nil && ctx.Err() == nil {
@@ -74,14 +72,17 @@ func Collect(ctx context.Context, db *store.Store, ttl time.Duration, log *slog.
 	}
 }
 
-// abandoned returns as many as one write can delete.
-func abandoned(current *state.State, before time.Time) (names []model.PortName) {
+// collectAbandoned deletes as many as one write can.
+func collectAbandoned(current *state.State, before time.Time) (edits []state.Edit, names []model.PortName) {
+	numbers := numbering.Releasing(current)
 	for port := range current.Ports("") {
 		if b := port.Binding; port.Automatic && !b.Bound() && b.IdleSince < before.Unix() {
+			edits = append(edits, state.Delete(state.KindPort, port.Name), state.Delete(state.KindBinding, port.Name))
+			numbers.Release(port.Name)
 			if names = append(names, port.Name); len(names) == batchSize {
 				break
 			}
 		}
 	}
-	return names
+	return append(edits, numbers.Edits()...), names
 }

@@ -10,6 +10,7 @@ import (
 
 	"weft/internal/model"
 	"weft/internal/rpc"
+	"weft/repo/internal/numbering"
 	"weft/repo/internal/state"
 )
 
@@ -27,9 +28,15 @@ func (s *service) rebind(ctx context.Context, name string, choose func(*state.St
 		if port.Binding = next; !next.Bound() {
 			port.Multicast = nil
 		}
-		return []state.Edit{state.PutBinding(port.Name, next, port.Multicast...)}, nil
+		numbers := s.numbering(current)
+		port.Numbers = numbers.Bind(port.Name, next.HostID)
+		return append(numbers.Edits(), state.PutBinding(port.Name, next, port.Multicast...)), nil
 	})
 	return rpc.FromPort(port), err
+}
+
+func (s *service) numbering(current *state.State) *numbering.Write {
+	return numbering.New(current, s.numbers, func(lastUsed int64) bool { return unaware(current, s.Directory, lastUsed) == nil })
 }
 
 func idle(b model.Binding) model.Binding {

@@ -10,6 +10,7 @@ import (
 	"weft/internal/model"
 	"weft/internal/pki"
 	"weft/internal/rpc"
+	"weft/repo/internal/numbering"
 	"weft/repo/internal/state"
 )
 
@@ -55,18 +56,22 @@ func allocateHostID(current *state.State, seen presence) (model.HostID, []state.
 		return 0, nil, fail(connect.CodeResourceExhausted, "the cluster has %d hosts, the most that it can: retire one with 'weft host delete'", model.MaxHosts)
 	}
 	oldest := slices.MinFunc(free, func(a, b state.FreeHostID) int { return cmp.Compare(a.LastUsed, b.LastUsed) })
-	var behind []model.HostName
-	for h := range current.Hosts("") {
-		// A host that has never reported has no tables.
-		if h.Address.IsValid() && seen.Confirmed(h.Name) <= oldest.LastUsed {
-			behind = append(behind, h.Name)
-		}
-	}
-	if behind != nil {
+	if behind := unaware(current, seen, oldest.LastUsed); behind != nil {
 		return 0, nil, fail(connect.CodeResourceExhausted, "the only free host IDs are those of deleted hosts, and %s may not know that they are gone: "+
 			"start the agent there, or run 'weft host delete'", model.Enumerate(behind))
 	}
 	return oldest.ID, []state.Edit{state.TakeFreeHostID(oldest.ID)}, nil
+}
+
+// unaware returns the hosts whose tables may still hold what was last used at a revision.
+func unaware(current *state.State, seen presence, lastUsed int64) (behind []model.HostName) {
+	for h := range current.Hosts("") {
+		// A host that has never reported has no tables.
+		if h.Address.IsValid() && seen.Confirmed(h.Name) <= lastUsed {
+			behind = append(behind, h.Name)
+		}
+	}
+	return behind
 }
 
 // releaseAll frees a host's ports. They are few enough for one write.
@@ -78,6 +83,8 @@ func releaseAll(current *state.State, host model.HostName) (edits []state.Edit) 
 	return edits
 }
 
+// retire deletes a host. If ports hold more numbers on it than one write can
+// release, it only releases some, and must be called again.
 func retire(current *state.State, name model.HostName, force bool) ([]state.Edit, error) {
 	host, ok := current.Host(name)
 	if !ok {
@@ -86,9 +93,13 @@ func retire(current *state.State, name model.HostName, force bool) ([]state.Edit
 	if ports := slices.Collect(current.BoundTo(name)); len(ports) > 0 && !force {
 		return nil, refuse(connect.CodeFailedPrecondition, "", "host %q still runs %s: move or stop its guests, or add --force to cut them off", name, model.Enumerate(ports))
 	}
-	return append(releaseAll(current, name),
-		state.Delete(state.KindHost, name),
+	numbers := numbering.Releasing(current)
+	if !numbers.Vacate(host.ID, 2*model.MaxHostPorts) {
+		return numbers.Edits(), nil
+	}
+	return append(slices.Concat(numbers.Edits(), releaseAll(current, name)),
 		state.PutFreeHostID(state.FreeHostID{ID: host.ID, LastUsed: current.Revision}),
+		state.Delete(state.KindHost, name),
 	), nil
 }
 
@@ -97,10 +108,14 @@ func (s *service) DeleteHost(ctx context.Context, req *rpc.DeleteHostRequest) (*
 	if err != nil {
 		return nil, err
 	}
-	if _, err := s.Store.Update(ctx, func(current *state.State) ([]state.Edit, error) {
-		return retire(current, name, req.GetForce())
-	}); err != nil {
-		return nil, err
+	for gone := false; !gone; {
+		if _, err := s.Store.Update(ctx, func(current *state.State) ([]state.Edit, error) {
+			edits, err := retire(current, name, req.GetForce())
+			gone = slices.ContainsFunc(edits, func(e state.Edit) bool { return e.Kind == state.KindHost })
+			return edits, err
+		}); err != nil {
+			return nil, err
+		}
 	}
 	s.Log.Info("a host was deleted", "host", name)
 	return &rpc.DeleteHostResponse{}, nil

@@ -100,7 +100,7 @@ func (d *Directory) Observe(s *state.State, changed []state.Key) {
 			}
 		case state.KindNetwork:
 			d.markNetwork(model.NetworkName(key.Name), old)
-		case state.KindPort, state.KindBinding:
+		case state.KindPort, state.KindBinding, state.KindNumbers:
 			d.markPort(model.PortName(key.Name))
 		}
 	}

@@ -40,6 +40,9 @@ const (
 	KindLastHostID Kind = "last-host-id"
 	KindFreeHostID Kind = "free-host-id"
 	KindToken      Kind = "token"
+	// A port's numbers are apart from both: they outlast a binding, and a file has none.
+	KindNumbers    Kind = "numbers"
+	KindFreeNumber Kind = "free-number"
 )
 
 // A Key names a record. Name is empty if its kind has only one.
@@ -176,6 +179,10 @@ func (s *State) remove(k Key) {
 		s.hosts.Delete(model.HostName(k.Name))
 	case KindFreeHostID:
 		s.freeIDs.Delete(k.Name)
+	case KindNumbers:
+		s.numbers.removeHeld(model.PortName(k.Name))
+	case KindFreeNumber:
+		s.numbers.removeFree(k.Name)
 	case KindToken:
 		s.tokens.Delete(k.Name)
 	}
@@ -220,6 +227,12 @@ func (s *State) insert(k Key, value []byte) (err error) {
 		return err
 	case KindBinding:
 		return s.insertBinding(k.Name, value)
+	case KindNumbers:
+		p, err := decode(value, &rpc.Port{})
+		s.numbers.insertHeld(p)
+		return err
+	case KindFreeNumber:
+		return s.numbers.insertFree(k.Name, value)
 	case KindHost:
 		h, err := decode(value, &rpc.Host{})
 		s.hosts.Set(h.Name, &h)

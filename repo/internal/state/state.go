@@ -4,6 +4,7 @@
 package state
 
 import (
+	"cmp"
 	"iter"
 	"net/netip"
 	"strings"
@@ -51,6 +52,7 @@ type State struct {
 	hosts    btree.Map[model.HostName, *model.Host]
 	freeIDs  btree.Map[string, *FreeHostID]
 	tokens   btree.Map[string, time.Time]
+	numbers  numbers
 
 	claims  Claims
 	bridged btree.Map[model.NetworkName, *model.Network]
@@ -73,6 +75,7 @@ func (s *State) Clone() *State {
 	detach(&c.groups)
 	detach(&c.pools)
 	c.claims.detach()
+	c.numbers.detach()
 	detach(&c.routed)
 	detach(&c.joined)
 	detach(&c.bridged)
@@ -82,7 +85,7 @@ func (s *State) Clone() *State {
 
 // detach makes a shallow copy of a tree copy each node before it writes to it.
 // Copy writes to its receiver, so it must not be called on the shared original.
-func detach[K ~string, V any](m *btree.Map[K, V]) { *m = *m.Copy() }
+func detach[K cmp.Ordered, V any](m *btree.Map[K, V]) { *m = *m.Copy() }
 
 // under yields the entries at or below a path, in order; all if it is empty.
 func under[K ~string, V any](m *btree.Map[K, V], path string) iter.Seq2[K, V] {
@@ -184,6 +187,7 @@ func (s *State) withBinding(name model.PortName, stored *model.Port) model.Port 
 	p := *stored
 	at, _ := s.bindings.Get(name)
 	p.Binding, p.Multicast = at.binding, at.multicast
+	p.Numbers, _ = s.numbers.ofPort.Get(name)
 	return p
 }
 

@@ -22,7 +22,7 @@ import (
 
 const (
 	quota = 8 << 30
-	// Enough for MaxEdits records of the largest size.
+	// Enough for a batch of an apply, with the bindings and numbers of its ports.
 	maxWriteBytes = 16 << 20
 	history       = 5 * time.Minute
 	// At a start, the file is rewritten if that frees this many MiB.

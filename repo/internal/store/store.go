@@ -25,7 +25,7 @@ const (
 	headKey = prefix + "head"
 
 	// MaxEdits is how many records one write may change.
-	MaxEdits = 2000
+	MaxEdits = 11_000
 )
 
 // An Observer is told of each new state, with the records that changed, before
