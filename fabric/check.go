@@ -26,6 +26,8 @@ type Fault struct {
 	Message string
 }
 
+func (f Fault) Error() string { return f.Message }
+
 // Check returns all that is wrong with the topology.
 func (t Topology) Check() []Fault {
 	c := checker{Topology: t, index: t.index(), used: map[End]Link{}, numbered: map[portID]string{}, hostLinks: map[string]int{}}

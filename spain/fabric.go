@@ -19,33 +19,14 @@ type Fabric struct {
 
 // Paths implements [fabric.Fabric]. It takes each pair of uplinks in turn. A pair
 // that is not known to be on edge switches gets the way that the hosts' own packets take.
-func (f Fabric) Paths(from, to []fabric.Location) (paths []fabric.Path) {
-	var choices [][]fabric.Path
-	for n := range len(from) * len(to) {
-		// In this order, the first two pairs have no uplink in common.
-		i, j := n%len(from), (n/len(from)+n%len(from))%len(to)
-		own := f.between(from[i], to[j])
-		for k := range own {
-			if own[k].From, own[k].To = i, j; len(from)*len(to) > 1 {
-				own[k].Name += fmt.Sprintf(" (%s to %s)", from[i].Address, to[j].Address)
-			}
-		}
-		choices = append(choices, own)
-	}
-	for turn := range fabric.MaxPaths {
-		for _, own := range choices {
-			if turn < len(own) && len(paths) < fabric.MaxPaths {
-				paths = append(paths, own[turn])
-			}
-		}
-	}
-	return paths
+func (f Fabric) Paths(from, to []fabric.Location) []fabric.Path {
+	return fabric.Combine(from, to, f.between)
 }
 
 func (f Fabric) between(from, to fabric.Location) (paths []fabric.Path) {
 	src, dst := f.macAt(from.At), f.macAt(to.At)
 	if src.IsZero() || dst.IsZero() {
-		return []fabric.Path{{Name: "routed", Header: encap.Template{Envelope: encap.Envelope{Src: from.Address, Dst: to.Address}}}}
+		return []fabric.Path{fabric.Routed(from, to)}
 	}
 	ids := f.Plan.idsBetween(from.At.Node, to.At.Node)
 	if from.At.Node == to.At.Node {
