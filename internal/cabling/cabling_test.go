@@ -69,7 +69,7 @@ func TestFaultsHaveTheirLines(t *testing.T) {
 		`^file:11:7: links\[2\]: port "leaf1:swp49" is used twice`: edit(own, "leaf2:swp49", "leaf1:swp49"),
 		`^file:13:7: links\[4\]: a link has two ends`:              edit(own, ", alpha:eth1", ""),
 		`^file:6:5: .* switch "spine0" has no path`:                edit(own, "spine1: {}", "spine0:\n    spine1:"),
-		`^file:2:9: mode: "less" is not a mode`:                    edit(own, "spain", "less"),
+		`^file:2:9: mode: "mesh" is not a mode`:                    edit(own, "spain", "mesh"),
 		`^file:5:25: "9..1" is not a range of ports`:               edit(own, "leaf2: {}", "leaf2: {host-ports: 9..1}"),
 		`^file: there is no fabric in it`:                          "tenants: {acme: }",
 		`^file:15: port "spine1:swp1" is used twice`:               edit(dot, "spine1:swp2", "spine1:swp1"),

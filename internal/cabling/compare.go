@@ -9,6 +9,7 @@ import (
 	"weft/fabric"
 	"weft/internal/model"
 	"weft/internal/modes"
+	"weft/lmac"
 )
 
 // A Verdict says how a host's cable compares with the topology.
@@ -32,6 +33,9 @@ type Result struct {
 // Compare judges each host's uplinks by what LLDP told them.
 func Compare(f model.Fabric, hosts []model.Host) (results []Result) {
 	c := comparison{Fabric: f, edges: map[string]bool{}, links: map[port]fabric.End{}, heard: map[port]model.HostName{}}
+	if f.Mode.NeedsTree() {
+		c.tree, _ = modes.Tree(f) // the fabric has passed its check
+	}
 	for _, s := range f.Topology.Edges() {
 		c.edges[s.Name] = true
 	}
@@ -62,6 +66,7 @@ func Compare(f model.Fabric, hosts []model.Host) (results []Result) {
 
 type comparison struct {
 	model.Fabric
+	tree  *lmac.Tree // nil in a mode that has none
 	edges map[string]bool
 	links map[port]fabric.End // what the topology has at the other end
 	heard map[port]model.HostName
@@ -79,7 +84,7 @@ func (c comparison) judge(host model.HostName, n model.Neighbour, at fabric.End,
 	switch silent := n == (model.Neighbour{}); {
 	case silent && at != fabric.End{}:
 		return Unconfirmed, "it hears no LLDP"
-	case silent && c.Mode != model.ModeSPAIN:
+	case silent && !c.Mode.NeedsTopology():
 		return Unconfirmed, "it hears no LLDP, and no link names it"
 	case silent:
 		return Wrong, "it hears no LLDP, and no link names it: turn LLDP on at its switch, or add its link"
@@ -93,6 +98,7 @@ func (c comparison) judge(host model.HostName, n model.Neighbour, at fabric.End,
 	own, _ := c.Topology.Switch(at.Node)
 	named, isNamed := c.Topology.Switch(n.System)
 	other, cabled := c.links[portOf(at)]
+	_, numbered := c.tree.Locate(at)
 	switch {
 	case isNamed && named.Name != own.Name:
 		return Wrong, fmt.Sprintf("the switch calls itself %s, but the topology gives its MAC %s to %s: correct the MACs", named.Name, n.Chassis, own.Name)
@@ -104,6 +110,10 @@ func (c comparison) judge(host model.HostName, n model.Neighbour, at fabric.End,
 		return Wrong, fmt.Sprintf("host %s hears %s too: give each a port of its own, or if that host is gone, delete it", rival, at)
 	case c.Mode == model.ModeSPAIN && !c.edges[at.Node]:
 		return Wrong, fmt.Sprintf("%s is no edge switch: give it its MAC and edge: true", at.Node)
+	case c.Mode.NeedsTree() && !c.edges[at.Node]:
+		return Wrong, fmt.Sprintf("%s is no edge switch: move the cable, or give it edge: true", at.Node)
+	case c.tree != nil && !numbered:
+		return Wrong, fmt.Sprintf("%s has no number for addresses: add it to that switch's host-ports", at)
 	case !cabled && len(own.HostPorts) > 0 && !slices.ContainsFunc(own.HostPorts, func(p string) bool { return same(fabric.End{Node: at.Node, Port: p}) }):
 		return Wrong, fmt.Sprintf("%s is not among that switch's host-ports: add it, or move the cable", at)
 	}

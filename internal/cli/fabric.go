@@ -35,6 +35,7 @@ type fabricRow struct {
 	AnycastSources string   `json:"anycast_sources"`
 	VLANs          string   `json:"vlans"` // empty for the default
 	Prefix         string   `json:"prefix"`
+	Labels         string   `json:"labels"`
 	Underlay       []string `json:"underlay"`
 	Switches       int      `json:"switches"`
 	Links          int      `json:"links"`
@@ -51,6 +52,7 @@ var fabricView = view[*rpc.Fabric, fabricRow]{
 			AnycastSources: cmp.Or(f.AnycastSources, vlb.DefaultSources).String(),
 			VLANs:          m.GetVlans(),
 			Prefix:         cmp.Or(f.Prefix, spain.DefaultPrefix).String(),
+			Labels:         string(f.LabelsInUse()),
 			Underlay:       orEmpty(m.GetUnderlay()),
 			Switches:       len(m.GetSwitches()),
 			Links:          len(m.GetLinks()),
@@ -88,10 +90,11 @@ With -f, the switches and links become those of the file; its other settings are
 		Args: noArgs,
 	}
 	m, flags := &rpc.Fabric{}, cmd.Flags()
-	flags.StringVar(&m.Mode, "mode", "", "the `kind` of fabric: vlb or spain")
-	completeFlag(cmd, "mode", string(model.ModeVLB), string(model.ModeSPAIN))
+	flags.StringVar(&m.Mode, "mode", "", "the `kind` of fabric: "+modeNames)
+	completeModes(cmd, "mode")
+	labelsFlag(cmd, &m.Labels)
 	flags.Var((*decimal)(&m.VxlanPort), "vxlan-port", fmt.Sprintf("the UDP port of every host's tunnels; by default %d", encap.DefaultPort))
-	flags.Var((*decimal)(&m.Paths), "paths", fmt.Sprintf("the most paths that a pair has; by default %d in vlb, %d in spain", fabric.MaxPaths, spain.DefaultPaths))
+	flags.Var((*decimal)(&m.Paths), "paths", fmt.Sprintf("the most paths that a pair has; by default %d, and %d in spain", fabric.MaxPaths, spain.DefaultPaths))
 	flags.StringSliceVar(&m.Anycast, "anycast", nil, "for vlb, the `addresses` that the intermediate switches share")
 	flags.StringVar(&m.AnycastSources, "anycast-sources", "", "for vlb, the `prefix` that packets to those come from; by default "+vlb.DefaultSources.String())
 	flags.StringVar(&m.Vlans, "vlans", "", "for spain, the `range` of VLAN ids, as in 100-199")
@@ -102,7 +105,7 @@ With -f, the switches and links become those of the file; its other settings are
 	cmd.RunE = func(cmd *cobra.Command, _ []string) error {
 		fields, err := givenFields(flags, map[string]string{
 			"mode": "mode", "vxlan-port": "vxlan_port", "paths": "paths", "anycast": "anycast",
-			"anycast-sources": "anycast_sources", "vlans": "vlans", "prefix": "prefix", "underlay": "underlay", "file": "switches",
+			"anycast-sources": "anycast_sources", "vlans": "vlans", "prefix": "prefix", "labels": "labels", "underlay": "underlay", "file": "switches",
 		})
 		if err != nil {
 			return err
@@ -123,6 +126,17 @@ With -f, the switches and links become those of the file; its other settings are
 		return fabricView.printOne(cmd.OutOrStdout(), *output, resp.GetFabric())
 	}
 	return cmd
+}
+
+const modeNames = "vlb, spain, less, torii or portland"
+
+func completeModes(cmd *cobra.Command, flag string) {
+	completeFlag(cmd, flag, each(model.Modes, func(m model.Mode) string { return string(m) })...)
+}
+
+func labelsFlag(cmd *cobra.Command, value *string) {
+	cmd.Flags().StringVar(value, "labels", "", "for less, the `kind` of labels: vlan (the default), mpls or less")
+	completeFlag(cmd, "labels", string(model.LabelsVLAN), string(model.LabelsMPLS), string(model.LabelsLESS))
 }
 
 // importTopology gives m a file's switches and links, and returns what finds the lines of their faults.

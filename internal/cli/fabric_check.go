@@ -82,10 +82,11 @@ func fabricToCheck(cmd *cobra.Command, path string) (model.Fabric, error) {
 	}
 	// Such a file has no mode, and may have no MACs. Without a cluster it is judged as it is.
 	if file.Foreign {
-		if cluster, err := clusterFabric(cmd.Context()); err == nil && cluster.Mode == model.ModeSPAIN {
-			file.Fabric.Mode = cluster.Mode
-			file.FillMACs(cluster.Topology)
+		if cluster, err := clusterFabric(cmd.Context()); err == nil && cluster.Mode.NeedsTopology() {
+			if file.Fabric.Mode = cluster.Mode; cluster.Mode == model.ModeSPAIN {
+				file.FillMACs(cluster.Topology)
+			}
 		}
 	}
-	return file.Fabric, file.Explain(modes.CheckMACs(file.Fabric))
+	return file.Fabric, file.Explain(append(modes.Check(file.Fabric), modes.CheckMACs(file.Fabric)...))
 }

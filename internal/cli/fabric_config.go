@@ -19,9 +19,9 @@ import (
 )
 
 type configOptions struct {
-	file                               *string
-	format, template, mode, linkPrefix string
-	gateways                           []string
+	file                                       *string
+	format, template, mode, labels, linkPrefix string
+	gateways                                   []string
 }
 
 func fabricConfigCommand() *cobra.Command {
@@ -45,17 +45,18 @@ For other switches there is json, or a Go template of your own over the same dat
 	o, flags := &configOptions{file: topologyFlag(cmd)}, cmd.Flags()
 	flags.StringVar(&o.format, "format", "", "the `kind` of switch: ovs, frr or linux; or json, the default")
 	flags.StringVar(&o.template, "template", "", "write the configuration with the Go template in this `file`")
-	flags.StringVar(&o.mode, "mode", "", "with -f, the fabric's `mode`, whatever the file says: vlb or spain")
+	flags.StringVar(&o.mode, "mode", "", "with -f, the fabric's `mode`, whatever the file says: "+modeNames)
+	labelsFlag(cmd, &o.labels)
 	flags.StringSliceVar(&o.gateways, "gateway", nil, "for vlb, a switch's address in its hosts' subnet, as `SWITCH:PORT=ADDRESS/BITS`; may be repeated")
 	flags.StringVar(&o.linkPrefix, "link-prefix", "", "for vlb, the `prefix` to number the links between switches from; by default "+rules.DefaultLinkPrefix.String())
 	completeFlag(cmd, "format", string(render.OVS), string(render.FRR), string(render.Linux), string(render.JSON))
-	completeFlag(cmd, "mode", string(model.ModeVLB), string(model.ModeSPAIN))
+	completeModes(cmd, "mode")
 	cmd.RunE = func(cmd *cobra.Command, args []string) error { return o.run(cmd, args[0]) }
 	return cmd
 }
 
 func (o *configOptions) run(cmd *cobra.Command, name string) error {
-	format, mode, errChoice := o.choices()
+	format, given, errChoice := o.choices()
 	site, errSite := o.site()
 	if err := errors.Join(errChoice, errSite); err != nil {
 		return usageError{err}
@@ -69,30 +70,35 @@ func (o *configOptions) run(cmd *cobra.Command, name string) error {
 		write = func(s rules.Switch) ([]byte, error) { return render.Template(s, o.template, string(text)) }
 	}
 
-	f, plan, err := loadFabric(cmd, *o.file, mode)
+	f, plan, err := loadFabric(cmd, *o.file, given)
 	if err != nil {
 		return err
 	}
-	if err := format.Check(f.ModeInUse()); err != nil {
+	if err := format.Check(f.ModeInUse(), f.LabelsInUse()); err != nil {
 		if *o.file != "" {
 			return fmt.Errorf("%w, or another --mode", err)
 		}
 		return err
+	}
+	rulesOf := func() (rules.Switch, error) { return rules.VLB(f, site, name) }
+	switch {
+	case f.Mode.NeedsTopology() && (len(o.gateways) > 0 || o.linkPrefix != ""):
+		return usageError{fmt.Errorf("--gateway and --link-prefix are for the mode vlb, and this fabric's is %s", f.Mode)}
+	case f.Mode.NeedsTree():
+		tree, mode, err := modes.Located(f) // before the topology gains ports
+		if err != nil {
+			return err
+		}
+		rulesOf = func() (rules.Switch, error) { return rules.Located(f, tree, mode, name) }
+	case plan != nil:
+		rulesOf = func() (rules.Switch, error) { return rules.SPAIN(f, plan, name) }
 	}
 	if *o.file == "" {
 		if err := addHeardPorts(cmd, &f.Topology, name); err != nil {
 			return err
 		}
 	}
-	var s rules.Switch
-	switch {
-	case plan == nil:
-		s, err = rules.VLB(f, site, name)
-	case len(o.gateways) > 0 || o.linkPrefix != "":
-		err = usageError{errors.New("--gateway and --link-prefix are for the mode vlb, and this fabric's is spain")}
-	default:
-		s, err = rules.SPAIN(f, plan, name)
-	}
+	s, err := rulesOf()
 	if err != nil {
 		return err
 	}
@@ -107,21 +113,26 @@ func (o *configOptions) run(cmd *cobra.Command, name string) error {
 	return err
 }
 
-// choices returns the format, and the mode unless that is left to the fabric.
-func (o *configOptions) choices() (format render.Format, mode model.Mode, err error) {
+// choices returns the format, and the settings that are not left to the fabric.
+func (o *configOptions) choices() (format render.Format, given model.Fabric, err error) {
 	format = render.JSON
 	switch {
 	case o.format != "" && o.template != "":
-		return "", "", errors.New("give --format or --template, not both")
+		return "", given, errors.New("give --format or --template, not both")
 	case o.mode != "" && *o.file == "":
-		return "", "", errors.New("--mode needs -f: the cluster's mode changes with 'weft fabric set'")
+		return "", given, errors.New("--mode needs -f: the cluster's mode changes with 'weft fabric set'")
+	case o.labels != "" && *o.file == "":
+		return "", given, errors.New("--labels needs -f: the cluster's labels change with 'weft fabric set'")
 	case o.format != "":
 		format, err = render.ParseFormat(o.format)
 	}
 	if err == nil && o.mode != "" {
-		mode, err = model.ParseMode(o.mode)
+		given.Mode, err = model.ParseMode(o.mode)
 	}
-	return format, mode, err
+	if err == nil && o.labels != "" {
+		given.Labels, err = model.ParseLabels(o.labels)
+	}
+	return format, given, err
 }
 
 func (o *configOptions) site() (site rules.Site, err error) {

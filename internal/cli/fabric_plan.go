@@ -22,20 +22,26 @@ type planOptions struct {
 	file  *string
 	paths uint32
 	vlans string
+	mode  string
 }
 
 func planFlags(cmd *cobra.Command) *planOptions {
 	o := &planOptions{file: topologyFlag(cmd)}
 	cmd.Flags().Var((*decimal)(&o.paths), "paths", "with -f, the most paths that a pair has, whatever the file says")
 	cmd.Flags().StringVar(&o.vlans, "vlans", "", "with -f, the `range` of VLAN ids, whatever the file says")
+	cmd.Flags().StringVar(&o.mode, "mode", "", "with -f, the fabric's `mode`, whatever the file says: spain, less, torii or portland")
+	completeModes(cmd, "mode")
 	return o
 }
 
-// load returns a topology, and what returns its plan.
+// load returns a topology, and what returns its plan for mode spain.
 func (o *planOptions) load(cmd *cobra.Command) (model.Fabric, func() (*spain.Plan, error), error) {
 	if *o.file == "" {
 		if o.paths != 0 || o.vlans != "" {
 			return model.Fabric{}, nil, usageError{errors.New("--paths and --vlans need -f: the cluster's plan changes with 'weft fabric set'")}
+		}
+		if o.mode != "" {
+			return model.Fabric{}, nil, usageError{errors.New("--mode needs -f: the cluster's mode changes with 'weft fabric set'")}
 		}
 		f, err := clusterFabric(cmd.Context())
 		return f, func() (*spain.Plan, error) {
@@ -49,17 +55,18 @@ func (o *planOptions) load(cmd *cobra.Command) (model.Fabric, func() (*spain.Pla
 	if err := append(faults, modes.Check(given)...).Err(); err != nil {
 		return model.Fabric{}, nil, usageError{err}
 	}
+	if o.mode != "" {
+		var err error
+		if given.Mode, err = model.ParseMode(o.mode); err != nil {
+			return model.Fabric{}, nil, usageError{err}
+		}
+	}
 	file, err := readTopology(cmd, *o.file)
 	if err != nil {
 		return model.Fabric{}, nil, err
 	}
-	if o.paths != 0 {
-		file.Fabric.Paths = given.Paths
-	}
-	if o.vlans != "" {
-		file.Fabric.VLANs = given.VLANs
-	}
-	return file.Fabric, func() (*spain.Plan, error) { return planFile(cmd, file) }, nil
+	err = override(file, given)
+	return file.Fabric, func() (*spain.Plan, error) { return planFile(cmd, file) }, err
 }
 
 func noneOrPair(_ *cobra.Command, args []string) error {
@@ -69,27 +76,36 @@ func noneOrPair(_ *cobra.Command, args []string) error {
 	return nil
 }
 
+// placeOf returns the port of a host, or one of the edge switches with no port.
+func (o *planOptions) placeOf(cmd *cobra.Command, f model.Fabric, edges []string, name string) (fabric.End, error) {
+	at := fabric.End{Node: name}
+	if _, isSwitch := f.Topology.Switch(name); !isSwitch {
+		if listed := modes.Listed(f.Topology, model.HostName(name)); len(listed) > 0 {
+			at = listed[0]
+		}
+		if *o.file == "" {
+			// It may be no host at all, which is said below.
+			resp, _ := ask(cmd.Context(), rpc.ConfigServiceClient.ListHosts, &rpc.ListHostsRequest{Path: name})
+			if hosts := resp.GetHosts(); len(hosts) == 1 && len(hosts[0].GetPlaces()) > 0 {
+				at = fabric.ParseEnd(hosts[0].GetPlaces()[0])
+			}
+		}
+	}
+	if !slices.Contains(edges, at.Node) {
+		return at, fmt.Errorf("%q is neither an edge switch nor a host on one: the edge switches are %s", name, model.Enumerate(edges))
+	}
+	return at, nil
+}
+
 // routesOf returns the routes between two edge switches, each named by itself or by one of its hosts.
 func routesOf(cmd *cobra.Command, o *planOptions, f model.Fabric, plan *spain.Plan, pair []string) ([]spain.Route, error) {
 	var edges []string
 	for _, name := range pair {
-		edge := name
-		if _, isSwitch := f.Topology.Switch(name); !isSwitch {
-			if listed := modes.Listed(f.Topology, model.HostName(name)); len(listed) > 0 {
-				edge = listed[0].Node
-			}
-			if *o.file == "" {
-				// It may be no host at all, which is said below.
-				resp, _ := ask(cmd.Context(), rpc.ConfigServiceClient.ListHosts, &rpc.ListHostsRequest{Path: name})
-				if hosts := resp.GetHosts(); len(hosts) == 1 && len(hosts[0].GetPlaces()) > 0 {
-					edge = fabric.ParseEnd(hosts[0].GetPlaces()[0]).Node
-				}
-			}
+		at, err := o.placeOf(cmd, f, plan.Edges, name)
+		if err != nil {
+			return nil, err
 		}
-		if !slices.Contains(plan.Edges, edge) {
-			return nil, fmt.Errorf("%q is neither an edge switch nor a host on one: the edge switches are %s", name, model.Enumerate(plan.Edges))
-		}
-		edges = append(edges, edge)
+		edges = append(edges, at.Node)
 	}
 	if edges[0] == edges[1] {
 		return []spain.Route{{VLAN: plan.VLANs[0].ID, Switches: edges[:1]}}, nil
@@ -117,13 +133,18 @@ func newRouteRow(r spain.Route) routeRow { return routeRow{VLAN: r.VLAN, Switche
 func fabricPlanCommand() *cobra.Command {
 	cmd := &cobra.Command{
 		Use:   "plan [FROM TO]",
-		Short: "Print the VLANs and paths of mode spain",
+		Short: "Print the paths of a fabric, and its VLANs or its tree",
 		Long: `Print the cluster's plan, or with -f, plan a file's topology without a cluster.
 
-The table lists the VLANs, or the paths between FROM and TO, which are edge switches
-or hosts. JSON and YAML have every VLAN's links, and the paths of each pair, one way.
-The first VLAN reaches every switch.`,
+The table lists the paths between FROM and TO, which are edge switches or hosts.
+
+Without them, in mode spain it lists the VLANs. JSON and YAML have every VLAN's links,
+and the paths of each pair, one way. The first VLAN reaches every switch.
+
+In less, torii and portland it lists each switch's level and numbers. JSON and YAML
+have the ports' numbers too.`,
 		Example: `  weft fabric plan -f topology.dot -o json
+  weft fabric plan -f topology.dot --mode torii
   weft fabric plan leaf1 leaf2`,
 		Args: noneOrPair,
 	}
@@ -132,6 +153,13 @@ The first VLAN reaches every switch.`,
 		f, makePlan, err := options.load(cmd)
 		if err != nil {
 			return err
+		}
+		if f.Mode.NeedsTree() {
+			result, err := options.planTree(cmd, f, pair)
+			if err != nil {
+				return err
+			}
+			return printResult(cmd.OutOrStdout(), *output, result, func() error { return result.print(cmd.OutOrStdout()) })
 		}
 		plan, err := makePlan()
 		if err != nil {
@@ -182,7 +210,7 @@ func fabricDrawCommand() *cobra.Command {
 	cmd := &cobra.Command{
 		Use:   "draw [FROM TO]",
 		Short: "Draw the fabric as SVG",
-		Long:  "Draw the switches, hosts and links. Given two edge switches or hosts, highlight their paths in mode spain.",
+		Long:  "Draw the switches, hosts and links. Given two edge switches or hosts, highlight their paths.",
 		Example: `  weft fabric draw > fabric.svg
   weft fabric draw -f topology.dot leaf1 leaf2 > paths.svg`,
 		Args: noneOrPair,
@@ -197,7 +225,13 @@ func fabricDrawCommand() *cobra.Command {
 			return errNoTopology
 		}
 		var traces []drawing.Trace
-		if len(pair) > 0 {
+		if len(pair) > 0 && f.Mode.NeedsTree() {
+			result, err := options.planTree(cmd, f, pair)
+			if err != nil {
+				return err
+			}
+			traces = each(result.Paths, trailRow.trace)
+		} else if len(pair) > 0 {
 			plan, err := makePlan()
 			if err != nil {
 				return err

@@ -24,9 +24,9 @@ func topologyFlag(cmd *cobra.Command) *string {
 
 // loadFabric returns all that setting switches up takes: the fabric of the file at
 // path, or of the cluster if that is empty. The plan is nil unless the mode is spain,
-// as it is for a file that has only cables; then every edge switch has a MAC. A
-// mode, unless it is empty, replaces a file's.
-func loadFabric(cmd *cobra.Command, path string, mode model.Mode) (model.Fabric, *spain.Plan, error) {
+// as it is for a file that has only cables; then every edge switch has a MAC. The
+// mode and the labels that are given replace a file's.
+func loadFabric(cmd *cobra.Command, path string, given model.Fabric) (model.Fabric, *spain.Plan, error) {
 	if path == "" {
 		f, err := clusterFabric(cmd.Context())
 		if err != nil || f.Mode != model.ModeSPAIN {
@@ -39,8 +39,10 @@ func loadFabric(cmd *cobra.Command, path string, mode model.Mode) (model.Fabric,
 	if err != nil {
 		return model.Fabric{}, nil, err
 	}
-	file.Fabric.Mode = cmp.Or(mode, file.Fabric.Mode)
-	if file.Foreign && mode != model.ModeVLB {
+	if err := override(file, given); err != nil {
+		return model.Fabric{}, nil, err
+	}
+	if file.Foreign && cmp.Or(given.Mode, model.ModeSPAIN) == model.ModeSPAIN {
 		file.Fabric.Mode = model.ModeSPAIN
 		noteMadeUpMACs(cmd, file.FillMACs(fabric.Topology{}))
 	}
@@ -49,6 +51,17 @@ func loadFabric(cmd *cobra.Command, path string, mode model.Mode) (model.Fabric,
 	}
 	plan, err := planFile(cmd, file)
 	return file.Fabric, plan, err
+}
+
+// override gives a file the settings that flags have, and checks that its topology fits those.
+func override(file *cabling.File, given model.Fabric) error {
+	f := &file.Fabric
+	f.Mode, f.Labels = cmp.Or(given.Mode, f.Mode), cmp.Or(given.Labels, f.Labels)
+	f.Paths, f.VLANs = cmp.Or(given.Paths, f.Paths), cmp.Or(given.VLANs, f.VLANs)
+	if !given.Mode.NeedsTree() {
+		return nil
+	}
+	return file.Explain(modes.Check(*f))
 }
 
 // readTopology gives way to Ctrl-C, which does not end a read from a terminal or a pipe.

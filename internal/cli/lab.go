@@ -83,16 +83,18 @@ func labUpCommand(dir *string) *cobra.Command {
 each, with the same addresses, and a VM on every host.`,
 		Example: `  weft lab up --topology fat-tree:4 --switches frr --anycast
   weft lab up --topology mesh:6 --fabric spain --lldp
+  weft lab up --topology fat-tree:4 --fabric torii
   weft lab up --topology fabric.yaml`,
 		Args: cobra.NoArgs,
 	}
 	o, flags := &labOptions{}, cmd.Flags()
 	flags.StringVar(&o.topology, "topology", "leaf-spine:2x2", "the fabric's `shape`: leaf-spine:SPINESxLEAVES, fat-tree:PORTS, mesh:SWITCHES or a file")
-	flags.StringVar(&o.mode, "fabric", "", "the fabric's `mode`: vlb or spain; by default the file's, else vlb")
-	flags.StringVar(&o.switches, "switches", "", "the `kind` of switch: for vlb, linux (the default) or frr; for spain, ovs (the default) or linux")
+	flags.StringVar(&o.mode, "fabric", "", "the fabric's `mode`: "+modeNames+"; by default the file's, else vlb")
+	labelsFlag(cmd, &o.labels)
+	flags.StringVar(&o.switches, "switches", "", "the `kind` of switch: for vlb, linux (the default) or frr; for the others ovs (the default), or for spain and for MPLS labels linux")
 	flags.BoolVar(&o.anycast, "anycast", false, "for vlb, bounce every packet off a top switch")
-	flags.BoolVar(&o.lldp, "lldp", false, "for spain, have the hosts find their places by LLDP")
-	completeFlag(cmd, "fabric", string(model.ModeVLB), string(model.ModeSPAIN))
+	flags.BoolVar(&o.lldp, "lldp", false, "for any mode but vlb, have the hosts find their places by LLDP")
+	completeModes(cmd, "fabric")
 	completeFlag(cmd, "switches", string(lab.SwitchLinux), string(lab.SwitchOVS), string(lab.SwitchFRR))
 	cmd.RunE = func(cmd *cobra.Command, _ []string) error {
 		config, err := o.config(cmd)
@@ -115,8 +117,8 @@ each, with the same addresses, and a VM on every host.`,
 }
 
 type labOptions struct {
-	topology, mode, switches string
-	anycast, lldp            bool
+	topology, mode, labels, switches string
+	anycast, lldp                    bool
 }
 
 func (o *labOptions) config(cmd *cobra.Command) (lab.Config, error) {
@@ -124,9 +126,12 @@ func (o *labOptions) config(cmd *cobra.Command) (lab.Config, error) {
 	if err != nil {
 		return config, err
 	}
-	var errMode, errKind error
+	var errMode, errLabels, errKind error
 	if o.mode != "" {
 		config.Fabric.Mode, errMode = model.ParseMode(o.mode)
+	}
+	if o.labels != "" {
+		config.Fabric.Labels, errLabels = model.ParseLabels(o.labels)
 	}
 	if o.switches != "" {
 		config.Switches, errKind = lab.ParseSwitchKind(o.switches)
@@ -134,7 +139,7 @@ func (o *labOptions) config(cmd *cobra.Command) (lab.Config, error) {
 	if config.LLDP = o.lldp; o.anycast && len(config.Fabric.Anycast) == 0 {
 		config.Fabric.Anycast = lab.Anycast(1)
 	}
-	if err := cmp.Or(errMode, errKind, config.Check()); err != nil {
+	if err := cmp.Or(errMode, errLabels, errKind, config.Check()); err != nil {
 		return config, usageError{err}
 	}
 	return config, nil

@@ -25,6 +25,7 @@ func (in *Input) fabric(n yamlfile.Node) {
 		"anycast-sources": setting(in, spot{field: "anycast-sources"}, &m.AnycastSources, textOf(optional(model.ParseCIDR))),
 		"vlans":           setting(in, spot{field: "vlans"}, &m.Vlans, textOf(optional(model.ParseVLANRange))),
 		"prefix":          setting(in, spot{field: "prefix"}, &m.Prefix, textOf(optional(model.ParseCIDR))),
+		"labels":          setting(in, spot{field: "labels"}, &m.Labels, textOf(model.ParseLabels)),
 		"underlay":        setting(in, spot{field: "underlay"}, &m.Underlay, listOf(textOf(model.ParsePrefix))),
 		"switches":        setting(in, spot{field: "switches"}, &m.Switches, switches),
 		"links":           setting(in, spot{field: "links"}, &m.Links, links),
@@ -111,6 +112,7 @@ func (w *writer) fabric(f *rpc.Fabric) {
 		with("anycast-sources", text(f.GetAnycastSources())).
 		with("vlans", text(f.GetVlans())).
 		with("prefix", text(f.GetPrefix())).
+		with("labels", text(f.GetLabels())).
 		with("underlay", list(f.GetUnderlay(), text)), len(f.GetSwitches())+len(f.GetLinks()))
 	if len(f.GetSwitches()) > 0 {
 		w.line(1, "switches:")

@@ -24,7 +24,18 @@ func Anycast(count int) (addresses []netip.Addr) {
 
 // setTopology notes the cabling, also as the file's fabric section would describe it.
 func (l *Lab) setTopology(t Topology) {
-	var described fabric.Topology
+	l.state.Topology, l.state.Fabric.Topology = t, t.describe(l.state.Fabric.Mode, l.state.LLDP)
+}
+
+// describe leaves the hosts out if they are to use LLDP. A bare cable passes for a switch.
+func (t Topology) describe(mode model.Mode, lldp bool) (described fabric.Topology) {
+	if len(t.Switches) == 0 && mode.NeedsTree() {
+		described.Switches = []fabric.Switch{{Name: "cable"}}
+		for _, host := range t.Hosts {
+			described.Links = append(described.Links, fabric.Link{A: fabric.End{Node: "cable", Port: host}, B: fabric.End{Node: host}})
+		}
+		return described
+	}
 	access := t.access()
 	for i, name := range t.Switches {
 		s := fabric.Switch{Name: name}
@@ -36,11 +47,11 @@ func (l *Lab) setTopology(t Topology) {
 			if end.Node != name {
 				continue
 			}
-			if s.MAC.IsZero() && l.state.Fabric.Mode == model.ModeSPAIN {
+			if s.MAC.IsZero() && mode == model.ModeSPAIN {
 				s.MAC = encap.MAC{0x02, 0, 0, 0, 0xed, byte(i + 1)}
 			}
 			s.HostPorts = slices.DeleteFunc(s.HostPorts, func(port string) bool { return port == end.Port })
-			if l.state.LLDP {
+			if lldp {
 				s.HostPorts = append(s.HostPorts, end.Port)
 			}
 		}
@@ -49,14 +60,14 @@ func (l *Lab) setTopology(t Topology) {
 	for _, link := range t.Links {
 		c := t.cable(link)
 		if t.isHost(link.A) {
-			if l.state.LLDP {
+			if lldp {
 				continue
 			}
 			c = fabric.Link{A: c.B, B: fabric.End{Node: link.A}}
 		}
 		described.Links = append(described.Links, c)
 	}
-	l.state.Topology, l.state.Fabric.Topology = t, described
+	return described
 }
 
 // FabricFile writes a file that describes the lab's fabric, and returns its path.

@@ -164,6 +164,17 @@ func addIdle(name string) error {
 	return errors.Join(setUp(name), setUp(veth.PeerName))
 }
 
+// loadMPLS has the kernel load its module, as it does for a socket of a family that it lacks.
+func loadMPLS() error {
+	if fd, err := unix.Socket(unix.AF_MPLS, unix.SOCK_DGRAM|unix.SOCK_CLOEXEC, 0); err == nil {
+		unix.Close(fd)
+	}
+	if _, err := os.Stat("/proc/sys/net/mpls"); err != nil {
+		return errors.New("this kernel does not route MPLS: load the module mpls_router, or use Open vSwitch")
+	}
+	return nil
+}
+
 // sysctl applies settings written as path=value.
 func sysctl(settings ...string) error {
 	for _, setting := range settings {

@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"net"
 	"net/netip"
 	"slices"
 
@@ -119,6 +120,13 @@ func (l *Lab) routeHost(i int) error {
 }
 
 func (l *Lab) setUpHost(address netip.Prefix) error {
+	if l.state.Fabric.Mode.NeedsTree() {
+		// A veth's own is local, and could pass for a location address. These are of RFC 7042, section 2.1.2.
+		mac := net.HardwareAddr{0x00, 0x00, 0x5e, 0x00, 0x53, address.Addr().As4()[3]}
+		if err := withDevice(NIC, func(dev netlink.Link) error { return netlink.LinkSetHardwareAddr(dev, mac) }); err != nil {
+			return err
+		}
+	}
 	var err error
 	switch mtu := l.config.MTU; l.state.Uplink {
 	case UplinkBridge:

@@ -45,7 +45,7 @@ type Config struct {
 	Binary    string // the weft program
 	Topology  Topology
 	Fabric    model.Fabric // its settings; the lab fills in the topology
-	Switches  SwitchKind   // by default Linux routers, and for spain Open vSwitch
+	Switches  SwitchKind   // by default Linux routers, and for any mode but vlb Open vSwitch
 	LLDP      bool         // the hosts find their places by LLDP, and not in the file
 	Uplink    UplinkKind   // plain by default
 	MTU       int          // of the fabric; 1,500 by default

@@ -15,7 +15,9 @@ import (
 	"golang.org/x/sync/errgroup"
 
 	"weft/internal/model"
+	"weft/internal/modes"
 	"weft/internal/render"
+	"weft/lmac"
 )
 
 // A SwitchKind is the software that the switches run. It has the name of the
@@ -38,7 +40,7 @@ func ParseSwitchKind(s string) (SwitchKind, error) {
 }
 
 func (c Config) switches() SwitchKind {
-	if c.Fabric.Mode == model.ModeSPAIN {
+	if c.Fabric.Mode.NeedsTopology() && !c.Topology.Bridged {
 		return cmp.Or(c.Switches, SwitchOVS)
 	}
 	return cmp.Or(c.Switches, SwitchLinux)
@@ -46,16 +48,28 @@ func (c Config) switches() SwitchKind {
 
 // Check fails if the choices don't go together.
 func (c Config) Check() error {
-	spain := c.Fabric.Mode == model.ModeSPAIN
+	mode, format := c.Fabric.ModeInUse(), render.Format(c.switches())
+	// Where no switch has to take a header off, a cable can stand for one.
+	cable := len(c.Topology.Switches) == 0 && (mode == model.ModeTorii || mode == model.ModePortLand)
 	switch {
-	case c.Topology.Bridged && (spain || c.switches() != SwitchLinux || c.LLDP || len(c.Fabric.Anycast) > 0):
+	case c.Topology.Bridged && (mode.NeedsTopology() && !cable || c.switches() != SwitchLinux || c.LLDP || len(c.Fabric.Anycast) > 0):
 		return errors.New("a topology of plain bridges takes no other mode, switches or settings")
-	case spain && len(c.Fabric.Anycast) > 0:
-		return errors.New("anycast is for the mode vlb, not for spain")
-	case c.LLDP && !spain:
-		return errors.New("only in the mode spain do hosts need LLDP")
+	case c.Topology.Bridged:
+		return nil
+	case mode.NeedsTopology() && len(c.Fabric.Anycast) > 0:
+		return fmt.Errorf("anycast is for the mode vlb, not for %s", mode)
+	case c.LLDP && !mode.NeedsTopology():
+		return errors.New("in the mode vlb, hosts need no LLDP")
+	case !mode.NeedsTree():
+		return format.Check(mode, c.Fabric.LabelsInUse())
 	}
-	return render.Format(c.switches()).Check(c.Fabric.ModeInUse())
+	f := c.Fabric
+	f.Topology = c.Topology.describe(mode, c.LLDP)
+	tree, _, err := modes.Located(f)
+	if err == nil && mode == model.ModeLESS {
+		err = format.CheckDepth(f.Labels, lmac.LongestRoute(tree.Levels()))
+	}
+	return cmp.Or(format.Check(mode, f.LabelsInUse()), err)
 }
 
 // findPrograms fails if the switches need a program that this machine lacks.
@@ -69,6 +83,9 @@ func (c Config) findPrograms() error {
 	case SwitchLinux:
 		if c.Fabric.Mode == model.ModeSPAIN {
 			packages["bridge"] = "iproute2"
+		}
+		if c.Fabric.Mode == model.ModeLESS {
+			packages["tc"] = "iproute2"
 		}
 	}
 	if c.LLDP {
@@ -133,6 +150,11 @@ func (l *Lab) addSwitchDevices(name string) error {
 	ports := t.ports(name)
 	if t.Bridged {
 		return errors.Join(addBridge("br0", l.config.MTU, ports...), sysctlIfPresent("net/bridge/bridge-nf-call-iptables=0"))
+	}
+	if l.state.Switches == SwitchLinux && l.state.Fabric.Mode == model.ModeLESS {
+		if err := loadMPLS(); err != nil {
+			return err
+		}
 	}
 	var errs []error
 	if !l.routed() { // else each port would speak for itself

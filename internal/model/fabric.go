@@ -29,6 +29,9 @@ type Fabric struct {
 	VLANs  VLANRange
 	Prefix netip.Prefix
 
+	// For ModeLESS.
+	Labels Labels
+
 	Topology fabric.Topology
 	// Plan is what the server worked out from the rest, as the mode encodes it.
 	Plan string
@@ -40,12 +43,15 @@ func (f Fabric) TunnelPort() uint16 { return cmp.Or(f.VXLANPort, encap.DefaultPo
 // ModeInUse returns the mode, or its default.
 func (f Fabric) ModeInUse() Mode { return cmp.Or(f.Mode, ModeVLB) }
 
+// LabelsInUse returns the kind of labels, or its default.
+func (f Fabric) LabelsInUse() Labels { return cmp.Or(f.Labels, LabelsVLAN) }
+
 // Equal compares everything, the plan included. If one is a copy of the other,
 // the size of the topology costs nothing.
 func (f Fabric) Equal(g Fabric) bool {
 	return f.VXLANPort == g.VXLANPort && f.Mode == g.Mode && f.Paths == g.Paths && slices.Equal(f.Underlay, g.Underlay) &&
 		slices.Equal(f.Anycast, g.Anycast) && f.AnycastSources == g.AnycastSources &&
-		f.VLANs == g.VLANs && f.Prefix == g.Prefix && f.Topology.Equal(g.Topology) && f.Plan == g.Plan
+		f.VLANs == g.VLANs && f.Prefix == g.Prefix && f.Labels == g.Labels && f.Topology.Equal(g.Topology) && f.Plan == g.Plan
 }
 
 // MaxUnderlay is how many prefixes [Fabric.Underlay] holds.
@@ -61,17 +67,58 @@ type Mode string
 
 // The modes.
 const (
-	ModeVLB   Mode = "vlb"
-	ModeSPAIN Mode = "spain"
+	ModeVLB      Mode = "vlb"
+	ModeSPAIN    Mode = "spain"
+	ModeLESS     Mode = "less"
+	ModeTorii    Mode = "torii"
+	ModePortLand Mode = "portland"
 )
+
+// Modes lists the modes.
+var Modes = []Mode{ModeVLB, ModeSPAIN, ModeLESS, ModeTorii, ModePortLand}
 
 // ParseMode reads a mode in either letter case.
 func ParseMode(s string) (Mode, error) {
-	switch m := Mode(strings.ToLower(s)); m {
-	case ModeVLB, ModeSPAIN:
+	if m := Mode(strings.ToLower(s)); slices.Contains(Modes, m) {
 		return m, nil
 	}
-	return "", fmt.Errorf("%.80q is not a mode that this release has: use vlb or spain", s)
+	return "", fmt.Errorf("%.80q is not a mode that this release has: use vlb, spain, less, torii or portland", s)
+}
+
+// NeedsTree reports whether the mode's addresses say where in a tree a host is.
+func (m Mode) NeedsTree() bool { return m == ModeLESS || m == ModeTorii || m == ModePortLand }
+
+// NeedsTopology reports whether the mode must know the switches, and each host's port.
+func (m Mode) NeedsTopology() bool { return m == ModeSPAIN || m.NeedsTree() }
+
+// Labels names the way in which a frame carries its route.
+type Labels string
+
+// The kinds of labels.
+const (
+	LabelsVLAN Labels = "vlan"
+	LabelsMPLS Labels = "mpls"
+	LabelsLESS Labels = "less"
+)
+
+// ParseLabels reads a kind of labels in either letter case.
+func ParseLabels(s string) (Labels, error) {
+	switch l := Labels(strings.ToLower(s)); l {
+	case LabelsVLAN, LabelsMPLS, LabelsLESS:
+		return l, nil
+	}
+	return "", fmt.Errorf("%.80q is not a kind of labels: use vlan, mpls or less", s)
+}
+
+// Format returns how the labels stand in a frame.
+func (l Labels) Format() encap.LabelFormat {
+	switch l {
+	case LabelsMPLS:
+		return encap.LabelsMPLS
+	case LabelsLESS:
+		return encap.LabelsLESS
+	}
+	return encap.LabelsVLAN
 }
 
 // A VLANRange is the VLAN ids from First to Last.

@@ -30,17 +30,22 @@ func Check(f model.Fabric) (faults model.Faults) {
 			faults.Add("", field, fmt.Errorf("%s is listed twice: remove one", a))
 		}
 	}
-	if f.Mode == model.ModeSPAIN && len(f.Anycast) > 0 {
-		faults.Add("", "anycast", errors.New("mode spain has no use for it: remove it, or use mode vlb"))
+	if f.Mode.NeedsTopology() && len(f.Anycast) > 0 {
+		faults.Add("", "anycast", fmt.Errorf("mode %s has no use for it: remove it, or use mode vlb", f.Mode))
 	}
 	faults.Add("", "anycast-sources", checkPrefix(f.AnycastSources, 32, "198.18.0.0/15"))
 	faults.Add("", "prefix", checkPrefix(f.Prefix, spain.MaxPrefixBits, spain.DefaultPrefix.String()))
 
-	if f.Mode == model.ModeSPAIN && len(f.Topology.Switches)+len(f.Topology.Links) == 0 {
-		faults.Add("", "mode", errors.New("spain needs the topology: list the switches and their links"))
+	if f.Mode.NeedsTopology() && len(f.Topology.Switches)+len(f.Topology.Links) == 0 {
+		faults.Add("", "mode", fmt.Errorf("%s needs the topology: list the switches and their links", f.Mode))
 	}
 	for _, fault := range f.Topology.Check() {
 		faults = append(faults, model.Fault{Field: fault.Field, Message: fault.Message})
+	}
+	if len(faults) == 0 && f.Mode.NeedsTree() {
+		if _, _, err := Located(f); err != nil {
+			faults = append(faults, PlanFault(err))
+		}
 	}
 	return faults
 }
@@ -77,8 +82,11 @@ func CheckMACs(f model.Fabric) (faults model.Faults) {
 	return faults
 }
 
-// PlanFault returns the error of [MakePlan] as a fault of the setting to change.
+// PlanFault returns the error of [MakePlan] or [Replan] as a fault of the setting to change.
 func PlanFault(err error) model.Fault {
+	if fault, ok := errors.AsType[fabric.Fault](err); ok {
+		return model.Fault{Field: fault.Field, Message: fault.Message}
+	}
 	if errors.Is(err, spain.ErrTooFewVLANs) {
 		return model.Fault{Field: "vlans", Message: err.Error()}
 	}

@@ -6,6 +6,7 @@ import (
 
 	"weft/fabric"
 	"weft/internal/model"
+	"weft/lmac"
 	"weft/spain"
 	"weft/vlb"
 )
@@ -17,11 +18,18 @@ func For(f model.Fabric) fabric.Fabric {
 		plan, _ := StoredPlan(f)
 		return spain.Fabric{Plan: plan, Prefix: f.Prefix}
 	}
+	if f.Mode.NeedsTree() {
+		_, located, _ := Located(f)
+		return located
+	}
 	return vlb.Fabric{PathCount: f.Paths, Anycast: f.Anycast, Sources: f.AnycastSources}
 }
 
 // Overhead is that of [For], without the cost of reading a plan.
 func Overhead(f model.Fabric) int {
+	if f.Mode == model.ModeLESS {
+		return lmac.LESSOverhead(f.Labels.Format(), lmac.EncodedLevels(f.Plan))
+	}
 	f.Plan, f.Topology = "", fabric.Topology{}
 	return For(f).Overhead()
 }
@@ -29,6 +37,8 @@ func Overhead(f model.Fabric) int {
 // Paths returns the most paths that a pair has.
 func Paths(f model.Fabric) int {
 	switch {
+	case f.Mode == model.ModePortLand:
+		return 1
 	case f.Paths != 0:
 		return f.Paths
 	case f.Mode == model.ModeSPAIN:
@@ -39,6 +49,19 @@ func Paths(f model.Fabric) int {
 
 // StoredPlan returns the plan that a fabric in mode spain comes with.
 func StoredPlan(f model.Fabric) (*spain.Plan, error) { return spain.Decode(f.Topology, []byte(f.Plan)) }
+
+// Replan returns the plan for a fabric whose mode needs a topology. It keeps what it can of an old fabric's.
+func Replan(ctx context.Context, old, want model.Fabric) (string, error) {
+	if want.Mode.NeedsTree() {
+		return replanTree(old, want)
+	}
+	previous, _ := StoredPlan(old) // nil in another mode
+	plan, err := MakePlan(ctx, want, previous, nil)
+	if err != nil {
+		return "", err
+	}
+	return string(plan.Encode()), nil
+}
 
 // MakePlan plans a fabric's topology for mode spain. The last two arguments may be nil.
 func MakePlan(ctx context.Context, f model.Fabric, previous *spain.Plan, progress func(float64)) (*spain.Plan, error) {

@@ -5,6 +5,7 @@ package render
 
 import (
 	"bytes"
+	"cmp"
 	"embed"
 	"encoding/json"
 	"fmt"
@@ -35,13 +36,33 @@ func ParseFormat(s string) (Format, error) {
 	return "", fmt.Errorf("%.80q is not a format: use ovs, frr, linux or json", s)
 }
 
-// Check fails if the format can't express a mode.
-func (f Format) Check(mode model.Mode) error {
+// Check fails if the format can't express a mode, with its kind of labels.
+func (f Format) Check(mode model.Mode, labels model.Labels) error {
+	cannot := func(why string) error { return fmt.Errorf("%s cannot express the mode %s%s", f, mode, why) }
 	switch {
+	case f == JSON:
 	case f == OVS && mode == model.ModeVLB:
-		return fmt.Errorf("%s cannot express the mode %s, whose switches route: use frr or linux", f, mode)
+		return cannot(", whose switches route: use frr or linux")
 	case f == FRR && mode == model.ModeSPAIN:
-		return fmt.Errorf("%s cannot express the mode %s, whose switches bridge VLANs: use ovs or linux", f, mode)
+		return cannot(", whose switches bridge VLANs: use ovs or linux")
+	case f != OVS && (mode == model.ModeTorii || mode == model.ModePortLand):
+		return cannot(", whose switches match parts of a MAC: use ovs")
+	case mode != model.ModeLESS:
+	case labels == model.LabelsLESS:
+		return cannot(" with labels: less, which only a programmable switch can shift: use labels: vlan or mpls, or json or a template")
+	case f == FRR:
+		return cannot(", whose switches take labels off: use ovs, or linux with labels: mpls")
+	case f == Linux && labels != model.LabelsMPLS:
+		return cannot(" with labels: vlan: use ovs, or labels: mpls")
+	}
+	return nil
+}
+
+// CheckDepth fails if the format's switches can't take routes of so many labels.
+func (f Format) CheckDepth(labels model.Labels, depth int) error {
+	const ovsLabels = 3
+	if f == OVS && labels == model.LabelsMPLS && depth > ovsLabels {
+		return fmt.Errorf("%s cannot express routes of %d MPLS labels, since Open vSwitch drops a frame with more than %d: use labels: vlan, or linux", f, depth, ovsLabels)
 	}
 	return nil
 }
@@ -55,10 +76,13 @@ func Render(s rules.Switch, f Format) ([]byte, error) {
 		data, err := json.MarshalIndent(s, "", "  ")
 		return append(data, '\n'), err
 	}
-	if err := f.Check(s.Mode); err != nil {
-		return nil, err
+	kind, popping := string(s.Mode), rules.Popping{}
+	if s.Popping != nil {
+		kind, popping = "popping", *s.Popping
+	} else if s.Matching != nil {
+		kind = "matching"
 	}
-	if err := checkNames(s, f); err != nil {
+	if err := cmp.Or(f.Check(s.Mode, popping.Labels), f.CheckDepth(popping.Labels, popping.Depth), checkNames(s, f)); err != nil {
 		return nil, err
 	}
 	if f == Linux && s.Routing != nil && !hasSubnets(s) {
@@ -69,7 +93,7 @@ func Render(s rules.Switch, f Format) ([]byte, error) {
 		return nil, err
 	}
 	var script bytes.Buffer
-	err = t.ExecuteTemplate(&script, fmt.Sprintf("%s-%s.tmpl", s.Mode, f), s)
+	err = t.ExecuteTemplate(&script, fmt.Sprintf("%s-%s.tmpl", kind, f), s)
 	return script.Bytes(), err
 }
 

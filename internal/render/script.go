@@ -29,6 +29,8 @@ func scriptFuncs(s rules.Switch) template.FuncMap {
 	for i, p := range s.Ports {
 		places[p.Name] = i + 1
 	}
+	// The shell's positional parameter that has a port's OpenFlow number.
+	ofport := func(port string) string { return fmt.Sprintf("${%d}", places[port]) }
 	return template.FuncMap{
 		"sh":       shellQuote,
 		"comment":  strconv.QuoteToASCII,
@@ -36,8 +38,18 @@ func scriptFuncs(s rules.Switch) template.FuncMap {
 		"protocol": func() int { return RouteProtocol },
 		"tunnel":   TunnelDevice,
 		"commas":   func(ids []uint16) string { return strings.ReplaceAll(strings.Trim(fmt.Sprint(ids), "[]"), " ", ",") },
-		// The shell's positional parameter that has a port's OpenFlow number.
-		"ofport": func(port string) string { return fmt.Sprintf("${%d}", places[port]) },
+		"ofport":   ofport,
+		"isHost":   func(port string) bool { return s.Ports[places[port]-1].Host },
+		"add":      func(a, b int) int { return a + b },
+		// A group that picks a port with a carrier. The default hash would leave UDP's ports out.
+		"spread": func(ports []string) string {
+			var group strings.Builder
+			fmt.Fprintf(&group, "type=select,selection_method=dp_hash,selection_method_param=%d", s.Matching.HashSeed)
+			for _, port := range ports {
+				fmt.Fprintf(&group, ",bucket=watch_port:%s,actions=output:%[1]s", ofport(port))
+			}
+			return group.String()
+		},
 	}
 }
 

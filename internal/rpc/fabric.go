@@ -19,6 +19,7 @@ func FromFabric(f model.Fabric) *Fabric {
 		AnycastSources: prefixText(f.AnycastSources),
 		Vlans:          f.VLANs.String(),
 		Prefix:         prefixText(f.Prefix),
+		Labels:         string(f.Labels),
 		Underlay:       model.Texts(f.Underlay),
 	}
 	if f.Plan != "" {
@@ -49,6 +50,7 @@ func (m *Fabric) Model() (model.Fabric, model.Faults) {
 		AnycastSources: optional(&f, "anycast-sources", m.GetAnycastSources(), model.ParseCIDR),
 		VLANs:          optional(&f, "vlans", m.GetVlans(), model.ParseVLANRange),
 		Prefix:         optional(&f, "prefix", m.GetPrefix(), model.ParseCIDR),
+		Labels:         optional(&f, "labels", m.GetLabels(), model.ParseLabels),
 		Plan:           string(m.GetPlan()),
 		Underlay:       list(&f, "underlay", m.GetUnderlay(), model.ParsePrefix),
 	}

@@ -1234,9 +1234,9 @@ type Fabric struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
 	// The UDP port of the tunnels; 0 for the default, 4789.
 	VxlanPort uint32 `protobuf:"varint,1,opt,name=vxlan_port,json=vxlanPort,proto3" json:"vxlan_port,omitempty"`
-	// "vlb" (the default) or "spain".
+	// "vlb" (the default), "spain", "less", "torii" or "portland".
 	Mode string `protobuf:"bytes,2,opt,name=mode,proto3" json:"mode,omitempty"`
-	// The most paths that a pair has, up to 32. By default 32 in vlb, and 8 in spain.
+	// The most paths that a pair has, up to 32. By default 32, and 8 in spain.
 	Paths uint32 `protobuf:"varint,3,opt,name=paths,proto3" json:"paths,omitempty"`
 	// For vlb: the addresses that the intermediate switches share.
 	Anycast []string `protobuf:"bytes,4,rep,name=anycast,proto3" json:"anycast,omitempty"`
@@ -1251,7 +1251,9 @@ type Fabric struct {
 	// Set by the server, in the mode's own encoding. It is not exported.
 	Plan []byte `protobuf:"bytes,10,opt,name=plan,proto3" json:"plan,omitempty"`
 	// Further prefixes that no guest may reach.
-	Underlay      []string `protobuf:"bytes,11,rep,name=underlay,proto3" json:"underlay,omitempty"`
+	Underlay []string `protobuf:"bytes,11,rep,name=underlay,proto3" json:"underlay,omitempty"`
+	// For less: how a frame carries its route: "vlan" (the default), "mpls" or "less".
+	Labels        string `protobuf:"bytes,12,opt,name=labels,proto3" json:"labels,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -1361,6 +1363,13 @@ func (x *Fabric) GetUnderlay() []string {
 		return x.Underlay
 	}
 	return nil
+}
+
+func (x *Fabric) GetLabels() string {
+	if x != nil {
+		return x.Labels
+	}
+	return ""
 }
 
 // A Switch is a node of the fabric. Any other node that a link names is a host.
@@ -1715,7 +1724,7 @@ const file_weft_v1_objects_proto_rawDesc = "" +
 	"\tNeighbour\x12\x18\n" +
 	"\achassis\x18\x01 \x01(\tR\achassis\x12\x16\n" +
 	"\x06system\x18\x02 \x01(\tR\x06system\x12\x12\n" +
-	"\x04port\x18\x03 \x01(\tR\x04port\"\xc4\x02\n" +
+	"\x04port\x18\x03 \x01(\tR\x04port\"\xdc\x02\n" +
 	"\x06Fabric\x12\x1d\n" +
 	"\n" +
 	"vxlan_port\x18\x01 \x01(\rR\tvxlanPort\x12\x12\n" +
@@ -1729,7 +1738,8 @@ const file_weft_v1_objects_proto_rawDesc = "" +
 	"\x05links\x18\t \x03(\v2\r.weft.v1.LinkR\x05links\x12\x12\n" +
 	"\x04plan\x18\n" +
 	" \x01(\fR\x04plan\x12\x1a\n" +
-	"\bunderlay\x18\v \x03(\tR\bunderlay\"o\n" +
+	"\bunderlay\x18\v \x03(\tR\bunderlay\x12\x16\n" +
+	"\x06labels\x18\f \x01(\tR\x06labels\"o\n" +
 	"\x06Switch\x12\x12\n" +
 	"\x04name\x18\x01 \x01(\tR\x04name\x12\x10\n" +
 	"\x03mac\x18\x02 \x01(\tR\x03mac\x12\x17\n" +

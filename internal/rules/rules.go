@@ -23,6 +23,8 @@ type Switch struct {
 	// One of these is set.
 	Routing  *Routing  `json:"routing"`
 	Bridging *Bridging `json:"bridging"`
+	Popping  *Popping  `json:"popping"`
+	Matching *Matching `json:"matching"`
 }
 
 // A Port leads to another switch, or to a host.
@@ -35,6 +37,10 @@ type Port struct {
 	Address netip.Prefix `json:"address"`
 	// VLANs are those that it carries, if it bridges.
 	VLANs []uint16 `json:"vlans"`
+	// With location addresses, Up says that it leads to the level above, and
+	// Learning that it switches the hosts' own frames.
+	Up       bool `json:"up"`
+	Learning bool `json:"learning"`
 }
 
 // Routing is for a switch that routes over equal-cost paths.

@@ -20,7 +20,7 @@ func (s *service) SetFabric(ctx context.Context, req *rpc.SetFabricRequest) (*rp
 	describe := func(current *state.State) (*rpc.Fabric, error) {
 		m := rpc.FromFabric(current.Fabric)
 		return m, setFields(m, req.GetFabric(), req.GetFields(),
-			"vxlan_port", "mode", "paths", "anycast", "anycast_sources", "vlans", "prefix", "underlay", "switches", "links")
+			"vxlan_port", "mode", "paths", "anycast", "anycast_sources", "vlans", "prefix", "labels", "underlay", "switches", "links")
 	}
 	var maker plan.Maker
 	current := s.Store.State()

@@ -51,11 +51,8 @@ func (m *Maker) Make(ctx context.Context, s *state.State, req *rpc.ApplyRequest)
 
 func (m *Maker) replan(ctx context.Context, old, want model.Fabric) (string, error) {
 	if m.last == nil || !m.last.old.Equal(old) || !m.last.want.Equal(want) {
-		previous, _ := modes.StoredPlan(old) // nil in another mode
-		plan, err := modes.MakePlan(ctx, want, previous, nil)
-		if m.last = (&replanning{old: old, want: want, err: err}); err == nil {
-			m.last.plan = string(plan.Encode())
-		}
+		plan, err := modes.Replan(ctx, old, want)
+		m.last = &replanning{old, want, plan, err}
 	}
 	return m.last.plan, m.last.err
 }
@@ -67,7 +64,7 @@ func (p *planner) readFabric(ctx context.Context, maker *Maker, m *rpc.Fabric) {
 	if faults = slices.Concat(faults, modes.Check(want), want.CheckUnderlay()); !misspelled {
 		faults = slices.Concat(faults, modes.CheckMACs(want), p.checkPrefix(want))
 	}
-	if len(faults) == 0 && want.Mode == model.ModeSPAIN {
+	if len(faults) == 0 && want.Mode.NeedsTopology() {
 		var err error
 		if want.Plan, err = maker.replan(ctx, p.old.Fabric, want); err != nil {
 			faults = append(faults, modes.PlanFault(err))
@@ -86,6 +83,9 @@ func (p *planner) readFabric(ctx context.Context, maker *Maker, m *rpc.Fabric) {
 
 // disruptive returns the setting, if any, that hosts cannot change one by one and still understand each other.
 func disruptive(old, want model.Fabric) (field, from, to string) {
+	if old.Equal(want) {
+		return "", "", ""
+	}
 	if old.ModeInUse() != want.ModeInUse() {
 		return "mode", string(old.ModeInUse()), string(want.ModeInUse())
 	}
@@ -95,6 +95,13 @@ func disruptive(old, want model.Fabric) (field, from, to string) {
 	// With none of the old addresses left, every path would wait for the switches.
 	if len(want.Anycast) > 0 && !slices.ContainsFunc(want.Anycast, func(a netip.Addr) bool { return slices.Contains(old.Anycast, a) }) {
 		return "anycast", fmt.Sprint(old.Anycast), fmt.Sprint(want.Anycast)
+	}
+	if a, b := old.LabelsInUse(), want.LabelsInUse(); want.Mode == model.ModeLESS && a != b {
+		return "labels", string(a), string(b)
+	}
+	// Likewise with none of the old roots, as when a level is added on top.
+	if a, b := roots(old), roots(want); a != nil && b != nil && !slices.ContainsFunc(b, func(name string) bool { return slices.Contains(a, name) }) {
+		return "switches", "the roots " + model.Enumerate(a), model.Enumerate(b)
 	}
 	if want.Mode != model.ModeSPAIN {
 		return "", "", ""
@@ -108,6 +115,21 @@ func disruptive(old, want model.Fabric) (field, from, to string) {
 		}
 	}
 	return "", "", ""
+}
+
+// roots names the switches that the paths of mode torii are tied to; none if there is no such plan.
+func roots(f model.Fabric) (names []string) {
+	if f.Mode != model.ModeTorii || f.Plan == "" {
+		return nil
+	}
+	if tree, err := modes.Tree(f); err == nil {
+		for _, s := range tree.Switches {
+			if s.Root != 0 {
+				names = append(names, s.Name)
+			}
+		}
+	}
+	return names
 }
 
 // firstVLAN returns the VLAN that reaches everything; 0 if there is no plan.
@@ -163,9 +185,22 @@ func (p *planner) checkMTUs() {
 		}
 	}
 	if names != nil {
-		p.faults.Add("", "anycast", fmt.Errorf("it adds %d bytes to each packet, and then the MTU of %s no longer fits the uplink of host %s, which has %d: "+
+		p.faults.Add("", enlarging(p.old.Fabric, p.wantFabric), fmt.Errorf("it adds %d bytes to each packet, and then the MTU of %s no longer fits the uplink of host %s, which has %d: "+
 			"raise every uplink's MTU to %d, or make those networks anew with mtu: %d", after-before, model.Enumerate(names), host.Name, host.MTU, largest+after, host.MTU-after))
 	}
+}
+
+// enlarging returns the setting that makes a fabric's header larger than it was.
+func enlarging(old, want model.Fabric) string {
+	switch {
+	case len(want.Anycast) > 0:
+		return "anycast"
+	case old.ModeInUse() != want.ModeInUse():
+		return "mode"
+	case old.LabelsInUse() != want.LabelsInUse():
+		return "labels"
+	}
+	return "switches"
 }
 
 // narrowest returns the host with the smallest MTU; zero if none has reported one.
@@ -197,6 +232,7 @@ func fabricChanges(old, want model.Fabric) []*rpc.FieldChange {
 		{Field: "anycast-sources", Old: from.GetAnycastSources(), New: to.GetAnycastSources()},
 		{Field: "vlans", Old: from.GetVlans(), New: to.GetVlans()},
 		{Field: "prefix", Old: from.GetPrefix(), New: to.GetPrefix()},
+		{Field: "labels", Old: from.GetLabels(), New: to.GetLabels()},
 		wordsChange("underlay", old.Underlay, want.Underlay),
 		listChange("switches", old.Topology.Switches, want.Topology.Switches, switchText),
 		listChange("links", old.Topology.Links, want.Topology.Links, fabric.Link.String),

@@ -24,6 +24,7 @@ type Options struct {
 
 	Topology string // as for weft lab up, in place of Hosts
 	Mode     model.Mode
+	Labels   model.Labels
 	Switches lab.SwitchKind
 	Anycast  int // how many addresses
 	Paths    int
@@ -59,7 +60,7 @@ func build(t testing.TB, options Options) *Cluster {
 	config := lab.Config{
 		Dir: Scratch(t), Binary: Binary(), Topology: lab.LeafSpine(2, hosts),
 		Uplink: options.Uplink, MTU: options.MTU, Wire: options.Wire,
-		Fabric:   model.Fabric{Mode: options.Mode, Anycast: lab.Anycast(options.Anycast), Paths: options.Paths},
+		Fabric:   model.Fabric{Mode: options.Mode, Labels: options.Labels, Anycast: lab.Anycast(options.Anycast), Paths: options.Paths},
 		Switches: options.Switches, LLDP: options.LLDP,
 	}
 	if options.Topology != "" {

@@ -1,0 +1,64 @@
+package modes
+
+import (
+	"fmt"
+
+	"weft/encap"
+	"weft/internal/model"
+	"weft/lmac"
+)
+
+// Tree returns the tree of a fabric whose mode has one: as its plan numbers it,
+// or afresh if it has no plan.
+func Tree(f model.Fabric) (*lmac.Tree, error) {
+	if f.Plan == "" {
+		return lmac.New(f.Topology, nil)
+	}
+	return lmac.Decode(f.Topology, f.Plan)
+}
+
+// Located returns the tree of a fabric whose mode has one, and the mode over it.
+// With an error comes the mode that knows no host's place.
+func Located(f model.Fabric) (*lmac.Tree, lmac.Fabric, error) {
+	tree, err := Tree(f)
+	if err != nil {
+		return nil, placeless(f.Mode), err
+	}
+	located, err := over(tree, f)
+	return tree, located, err
+}
+
+func placeless(mode model.Mode) lmac.Fabric {
+	return map[model.Mode]lmac.Fabric{model.ModeLESS: lmac.LESS{}, model.ModeTorii: lmac.Torii{}, model.ModePortLand: lmac.PortLand{}}[mode]
+}
+
+func over(tree *lmac.Tree, f model.Fabric) (lmac.Fabric, error) {
+	switch f.Mode {
+	case model.ModeLESS:
+		return lmac.NewLESS(tree, f.Labels.Format(), f.Paths)
+	case model.ModeTorii:
+		return lmac.NewTorii(tree, f.Paths)
+	}
+	return lmac.PortLand{Tree: tree}, nil
+}
+
+func replanTree(old, want model.Fabric) (string, error) {
+	previous, _ := lmac.Decode(old.Topology, old.Plan) // nil in a mode without a tree
+	tree, err := lmac.New(want.Topology, previous)
+	if err != nil {
+		return "", err
+	}
+	if _, err := over(tree, want); err != nil {
+		return "", err
+	}
+	return tree.Encode(), nil
+}
+
+// CheckUplinkMAC fails if the switches may take an uplink's own frames for the fabric's.
+func CheckUplinkMAC(mode model.Mode, mac encap.MAC) error {
+	if tabled, ok := placeless(mode).(lmac.Tabled); ok && tabled.Addresses().Contains(mac) {
+		return fmt.Errorf("its MAC %s is among the location addresses of mode %s (%s), so the switches drop what it sends to another such host: "+
+			"give it the MAC that its NIC came with", mac, mode, tabled.Addresses())
+	}
+	return nil
+}
