@@ -172,6 +172,9 @@ func (a *agent) reconcileLocked() {
 		}
 		a.journal.noteWarnings(a.log, a.warnings(known))
 	}
+	if a.failure == nil && known.Revision != 0 {
+		a.failure = a.datapath.Reached(known.Revision)
+	}
 	if a.failure == nil {
 		a.resolver.Programmed(known.Revision)
 	}

@@ -174,3 +174,7 @@ func (l *listener) Straggled(sender model.HostID, vni encap.VNI, mac encap.MAC) 
 }
 
 func (l *listener) Sent(to model.HostID) { l.pilot.sent(to) }
+
+func (l *listener) Lags(host model.HostID) {
+	l.pilot.wake(func(h model.Host) bool { return h.ID == host })
+}

@@ -67,7 +67,8 @@ func (p *pilot) adopt(ways map[model.HostID]*way) {
 			}
 		}
 		p.steering.With(id, func(g steer.Gauges) {
-			p.peers[id] = &piloted{steer.NewPeer(datapath.Now(), g, len(w.paths), unproven, rand.Uint64()), w}
+			peer := steer.NewPeer(datapath.Now(), g, len(w.paths), unproven, rand.Uint64())
+			peer.Mirrored, p.peers[id] = w.paths[0].Mirrored, &piloted{peer, w}
 			p.schedule(id)
 		})
 	}

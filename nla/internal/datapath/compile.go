@@ -19,7 +19,7 @@ const segmentBroadcasts = 10
 type contents struct {
 	devices   map[uint32]uint32
 	ports     map[uint32]bpfPort
-	places    map[bpfMacKey]bpfPlace
+	places    map[bpfMacKey]bpfListing
 	owners    map[bpfIpKey]bpfOwner
 	networks  map[uint32]bpfMembers
 	audiences map[bpfIpKey]bpfMembers
@@ -32,6 +32,8 @@ type contents struct {
 	mappings  map[bpfAddressKey]bpfMapping
 	entrances map[bpfIp]bpfMapping
 	forbidden map[bpfPrefix]uint32
+	stations  map[bpfLeg]bpfStation
+	numbers   map[uint32]bpfNumbered
 }
 
 // A program is all that follows from a state.
@@ -69,11 +71,12 @@ type domain struct {
 func compile(s State, earlier policies) program {
 	c := program{
 		contents: contents{
-			devices: map[uint32]uint32{}, ports: map[uint32]bpfPort{}, places: map[bpfMacKey]bpfPlace{},
+			devices: map[uint32]uint32{}, ports: map[uint32]bpfPort{}, places: map[bpfMacKey]bpfListing{},
 			owners: map[bpfIpKey]bpfOwner{}, networks: map[uint32]bpfMembers{}, audiences: map[bpfIpKey]bpfMembers{},
 			senders: map[uint32]uint32{}, hosts: map[uint32]bpfEnds{}, routes: map[uint32]bpfRoute{},
 			ways: map[bpfPrefix]bpfWay{}, remotes: map[bpfPrefix]bpfRemote{}, services: map[bpfService]uint32{},
 			mappings: map[bpfAddressKey]bpfMapping{}, entrances: map[bpfIp]bpfMapping{}, forbidden: map[bpfPrefix]uint32{},
+			stations: map[bpfLeg]bpfStation{}, numbers: map[uint32]bpfNumbered{},
 		},
 		queues: map[queue]model.Rate{}, tracked: map[holder]Slot{}, policies: policies{},
 	}
@@ -82,6 +85,7 @@ func compile(s State, earlier policies) program {
 	for _, n := range networks {
 		c.addNetwork(n)
 		c.addAudiences(s, n)
+		c.addNumbers(s, n)
 	}
 	for _, g := range s.Guests {
 		var entry bpfPort
@@ -115,6 +119,9 @@ func (c *program) addHosts(s State) {
 	}
 	for id, r := range s.Routes {
 		c.routes[uint32(id)] = r.entry
+		for leg, path := range r.legs {
+			c.stations[leg] = bpfStation{Host: uint16(id), Path: path}
+		}
 	}
 }
 
@@ -188,7 +195,7 @@ func (c *program) addNetwork(n *network) {
 		if !running && n.Physical.Interface != "" {
 			continue // its machine may still be on the real segment
 		}
-		c.places[bpfMacKey{Vni: uint32(n.VNI), Mac: bpfMac{Bytes: p.MAC}}] = p.place
+		c.places[bpfMacKey{Vni: uint32(n.VNI), Mac: bpfMac{Bytes: p.MAC}}] = bpfListing{Place: p.place, Number: numberOf(p.Port, model.HostID(p.place.Host))}
 		if !n.Managed() {
 			continue
 		}
@@ -218,9 +225,11 @@ func (c *program) entryIn(s State, n *network) bpfPort {
 	entry := bpfPort{
 		Vni:               uint32(n.VNI),
 		Mtu:               uint16(min(n.MTU, s.MaxMTU())),
-		Dscp:              uint32(s.View.Tenants[n.Name.Tenant()].DSCP),
+		Dscp:              uint16(s.View.Tenants[n.Name.Tenant()].DSCP),
 		BroadcastInterval: uint32(time.Second / time.Duration(cmp.Or(n.BroadcastLimit, model.DefaultBroadcastLimit))),
 	}
+	entry.WrappedMtu = uint16(min(int(entry.Mtu), s.MaxMTU()-max(0, encap.Overhead-s.Overhead)))
+	entry.set(bpfPortFlagPORT_TIGHT, entry.WrappedMtu < entry.Mtu)
 	entry.set(bpfPortFlagPORT_MANAGED, n.Managed())
 	entry.set(bpfPortFlagPORT_OPEN, n.members.Open != 0)
 	if n.HasGateway(n.domain.Router) {
@@ -232,7 +241,7 @@ func (c *program) entryIn(s State, n *network) bpfPort {
 
 func (c *program) addGuest(s State, n *network, p model.Port, g Guest, earlier policies) bpfPort {
 	entry := c.entryIn(s, n)
-	entry.Mac.Bytes = p.MAC
+	entry.Mac.Bytes, entry.Number = p.MAC, numberOf(p, s.Self)
 	for _, ip := range slices.Backward(p.IPs) {
 		if ip.Is4() {
 			entry.Ip4 = ipOf(ip)

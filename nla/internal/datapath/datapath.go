@@ -104,7 +104,7 @@ func (d *Datapath) load(c capacity) error {
 	if err != nil {
 		return err
 	}
-	for _, name := range []string{bpfMapPlaces, bpfMapOwners, bpfMapNetworks, bpfMapAudiences, bpfMapMappings, bpfMapEntrances} {
+	for _, name := range []string{bpfMapPlaces, bpfMapOwners, bpfMapNetworks, bpfMapAudiences, bpfMapMappings, bpfMapEntrances, bpfMapNumbers, bpfMapStations} {
 		spec.Maps[name].MaxEntries = c.addresses
 	}
 	spec.Maps[bpfMapConnections].MaxEntries = c.connections
@@ -130,7 +130,7 @@ func (d *Datapath) load(c capacity) error {
 func (d *Datapath) grow(c program) error {
 	have := capacity{d.tables.places.m.MaxEntries(), d.tables.routes.m.MaxEntries(), d.objects.Maps[bpfMapConnections].MaxEntries()}
 	need := have
-	for need.addresses < uint32(2*max(len(c.places), len(c.owners), len(c.networks), len(c.audiences), len(c.mappings))) {
+	for need.addresses < uint32(2*max(len(c.places), len(c.owners), len(c.networks), len(c.audiences), len(c.mappings), len(c.numbers), len(c.stations))) {
 		need.addresses *= 2
 	}
 	for need.connections < uint32(min(len(c.tracked)*model.MaxConnections, mostConnections)) {
@@ -219,6 +219,12 @@ func (d *Datapath) settings(s State, devices ownDevices) bpfSettings {
 	if devices.tunnel != 0 { // else the port's packets may be someone else's
 		settings.TunnelPort = settings.ClusterPort
 	}
+	if s.Inbound.AnyMAC {
+		settings.AnyMac = 1
+	}
+	if s.View.Fabric.NumbersPorts() {
+		settings.Rewrites = 1
+	}
 	if p := s.Inbound.Prefix; p.IsValid() {
 		settings.Inbound, settings.InboundMask = wireAddr(p.Addr()), binary.NativeEndian.Uint32(net.CIDRMask(p.Bits(), 32))
 		settings.InboundMac.Bytes = s.Inbound.MAC
@@ -230,7 +236,7 @@ func (d *Datapath) settings(s State, devices ownDevices) bpfSettings {
 // not, the next Sync puts them back.
 func (d *Datapath) Intact() bool {
 	for ifindex, r := range d.roles {
-		if r == (role{}) || !d.inRole(ifindex, r) {
+		if r == (role{}) || !d.inRole(ifindex, r) || r == uplinkRole && !d.accepts(ifindex) {
 			d.roles = nil
 			break
 		}

@@ -58,8 +58,8 @@ func (d *Datapath) makeDevices(s State, want program) (devices ownDevices, errs 
 		}
 	}
 	// The splitter segments and checksums all that is sent into it.
-	bounces := slices.ContainsFunc(slices.Collect(maps.Values(s.Routes)), (*Route).bounces)
-	add(&devices.split, bounces, splitName, func(netlink.Link) error { return turnOffloadsOff(splitName) })
+	splits := slices.ContainsFunc(slices.Collect(maps.Values(s.Routes)), func(r *Route) bool { return r.splits })
+	add(&devices.split, splits, splitName, func(netlink.Link) error { return turnOffloadsOff(splitName) })
 	add(&devices.shape, len(want.queues) > 0, shapeName, func(netlink.Link) error { return nil })
 	// The host takes guests' packets as they are, and asks for no neighbour.
 	add(&devices.outside, len(want.exits) > 0, outsideName, func(link netlink.Link) error {

@@ -21,6 +21,8 @@ type Listener interface {
 	Straggled(sender model.HostID, vni encap.VNI, mac encap.MAC)
 	// Sent says that a frame has gone to a host that is not watched.
 	Sent(to model.HostID)
+	// Lags says that a frame has gone to a host in the envelope, for want of word that it knows the ports' numbers.
+	Lags(host model.HostID)
 }
 
 // A ring has a handle of its own, and so outlasts a reload of the programs.
@@ -64,6 +66,8 @@ func (d *Datapath) Listen(ctx context.Context, l Listener) error {
 			l.Straggled(model.HostID(n.Place.Host), encap.VNI(n.To.Vni), n.To.Mac.Bytes)
 		case n.Kind == bpfNoticeKindNOTICE_TRAFFIC:
 			l.Sent(model.HostID(n.Place.Host))
+		case n.Kind == bpfNoticeKindNOTICE_LAG:
+			l.Lags(model.HostID(n.Place.Host))
 		}
 	}
 }

@@ -23,36 +23,59 @@ type Path struct {
 }
 
 // A Route is the paths to a host, in the kernel's form. It never changes.
-type Route struct{ entry bpfRoute }
+type Route struct {
+	entry bpfRoute
+	// legs has the number of each path that rewrites, by the addresses of frames that come back on it.
+	legs   map[bpfLeg]uint16
+	splits bool // some of its packets cross the splitter
+}
 
 // NewRoute takes at least one path. One that can't be used gives its place to
 // one that can, so that its flows lose nothing while it is found out.
 func NewRoute(paths []Path) *Route {
-	r := &Route{bpfRoute{Count: uint16(len(paths)), Trusted: uint16(len(paths))}}
+	r := &Route{entry: bpfRoute{Count: uint16(len(paths)), Trusted: uint16(len(paths))}, legs: map[bpfLeg]uint16{}}
 	if first := slices.IndexFunc(paths, func(p Path) bool { return p.Unproven }); first >= 0 {
 		r.entry.Trusted = uint16(max(first, 1))
 	}
 	usable := slices.DeleteFunc(slices.Clone(paths), func(p Path) bool { return p.Ifindex == 0 })
 	for i, p := range paths {
+		if link := p.Header.Link; p.Header.Rewrites {
+			r.legs[bpfLeg{Dst: hostPart(link.Src), Src: hostPart(link.Dst)}] = uint16(i)
+		}
 		if p.Ifindex == 0 && len(usable) > 0 {
 			p = usable[i%len(usable)]
 		}
 		r.entry.Paths[i] = pathEntry(p)
+		r.splits = r.splits || r.entry.Paths[i].Bounces|r.entry.Paths[i].LabelsLen != 0
 	}
 	return r
 }
 
-func (r *Route) bounces() bool { return r.entry.Paths[0].Bounces != 0 }
+// hostPart returns the bytes of a location address that say where its host is.
+func hostPart(m encap.MAC) [2]uint16 {
+	return [2]uint16{binary.NativeEndian.Uint16(m[:]), binary.NativeEndian.Uint16(m[2:])}
+}
 
 func pathEntry(p Path) bpfPath {
 	entry := bpfPath{
 		Ifindex:    uint32(p.Ifindex),
-		Vlan:       p.Header.Link.VLAN,
 		TenantMask: 1<<p.Header.Envelope.TenantBits - 1,
 		Ends:       bpfEnds{Local: wireAddr(p.Local), Remote: wireAddr(p.Remote)},
 	}
 	entry.Header = [len(entry.Header)]byte(p.Header.Bytes())
 	entry.HeaderSum = onesSum(entry.Header[ethernetLen:][:ipv4Len])
+	switch labels := p.Header.Labels; {
+	case p.Header.Rewrites:
+		entry.Rewrites = 1
+	case p.Header.Link.VLAN != 0:
+		entry.TagCount, entry.Tags[0] = 1, p.Header.Link.VLAN
+	case labels.Format == encap.LabelsVLAN:
+		entry.TagCount, entry.Tags = labels.Count, labels.Hops
+		slices.Reverse(entry.Tags[:labels.Count])
+	default:
+		entry.LabelsLen = uint8(labels.Len())
+		copy(entry.Labels[:], labels.Bytes())
+	}
 	if b := p.Header.Bounce; b.Dst.IsValid() {
 		entry.Bounces, entry.Bounce = 1, bpfEnds{Local: wireAddr(b.Src), Remote: wireAddr(b.Dst)}
 	}

@@ -33,6 +33,9 @@ func TestStepsEndWhereAFreshStartWould(t *testing.T) {
 			p := all.View.Ports[name]
 			p.Binding.HostID = rapid.SampledFrom([]model.HostID{0, 1, 2, model.MaxHosts}).Draw(r, "host")
 			p.SourceCheck = rapid.SampledFrom([]model.SourceCheck{"", model.SourceCheckLog, model.SourceCheckOff}).Draw(r, "check")
+			if n := rapid.Uint16Range(0, 3).Draw(r, "number"); n != 0 {
+				p.Numbers = []model.PortNumber{{Host: p.Binding.HostID | 1, Number: n<<8 | uint16(slices.Index(names, name)), Since: 1}}
+			}
 			p.IPs = p.IPs[:rapid.IntRange(0, len(p.IPs)).Draw(r, "ips")]
 			s.View.Ports[name], s.View.Networks[name.Network()] = p, all.View.Networks[name.Network()]
 		}
@@ -47,8 +50,9 @@ func TestStepsEndWhereAFreshStartWould(t *testing.T) {
 		got := contents{
 			kernel.devices.have, kernel.ports.have, kernel.places.have, kernel.owners.have, kernel.networks.have, kernel.audiences.have, kernel.senders.have, kernel.hosts.have, kernel.routes.have,
 			kernel.ways.have, kernel.remotes.have, kernel.services.have, kernel.mappings.have, kernel.entrances.have, kernel.forbidden.have,
+			kernel.stations.have, kernel.numbers.have,
 		}
-		if diff := cmp.Diff(compile(s, nil).contents, got, cmp.AllowUnexported(contents{}), cmpopts.EquateComparable(bpfPort{}, bpfPlace{}, bpfOwner{}, bpfMembers{}, bpfEnds{}, bpfRoute{}, bpfWay{}, bpfRemote{}, bpfMapping{})); diff != "" {
+		if diff := cmp.Diff(compile(s, nil).contents, got, cmp.AllowUnexported(contents{}), cmpopts.EquateComparable(bpfPort{}, bpfListing{}, bpfOwner{}, bpfMembers{}, bpfEnds{}, bpfRoute{}, bpfWay{}, bpfRemote{}, bpfMapping{}, bpfStation{}, bpfNumbered{})); diff != "" {
 			r.Fatalf("the kernel's tables differ (-want +got):\n%s", diff)
 		}
 	})

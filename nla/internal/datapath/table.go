@@ -96,7 +96,10 @@ type tables struct {
 	settings  table[uint32, bpfSettings]
 	devices   table[uint32, uint32]
 	ports     table[uint32, bpfPort]
-	places    table[bpfMacKey, bpfPlace]
+	places    table[bpfMacKey, bpfListing]
+	stations  table[bpfLeg, bpfStation]
+	numbers   table[uint32, bpfNumbered]
+	revision  table[uint32, uint64]
 	owners    table[bpfIpKey, bpfOwner]
 	networks  table[uint32, bpfMembers]
 	senders   table[uint32, uint32]
@@ -114,6 +117,9 @@ type tables struct {
 func (t *tables) open(maps map[string]*ebpf.Map) error {
 	return errors.Join(
 		t.edition.open(maps, bpfMapEdition),
+		t.revision.open(maps, bpfMapRevision),
+		t.stations.open(maps, bpfMapStations),
+		t.numbers.open(maps, bpfMapNumbers),
 		t.settings.open(maps, bpfMapSettings),
 		t.devices.open(maps, bpfMapDevices),
 		t.ports.open(maps, bpfMapPorts),
@@ -133,7 +139,7 @@ func (t *tables) open(maps map[string]*ebpf.Map) error {
 	)
 }
 
-// republish voids what the programs have noted of the places table; see bpf/hint.h.
+// republish voids what the programs have noted of places and numbers; see bpf/hint.h.
 func (t *tables) republish() error { return t.edition.put(map[uint32]uint32{0: t.edition.have[0] + 1}) }
 
 // put adds and changes entries, each after those that it refers to. A guest is
@@ -162,6 +168,8 @@ func (t *tables) put(c contents) error {
 		t.mappings.put(c.mappings),
 		t.networks.put(c.networks),
 		t.audiences.put(c.audiences),
+		t.stations.put(c.stations),
+		t.numbers.put(c.numbers),
 		t.places.put(c.places), t.republish(),
 		t.owners.put(c.owners),
 		t.devices.put(c.devices),
@@ -173,6 +181,8 @@ func (t *tables) prune(c contents) error {
 	return errors.Join(
 		t.devices.prune(c.devices),
 		t.owners.prune(c.owners),
+		t.numbers.prune(c.numbers),
+		t.stations.prune(c.stations),
 		t.places.prune(c.places), t.republish(),
 		t.audiences.prune(c.audiences),
 		t.networks.prune(c.networks),

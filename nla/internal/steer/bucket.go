@@ -1,6 +1,9 @@
 package steer
 
-import "time"
+import (
+	"math/rand/v2"
+	"time"
+)
 
 const (
 	// leastGap is the pause in a flow after which another path can't reorder it, with empty queues.
@@ -49,6 +52,10 @@ func (p *Peer) place(now time.Duration, g Gauges) {
 	for i := range p.buckets {
 		b, home := &p.buckets[i], p.home(i)
 		switch state := p.paths[b.path].state; {
+		case p.Mirrored && !good.has(home):
+			if to := refuge(i, good); to != b.path && (state == Dead || b.path != home) {
+				p.move(now, g, i, to, state == Dead)
+			}
 		case b.path != home && good.has(home) && (!b.shed || state != Live):
 			b.shed = false
 			p.move(now, g, i, home, state == Dead)
@@ -61,6 +68,18 @@ func (p *Peer) place(now time.Duration, g Gauges) {
 			}
 		}
 	}
+}
+
+// refuge picks one of some paths for a bucket, by nothing but the two. When
+// another path comes or goes, the choice changes only if it is that one.
+func refuge(bucket int, paths Set) (best int) {
+	var highest uint64
+	for path := range paths.all() {
+		if weight := rand.NewPCG(uint64(bucket), uint64(path)).Uint64(); weight >= highest {
+			best, highest = path, weight
+		}
+	}
+	return best
 }
 
 // scatter gives every path its share again.
@@ -90,7 +109,9 @@ func (p *Peer) weighOne(g Gauges, i int) {
 // review does what follows the buckets' sizes, or the clock.
 func (p *Peer) review(now time.Duration, g Gauges) {
 	p.weigh(g)
-	p.shed(now, g)
+	if !p.Mirrored {
+		p.shed(now, g)
+	}
 	for i := range p.buckets {
 		b := &p.buckets[i]
 		if b.recent > 0 {

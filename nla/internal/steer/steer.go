@@ -87,6 +87,10 @@ type Probe struct{ Path, Back int }
 
 // A Peer steers the flows to one host.
 type Peer struct {
+	// Mirrored puts each bucket where the peer, seeing the same paths alive, puts
+	// it for the way back. No flow is then shed for congestion.
+	Mirrored bool
+
 	paths   []path
 	buckets [Buckets]bucket
 	random  *rand.Rand

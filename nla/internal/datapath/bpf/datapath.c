@@ -4,7 +4,7 @@
 // A chain of calls may use 512 bytes of stack, and Linux 6.1 rounds each
 // function's up to 32. So stages follow each other, rather than call each other.
 
-#include "bounce.h"
+#include "splitter.h"
 #include "destination.h"
 #include "migration.h"
 #include "router.h"
@@ -79,12 +79,46 @@ int to_guest(struct __sk_buff *skb)
 	return TC_ACT_UNSPEC;
 }
 
+// Gives a frame that has come under location addresses its own MACs, and its port.
+static __always_inline int receive_rewritten(struct __sk_buff *skb, struct locations *l)
+{
+	enum drop_reason reason = DROP_NOT_HERE;
+	const struct meaning *m = meaning_of(l, &reason);
+	struct hints *hints = own_hints();
+	bool replayed = skb->mark == MARK_REPLAYED;
+
+	// One for another of the host's devices is none of weft's business.
+	if (unlikely(!m || !hints))
+		return reason == DROP_UNKNOWN_HOST ? TC_ACT_UNSPEC : miss(skb, UPLINK_SLOT, replayed, false, reason);
+
+	struct arrival a = {.eth = {m->dst, m->src}, .vni = m->vni, .from = m->from.host, .ttl = TTL};
+
+	if (likely(!replayed))
+		count_heard(a.from, m->from.path);
+	copy(l, &a.eth, sizeof(*l));
+	reason = find_ports(hints, &a);
+	if (likely(!reason && a.port))
+		return deliver(skb, a.port);
+	return a.moved_to ? relay(skb, &a) : drop(UPLINK_SLOT, DROP_NOT_HERE);
+}
+
 // The ingress of the uplink.
 SEC("tc")
 int from_uplink(struct __sk_buff *skb)
 {
 	struct settings *host = host_settings();
-	struct wrapped *w = host ? tunnel_packet(skb, host) : NULL;
+
+	if (!host)
+		return TC_ACT_UNSPEC;
+	// This comes first, or a guest's own VXLAN would pass for a host's.
+	if (host->rewrites && skb->pkt_type == PACKET_OTHERHOST) {
+		struct locations *l = linear(skb, 0, sizeof(*l));
+
+		if (!l || l->dst.number)
+			return l ? receive_rewritten(skb, l) : TC_ACT_UNSPEC;
+	}
+
+	struct wrapped *w = tunnel_packet(skb, host);
 
 	if (!w)
 		return TC_ACT_UNSPEC;
@@ -104,8 +138,8 @@ int from_uplink(struct __sk_buff *skb)
 
 	enum drop_reason reason = locate(&a);
 
-	if (likely(a.from && !replayed))
-		count_heard(a.from, source_port);
+	if (likely(a.from && !replayed && bpf_ntohs(source_port) >= FIRST_PATH_PORT))
+		count_heard(a.from, bpf_ntohs(source_port));
 	if (unlikely(!a.vni && a.from))
 		return receive_probe(skb, a.from, source_port);
 	// What can't be relayed or stripped here goes up to the VXLAN device, and from_tunnel.
@@ -145,11 +179,11 @@ int from_tunnel(struct __sk_buff *skb)
 	return receive(skb, &a);
 }
 
-// The ingress of the veth that segments what is to be bounced.
+// The ingress of the veth that segments what is to be bounced or labelled.
 SEC("tc")
 int from_splitter(struct __sk_buff *skb)
 {
-	return bounce(skb);
+	return finish_header(skb);
 }
 
 // The ingress of the veth whose queues are the rate limits.

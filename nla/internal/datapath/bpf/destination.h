@@ -14,17 +14,17 @@ static __always_inline int forward(struct __sk_buff *skb, const struct port *por
 
 	struct hints *hints = own_hints();
 	__u32 vni = f->label.vni;
-	const struct place *known = hints ? place_of(hints, vni, &f->eth.dst) : NULL;
+	const struct listing *known = hints ? listing_of(hints, vni, &f->eth.dst) : NULL;
 	bool may_flood = !known && f->open;
 	struct place to = {};
 
 	if (likely(known))
-		to = *known;
+		to = known->place;
 	else if (may_flood)
 		to = last_seen(vni, &f->eth.dst);
 
 	if (to.host)
-		return send_to_host(skb, port, f, to.host);
+		return send_to_host(skb, port, f, to.host, known);
 	if (unlikely(to.slot == port->slot && !f->routed))
 		return port->flags & PORT_PHYSICAL ? CONSUMED : drop(port->slot, DROP_SENT_TO_SELF);
 
@@ -55,23 +55,16 @@ static __always_inline bool was_relayed(const struct arrival *a)
 	return a->ttl <= TTL / 2;
 }
 
-// Checks that an arrival comes from a cluster host, and finds its ports.
-static __always_inline enum drop_reason locate(struct arrival *a)
+// Finds the ports of an arrival whose sender and network are known.
+static __always_inline enum drop_reason find_ports(struct hints *hints, struct arrival *a)
 {
-	struct hints *hints = own_hints();
-
-	if (!hints || !(a->from = sender_of(hints, a->sender)))
-		return DROP_UNKNOWN_HOST;
-	if (!a->vni) // that of probes, and of every empty slot
-		return DROP_NOT_HERE;
-
-	const struct place *known = place_of(hints, a->vni, &a->eth.dst);
+	const struct listing *known = listing_of(hints, a->vni, &a->eth.dst);
 	bool open;
 
 	if (likely(known)) {
-		a->port = port_in(known->slot, a->vni);
+		a->port = port_in(known->place.slot, a->vni);
 		if (unlikely(!a->port)) {
-			a->moved_to = known->slot == DEPARTED ? known->host : 0;
+			a->moved_to = known->place.slot == DEPARTED ? known->place.host : 0;
 			return DROP_NOT_HERE;
 		}
 		open = a->port->flags & PORT_OPEN;
@@ -92,6 +85,18 @@ static __always_inline enum drop_reason locate(struct arrival *a)
 	if (open && !was_relayed(a) && !mac_is_group(&a->eth.src))
 		learn(a->vni, &a->eth.src, &(struct sighting){.place.host = a->from, .physical = a->ttl > TTL});
 	return DROP_NONE;
+}
+
+// Checks that a tunnel's packet comes from a cluster host, and finds its ports.
+static __always_inline enum drop_reason locate(struct arrival *a)
+{
+	struct hints *hints = own_hints();
+
+	if (!hints || !(a->from = sender_of(hints, a->sender)))
+		return DROP_UNKNOWN_HOST;
+	if (!a->vni) // that of probes, and of every empty slot
+		return DROP_NOT_HERE;
+	return find_ports(hints, a);
 }
 
 // Deals with an arrival that is for no one port. The function is global, so that the verifier walks it only once.

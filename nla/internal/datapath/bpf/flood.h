@@ -81,7 +81,9 @@ __noinline int copy_to(struct __sk_buff *skb, const struct copies *copies, __u32
 	if (!mac_equal(&copies->inner.dst, &HOSTS_MAC)) // or beacons would keep every host busy
 		count_use(skb, &c, host);
 	bpf_clone_redirect(skb, stamp(skb, c.path, &copies->label, &copies->inner), 0);
-	return skb->vlan_present ? bpf_skb_vlan_pop(skb) : 0;
+	for (int i = 0; i < LABELS && skb->vlan_present; i++)
+		bpf_skb_vlan_pop(skb);
+	return 0;
 }
 
 static long copy_to_host(__u32 step, struct walk *w)

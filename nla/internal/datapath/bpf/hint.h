@@ -5,12 +5,12 @@
 #include "tables.h"
 
 #define HINTS 2048
-#define PLACE_HINTS 1024
+#define PLACE_HINTS 512
 
 struct place_hint {
 	struct mac_key key;
-	struct place place;
 	__u32 edition;
+	struct listing listing;
 };
 
 struct hints {
@@ -20,8 +20,15 @@ struct hints {
 };
 TABLE(hints, PERCPU_ARRAY, __u32, struct hints, 1, 0);
 
-// The agent adds one whenever it has changed the places table.
+// The agent adds one whenever it has changed the tables that have no other check.
 TABLE(edition, ARRAY, __u32, __u32, 1, 0);
+
+static __always_inline __u32 current_edition(void)
+{
+	volatile __u32 *current = bpf_map_lookup_elem(&edition, &(__u32){0});
+
+	return current ? *current : 0;
+}
 
 // Hashes a word to a number below n, a power of two.
 static __always_inline __u32 spot(__u32 word, const __u32 n)
@@ -74,25 +81,20 @@ static __always_inline __u32 sender_of(struct hints *h, __be32 address)
 }
 
 // Returns where the directory has a MAC; NULL if it doesn't know it.
-static __always_inline const struct place *place_of(struct hints *h, __u32 vni, const struct mac *mac)
+static __always_inline const struct listing *listing_of(struct hints *h, __u32 vni, const struct mac *mac)
 {
 	const __u16 *words = (const __u16 *)mac;
 	struct place_hint *hint = &h->places[spot(vni ^ words[1] ^ (__u32)words[2] << 16, PLACE_HINTS)];
-	volatile __u32 *current = bpf_map_lookup_elem(&edition, &(__u32){0});
-
-	if (!current)
-		return NULL;
-
-	__u32 edition = *current;
+	__u32 edition = current_edition();
 
 	if (likely(hint->edition == edition && hint->key.vni == vni && mac_equal(&hint->key.mac, mac)))
-		return &hint->place;
+		return &hint->listing;
 
 	struct mac_key key = {.vni = vni, .mac = *mac};
-	struct place *known = bpf_map_lookup_elem(&places, &key);
+	struct listing *known = bpf_map_lookup_elem(&places, &key);
 
 	if (!known)
 		return NULL;
-	*hint = (struct place_hint){key, *known, edition};
-	return &hint->place;
+	*hint = (struct place_hint){key, edition, *known};
+	return &hint->listing;
 }

@@ -17,9 +17,9 @@ static __noinline void announce_arrival(struct __sk_buff *skb, const struct port
 static __noinline int relay(struct __sk_buff *skb, const struct arrival *a)
 {
 	struct ends *ends = bpf_map_lookup_elem(&hosts, &(__u32){a->moved_to});
-	__u64 *spent = bpf_map_lookup_elem(&straggler_budgets, &(__u32){a->from});
+	struct host_budget *budget = bpf_map_lookup_elem(&host_budgets, &(__u32){a->from});
 
-	if (spent && spend_time(spent, STRAGGLER_INTERVAL, SECOND))
+	if (budget && spend_time(&budget->stragglers, STRAGGLER_INTERVAL, SECOND))
 		notify(&(struct notice){NOTICE_STRAGGLER, .place.host = a->from, .to = {.vni = a->vni, .mac = a->eth.dst}});
 	// Two hosts may each take the other for the owner.
 	if (!ends || !ends->remote || a->ttl < 2 || (was_relayed(a) && a->from == a->moved_to))

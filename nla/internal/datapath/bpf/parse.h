@@ -125,7 +125,6 @@ static __always_inline bool parse_ip4(struct __sk_buff *skb, struct frame *f)
 	ip_map4(&f->dst, ip->daddr);
 	f->ecn = ip->tos & ECN_BITS;
 	f->ttl = ip->ttl;
-	f->hash = mix(mix(0, ip->saddr), ip->daddr);
 	f->end = ETH_HLEN + bpf_ntohs(ip->tot_len);
 	f->upper = ETH_HLEN + ip->ihl * 4;
 	f->proto = ip->protocol;
@@ -186,7 +185,6 @@ static __always_inline bool parse_ip6(struct __sk_buff *skb, struct frame *f)
 	f->dst = *(struct ip *)dst;
 	f->ecn = ip->flow_lbl[0] >> 4 & ECN_BITS;
 	f->ttl = ip->hop_limit;
-	f->hash = mix(mix(0, src[0] ^ src[1] ^ src[2] ^ src[3]), dst[0] ^ dst[1] ^ dst[2] ^ dst[3]);
 	f->end = ETH_HLEN + sizeof(*ip) + bpf_ntohs(ip->payload_len);
 	f->upper = ETH_HLEN + sizeof(*ip);
 	f->proto = ip->nexthdr;
@@ -217,12 +215,30 @@ static __always_inline bool parse_upper(struct __sk_buff *skb, struct frame *f)
 		f->payload += 8;
 	}
 	// A first fragment must hold the upper header itself, not have a decoy
-	// behind its end (RFC 7112). All fragments of a packet share one hash.
-	if (unlikely(f->fragment))
-		return f->payload <= f->end;
-	if (has_ports(f->proto))
-		f->hash = mix(f->hash, f->first_word);
-	return true;
+	// behind its end (RFC 7112).
+	return likely(!f->fragment) || f->payload <= f->end;
+}
+
+static __always_inline __u32 hash_end(const struct ip *ip, __u32 port)
+{
+	const __u32 *w = (const __u32 *)ip;
+
+	return mix(mix(0, w[0] ^ w[1] ^ w[2] ^ w[3]), port);
+}
+
+// Both directions of a flow have one hash, and so have all fragments of a packet.
+static __always_inline __u32 hash_flow(const struct frame *f)
+{
+	__u32 ports = has_ports(f->proto) && !f->fragment ? f->first_word : 0;
+
+	return mix(0, hash_end(&f->src, ports & 0xffff) + hash_end(&f->dst, ports >> 16));
+}
+
+static __always_inline __u32 hash_mac(const struct mac *mac)
+{
+	const __u16 *w = (const __u16 *)mac;
+
+	return mix(mix(0, w[0]), w[1] | (__u32)w[2] << 16);
 }
 
 // Fills f, and reports whether there was at least an Ethernet header.
@@ -239,10 +255,9 @@ static __always_inline bool parse(struct __sk_buff *skb, struct frame *f)
 		bool ok = f->eth.type == bpf_htons(ETH_P_IP) ? parse_ip4(skb, f) : parse_ip6(skb, f);
 
 		f->malformed = !(ok && parse_upper(skb, f));
+		f->hash = hash_flow(f);
 	} else {
-		const __u32 *macs = (const __u32 *)&f->eth;
-
-		f->hash = mix(mix(mix(0, macs[0]), macs[1]), macs[2]);
+		f->hash = mix(0, hash_mac(&f->eth.src) + hash_mac(&f->eth.dst));
 	}
 	return true;
 }

@@ -64,11 +64,10 @@ static __always_inline void count_use(const struct __sk_buff *skb, const struct 
 }
 
 // Notes that a packet from a host has come by one of its paths.
-static __always_inline void count_heard(__u32 host, __be16 source_port)
+static __always_inline void count_heard(__u32 host, __u32 path)
 {
 	struct steering *s = bpf_map_lookup_elem(&steering, &host);
-	__u16 port = bpf_ntohs(source_port);
 
-	if (s && port >= FIRST_PATH_PORT)
-		s->heard[port % PATHS]++;
+	if (s)
+		s->heard[path % PATHS]++;
 }

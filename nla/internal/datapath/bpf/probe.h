@@ -19,6 +19,7 @@ struct probe {
 	__u64 asked;
 	__u32 sent, arrived; // microseconds, each by its own host's clock
 	__u16 heard[PATHS];
+	__u64 revision; // of its sender's tables
 };
 
 static __always_inline const struct path *path_to(__u32 host, __u32 n)
@@ -36,10 +37,12 @@ static __always_inline const struct path *path_to(__u32 host, __u32 n)
 }
 
 // Writes a probe into a frame that has room for it and for a header, and sends it.
-static __always_inline int send_probe(struct __sk_buff *skb, const struct path *path, const struct probe *probe)
+static __always_inline int send_probe(struct __sk_buff *skb, const struct path *path, struct probe *probe)
 {
+	__u64 *own = bpf_map_lookup_elem(&revision, &(__u32){0});
 	const struct ethernet eth aligned(8) = {.type = bpf_htons(ETH_P_802_EX1)};
 
+	probe->revision = own ? *own : 0;
 	if (!path || bpf_skb_store_bytes(skb, sizeof(struct wrapped), probe, sizeof(*probe), 0))
 		return CONSUMED;
 
@@ -81,6 +84,7 @@ static __noinline int receive_probe(struct __sk_buff *skb, __u32 host, __be16 so
 
 	if (!s || bpf_skb_load_bytes(skb, sizeof(struct wrapped), &probe, sizeof(probe)))
 		return drop(UPLINK_SLOT, DROP_NOT_HERE);
+	s->revision = probe.revision;
 	if (probe.kind == PROBE_ANSWER) {
 		note_answer(s, &probe, bpf_ntohs(source_port));
 		return CONSUMED;

@@ -22,6 +22,7 @@ enum limit {
 	DEPARTED = SLOTS,
 	UPLINKS = 2,
 	PATHS = 32,
+	LABELS = 8,
 	// The flows to one host fall into so many buckets, which are steered whole.
 	BUCKETS = 128,
 	// Source ports from here on end in a path's number. The kernel's VXLAN device uses lower ones.
@@ -57,6 +58,8 @@ struct settings {
 	__be16 cluster_port; // of the tunnels
 	__be16 tunnel_port; // the same, or 0 while this host can't have it
 	struct mac inbound_mac;
+	__u8 any_mac; // frames come to location addresses, which are not the uplink's own
+	__u8 rewrites; // and those that end in a number are guests' frames with no header
 };
 TABLE(settings, ARRAY, __u32, struct settings, 1, 0);
 
@@ -75,6 +78,7 @@ enum port_flag {
 	PORT_LIMITED_IN = 256,
 	PORT_LIMITED_OUT = 512,
 	PORT_PHYSICAL = 1024, // it is no guest, but a real segment
+	PORT_TIGHT = 2048, // its largest frames leave no room for a header
 };
 
 // Names a set of a trie's entries.
@@ -88,6 +92,13 @@ struct policy {
 	__u32 revision; // changes with what they allow
 };
 
+// A port's number in the location addresses of its host; see location.h.
+struct number {
+	__u64 since; // a host whose tables are at this revision knows it
+	__u32 value; // 0 if it has none
+	__u32 zero;
+};
+
 struct port {
 	__u32 ifindex;
 	__u32 vni; // 0 while the port is not bound here
@@ -97,10 +108,12 @@ struct port {
 	__u16 slot;
 	__u16 flags;
 	__u32 router; // its set in the ways table; 0 if its network has no gateway
-	__u32 dscp;
+	__u16 dscp;
+	__u16 wrapped_mtu; // the largest packet that fits behind a header
 	__u32 broadcast_interval; // nanoseconds a frame
 	struct policy policy;
 	__s32 connection_limit, nat_limit;
+	struct number number;
 };
 TABLE(ports, ARRAY, __u32, struct port, SLOTS, 0);
 
@@ -117,7 +130,13 @@ struct place {
 	__u16 slot;
 	__u16 host;
 } aligned(4);
-TABLE(places, HASH, struct mac_key, struct place, SIZED_BY_AGENT, BPF_F_NO_PREALLOC);
+
+struct listing {
+	struct place place;
+	__u32 zero;
+	struct number number; // on that host
+};
+TABLE(places, HASH, struct mac_key, struct listing, SIZED_BY_AGENT, BPF_F_NO_PREALLOC);
 
 // MACs that the directory doesn't know, as seen in frames.
 struct sighting {
@@ -178,11 +197,13 @@ TABLE(hosts, ARRAY, __u32, struct ends, HOST_IDS, 0);
 struct path {
 	__u8 header[50] aligned(8); // an encap.Template
 	__u16 header_sum; // of its IP header, as it stands there
-	__u16 vlan;
-	__u16 bounces;
+	__u8 tag_count, labels_len;
+	__u8 bounces, rewrites;
 	__u32 ifindex; // 0 while the next hop is unknown
 	__u32 tenant_mask; // the bits of a VNI that go into the destination address
 	struct ends ends, bounce;
+	__u16 tags[LABELS]; // VLAN ids, the innermost first
+	__u8 labels[4 * LABELS + 4]; // an EtherType, and so many more bytes
 };
 
 // The ways to a host that shares a network with this one, by its id.
@@ -213,6 +234,7 @@ struct echo {
 struct steering {
 	__u32 used; // the paths sent on since the agent last looked
 	__u32 watched; // the agent is looking, and needs no notice
+	__u64 revision; // of the host's tables, by its last probe or answer
 	struct bucket buckets[BUCKETS] aligned(64);
 	__u16 heard[PATHS] aligned(64); // packets from the host, by its path
 	// From its answers: how many it had heard when it was last asked, and over which paths it answered.
@@ -230,13 +252,20 @@ struct budget {
 	__u64 slow_path;
 };
 TABLE(budgets, ARRAY, __u32, struct budget, SLOTS, 0);
-// The same, by a host's id, for notices of its stragglers.
-TABLE(straggler_budgets, ARRAY, __u32, __u64, HOST_IDS, 0);
+// The same, by a host's id, for notices about it.
+struct host_budget {
+	__u64 stragglers, lag;
+};
+TABLE(host_budgets, ARRAY, __u32, struct host_budget, HOST_IDS, 0);
+
+// The revision of the directory that the tables are at.
+TABLE(revision, ARRAY, __u32, __u64, 1, 0);
 
 enum notice_kind {
 	NOTICE_ARRIVAL, // an awaited guest has spoken
 	NOTICE_STRAGGLER, // a host has sent a frame for a MAC that has left
 	NOTICE_TRAFFIC, // a frame has gone to a host that is not watched
+	NOTICE_LAG, // a host may not know a port's number yet
 };
 
 struct notice {
@@ -292,6 +321,7 @@ enum drop_reason {
 	DROP_NO_LISTENER,
 	DROP_CONGESTION,
 	DROP_RATE_LIMIT,
+	DROP_UNKNOWN_SOURCE,
 };
 
 struct drop_key {

@@ -2,7 +2,7 @@
 // can't do right is left to the kernel's VXLAN device.
 #pragma once
 
-#include "parse.h"
+#include "location.h"
 #include "path.h"
 #include "verdict.h"
 
@@ -65,16 +65,30 @@ static __noinline bool add_tagged_room(struct __sk_buff *skb, const struct frame
 
 // Makes room for a header before the frame, and sets inner to the Ethernet header
 // that is to follow it. If it can't, the frame is unchanged: it has two tags, or
-// one that takes it past the MTU, or is to be segmented in a way that the helpers
-// don't know, as a guest's own tunnel is.
+// would be too long, or is to be segmented in a way that the helpers don't know, as
+// a guest's own tunnel is.
 static __always_inline bool make_room(struct __sk_buff *skb, const struct port *port, const struct frame *f,
 				      struct ethernet *inner)
 {
 	copy(inner, &f->eth, sizeof(*inner));
+	if (unlikely(port->flags & PORT_TIGHT) && longest(skb, f) > ETH_HLEN + port->wrapped_mtu)
+		return false;
 	if (likely(!f->tag.type))
 		return add_room(skb, f, 0);
 	inner->type = f->tag.type;
-	return add_tagged_room(skb, f, port->mtu);
+	return add_tagged_room(skb, f, port->wrapped_mtu);
+}
+
+// Tags inside the header would not survive segmentation. The function is global,
+// so that the verifier walks its loop only once.
+__noinline bool push_tags(struct __sk_buff *skb, const struct path *path)
+{
+	if (!path)
+		return false;
+	for (int i = 0; i < LABELS && i < path->tag_count; i++)
+		if (bpf_skb_vlan_push(skb, bpf_htons(ETH_P_8021Q), path->tags[i]))
+			return false;
+	return true;
 }
 
 // Copies a path's header into the room made for it, and fills its slots. It
@@ -99,10 +113,9 @@ static __always_inline __u32 stamp(struct __sk_buff *skb, const struct path *pat
 	OUTER_IP(w)->check = bpf_htons(checksum(path->header_sum + ip_len + tenant + label->tos + ((label->ttl - TTL) << 8)));
 	OUTER_UDP(w)->len = bpf_htons(ip_len - sizeof(struct iphdr));
 	WRAPPED(__be32, w, vni) = bpf_htonl(label->vni << 8);
-	// A tag inside the header would not survive segmentation.
-	if (path->vlan && bpf_skb_vlan_push(skb, bpf_htons(ETH_P_8021Q), path->vlan))
+	if (unlikely(path->tag_count) && !push_tags(skb, path))
 		return 0;
-	if (likely(!path->bounces))
+	if (likely(!(path->bounces | path->labels_len)))
 		return path->ifindex;
 
 	struct settings *host = host_settings();
@@ -168,6 +181,12 @@ static __noinline bool readdress(struct __sk_buff *skb, __be32 from, __be32 to)
 	       !bpf_skb_store_bytes(skb, ip + offsetof(struct iphdr, daddr), &to, sizeof(to), 0);
 }
 
+// Makes a packet that has come to a location address one for this host.
+static __always_inline bool adopt(struct __sk_buff *skb, const struct settings *host)
+{
+	return host->any_mac && skb->pkt_type == PACKET_OTHERHOST && !bpf_skb_change_type(skb, PACKET_HOST);
+}
+
 // Returns the headers of a VXLAN packet for this host. For anything else, even
 // an unusual one such as a fragment, it returns NULL: that is for the host's stack.
 static __always_inline struct wrapped *tunnel_packet(struct __sk_buff *skb, const struct settings *host)
@@ -184,7 +203,7 @@ static __always_inline struct wrapped *tunnel_packet(struct __sk_buff *skb, cons
 	    WRAPPED(__be32, w, vni) & bpf_htonl(0xff))
 		return NULL;
 	if (likely(ip->daddr == host->addresses[0] || ip->daddr == host->addresses[1]))
-		return skb->vlan_present || skb->pkt_type != PACKET_HOST ? NULL : w;
+		return !skb->vlan_present && (skb->pkt_type == PACKET_HOST || adopt(skb, host)) ? w : NULL;
 	if (!host->inbound_mask || (ip->daddr & host->inbound_mask) != host->inbound ||
 	    !mac_equal(&WRAPPED(struct mac, w, eth.dst), &host->inbound_mac))
 		return NULL;

@@ -1,10 +1,23 @@
-// Puts a second IP header on a tunnel's packet (RFC 2003). Linux can't segment
-// a packet that has one, so packets first cross a veth that has no offloads.
+// Puts on a tunnel's packet what can't be there while it is segmented: a second IP
+// header (RFC 2003), which Linux can't segment, or labels, which a NIC may not
+// understand. So such packets first cross a veth that has no offloads.
 #pragma once
 
 #include "probe.h"
 
-static __always_inline int bounce(struct __sk_buff *skb)
+static __always_inline int push_labels(struct __sk_buff *skb, const struct path *path)
+{
+	__u64 len = path->labels_len;
+
+	barrier_var(len);
+	if (len > 4 * LABELS || bpf_skb_change_head(skb, len, 0) ||
+	    bpf_skb_store_bytes(skb, 0, path->header, 2 * ETH_ALEN, 0) ||
+	    bpf_skb_store_bytes(skb, 2 * ETH_ALEN, path->labels, sizeof(__be16) + len, 0))
+		return drop(UPLINK_SLOT, DROP_KERNEL_REFUSED);
+	return bpf_redirect(path->ifindex, 0);
+}
+
+static __always_inline int finish_header(struct __sk_buff *skb)
 {
 	struct wrapped *w = header(skb, 0, sizeof(*w));
 
@@ -17,6 +30,8 @@ static __always_inline int bounce(struct __sk_buff *skb)
 
 	if (!path)
 		return drop(UPLINK_SLOT, DROP_UNKNOWN_HOST);
+	if (path->labels_len)
+		return push_labels(skb, path);
 	if (!path->bounces) // it did a moment ago
 		return bpf_redirect(path->ifindex, 0);
 

@@ -1,0 +1,31 @@
+package datapath
+
+import "weft/internal/model"
+
+func numberOf(p model.Port, host model.HostID) bpfNumber {
+	n := p.NumberOn(host)
+	return bpfNumber{Since: uint64(n.Since), Value: uint32(n.Number)}
+}
+
+// addNumbers adds a network's ports under every number that they hold. Frames
+// that are under way, or from a host that is behind, may have a former one.
+func (c *program) addNumbers(s State, n *network) {
+	entry := bpfNumbered{Vni: uint32(n.VNI)}
+	if n.HasGateway(n.domain.Router) {
+		entry.Router = n.domain.id
+	}
+	for _, p := range n.ports {
+		for _, number := range p.Numbers {
+			if entry.Mac.Bytes, entry.Key = p.MAC, uint32(number.Number); number.Host != s.Self {
+				entry.Key |= uint32(number.Host) << 16
+			}
+			c.numbers[entry.Key] = entry
+		}
+	}
+}
+
+// Reached says that the tables hold all of the directory up to a revision. Other
+// hosts hear of it by probes, and then use the numbers that it has.
+func (d *Datapath) Reached(revision int64) error {
+	return d.tables.revision.put(map[uint32]uint64{0: uint64(revision)})
+}
