@@ -16,6 +16,7 @@ import (
 	"time"
 
 	"weft/internal/lab"
+	"weft/internal/model"
 	"weft/vmtest/internal/rig"
 )
 
@@ -24,22 +25,29 @@ var trials = flag.Int("bench.trials", 20, "how many times the failover and large
 // TestBenchFailover has a link, or a whole spine, drop all frames. weft's
 // switches have static routes, and never notice; the peer's run tuned OSPF.
 func TestBenchFailover(t *testing.T) {
-	weft, peer := weftContender(t, rig.Options{}), kernelContender(t, rig.Options{Switches: lab.SwitchFRR})
-	restore := map[string]func(){
-		weft.name: func() {
-			// Or it would hold back the paths that keep failing.
-			for _, h := range weft.Hosts {
-				h.Agent.Stop(t)
-				h.Agent.Start(t)
-			}
-			for i, h := range weft.Hosts {
-				rig.Eventually(t, "all paths are in use", func() bool {
-					h.Weft(t, "paths", weft.Hosts[1-i].Name)
-					return allInUse(pathsOf(t, h))
-				})
-			}
-		},
-		peer.name: func() { rig.Check(t, peer.Lab.AwaitRoutes(t.Context())) },
+	peer := kernelContender(t, rig.Options{Switches: lab.SwitchFRR})
+	contenders := []contender{peer}
+	for _, mode := range []model.Mode{model.ModeVLB, model.ModeLESS, model.ModeTorii} {
+		weft := weftContender(t, rig.Options{Mode: mode, Wire: mode != model.ModeVLB})
+		weft.name += ", " + string(mode)
+		contenders = append(contenders, weft)
+	}
+	restore := func(s contender) {
+		if s.Cluster == peer.Cluster {
+			rig.Check(t, s.Lab.AwaitRoutes(t.Context()))
+			return
+		}
+		// Or it would hold back the paths that keep failing.
+		for _, h := range s.Hosts {
+			h.Agent.Stop(t)
+			h.Agent.Start(t)
+		}
+		for i, h := range s.Hosts {
+			rig.Eventually(t, "all paths are in use", func() bool {
+				h.Weft(t, "paths", s.Hosts[1-i].Name)
+				return allInUse(pathsOf(t, h))
+			})
+		}
 	}
 	failures := []struct {
 		name   string
@@ -48,7 +56,7 @@ func TestBenchFailover(t *testing.T) {
 
 	rows := []string{"the worst flow's outage, in ms\tUDP, median\tUDP, most\tTCP, median"}
 	for _, failure := range failures {
-		for _, s := range []contender{weft, peer} {
+		for _, s := range contenders {
 			var udp, tcp []float64
 			for trial := range *trials {
 				both := func(do func(a, b string) error) {
@@ -56,7 +64,7 @@ func TestBenchFailover(t *testing.T) {
 						rig.Check(t, do(leaf, fmt.Sprint("spine", 1+trial%2)))
 					}
 				}
-				restore[s.name]()
+				restore(s)
 				u, c := outages(t, s, func() { both(s.Lab.CutSilently) })
 				udp, tcp = append(udp, u), append(tcp, c)
 				both(s.Lab.Mend)

@@ -12,6 +12,7 @@ import (
 	"github.com/cilium/ebpf/link"
 
 	"weft/encap"
+	"weft/internal/model"
 	"weft/vmtest/internal/rig"
 )
 
@@ -25,13 +26,14 @@ type setup struct {
 // newSetup builds two hosts on one cable, in wire mode, with a TAP each. It is
 // for join to carry the TAPs' frames.
 func newSetup(t *testing.T, name string, kernelReceive bool, join joinFunc) setup {
-	return newSetupOf(t, name, kernelReceive, twins, "acme/web/b", join)
+	return newSetupOf(t, name, rig.Options{KernelReceive: kernelReceive}, twins, "acme/web/b", join)
 }
 
 type joinFunc func(h, other *rig.Host, tap, far *rig.TAP)
 
-func newSetupOf(t *testing.T, name string, kernelReceive bool, config, far string, join joinFunc) setup {
-	c := rig.New(t, rig.Options{BackToBack: true, Wire: true, KernelReceive: kernelReceive})
+func newSetupOf(t *testing.T, name string, options rig.Options, config, far string, join joinFunc) setup {
+	options.BackToBack, options.Wire = true, true
+	c := rig.New(t, options)
 	c.Apply(t, config)
 	s := setup{name: name, a: c.Hosts[0].UnattachedTAP(t, c.Port(t, "acme/web/a")), b: c.Hosts[1].UnattachedTAP(t, c.Port(t, far))}
 	for _, h := range c.Hosts {
@@ -47,6 +49,11 @@ func newSetupOf(t *testing.T, name string, kernelReceive bool, config, far strin
 
 func weftSetup(t *testing.T, name string, kernelReceive bool) setup {
 	return newSetup(t, name, kernelReceive, attachToWeft(t))
+}
+
+// rewriting is weft in a mode that adds no header. No switch is between the hosts to care about their addresses.
+func rewriting(t *testing.T, mode model.Mode) setup {
+	return newSetupOf(t, "weft, "+string(mode), rig.Options{Mode: mode}, twins, "acme/web/b", attachToWeft(t))
 }
 
 func attachToWeft(t *testing.T) joinFunc {

@@ -46,7 +46,7 @@ func benchTenant(rules int, routed bool) string {
 
 func tenantSetup(t *testing.T, name string, rules int, routed bool) setup {
 	far := map[bool]string{false: "acme/web/b", true: "acme/db/b"}[routed]
-	s := newSetupOf(t, name, false, benchTenant(rules, routed), far, attachToWeft(t))
+	s := newSetupOf(t, name, rig.Options{}, benchTenant(rules, routed), far, attachToWeft(t))
 	if routed { // each addresses the other by the gateway's MAC
 		s.via = model.GatewayMAC
 	}

@@ -15,6 +15,7 @@ import (
 
 	"golang.org/x/sys/unix"
 
+	"weft/internal/model"
 	"weft/vmtest/internal/rig"
 )
 
@@ -23,7 +24,10 @@ var rounds = flag.Int("bench.rounds", 1000, "how many turns each set-up gets at 
 // TestBenchDatapath is the main benchmark; docs/benchmark.md has its method.
 // It fails only if frames are lost.
 func TestBenchDatapath(t *testing.T) {
-	compare(t, []setup{barePeer(t), weftSetup(t, "weft", false), weftSetup(t, "weft, older kernels' receive path", true), limit(t)})
+	compare(t, []setup{
+		barePeer(t), weftSetup(t, "weft", false), weftSetup(t, "weft, older kernels' receive path", true),
+		rewriting(t, model.ModeTorii), rewriting(t, model.ModePortLand), limit(t),
+	})
 }
 
 // compare prints each set-up's speed as a ratio to the first one's.

@@ -111,6 +111,7 @@ const (
 	bpfDropReasonDROP_NO_LISTENER          bpfDropReason = 29
 	bpfDropReasonDROP_CONGESTION           bpfDropReason = 30
 	bpfDropReasonDROP_RATE_LIMIT           bpfDropReason = 31
+	bpfDropReasonDROP_UNKNOWN_SOURCE       bpfDropReason = 32
 )
 
 type bpfEnds struct {
@@ -153,12 +154,18 @@ type bpfHints struct {
 	_       structs.HostLayout
 	Devices [2048]uint16
 	Senders [2048]uint16
-	Places  [1024]struct {
+	Places  [512]struct {
 		_       structs.HostLayout
 		Key     bpfMacKey
-		Place   bpfPlace
 		Edition uint32
+		Listing bpfListing
 	}
+}
+
+type bpfHostBudget struct {
+	_          structs.HostLayout
+	Stragglers uint64
+	Lag        uint64
 }
 
 type bpfIp struct {
@@ -181,6 +188,12 @@ type bpfJoiner struct {
 	Zero      uint32
 }
 
+type bpfLeg struct {
+	_   structs.HostLayout
+	Dst [2]uint16
+	Src [2]uint16
+}
+
 type bpfLimit uint32
 
 const (
@@ -194,9 +207,22 @@ const (
 	bpfLimitDEPARTED            bpfLimit = 2304
 	bpfLimitUPLINKS             bpfLimit = 2
 	bpfLimitPATHS               bpfLimit = 32
+	bpfLimitLABELS              bpfLimit = 8
 	bpfLimitBUCKETS             bpfLimit = 128
 	bpfLimitFIRST_PATH_PORT     bpfLimit = 49152
 )
+
+type bpfListing struct {
+	_      structs.HostLayout
+	Place  bpfPlace
+	Zero   uint32
+	Number struct {
+		_     structs.HostLayout
+		Since uint64
+		Value uint32
+		Zero  uint32
+	}
+}
 
 type bpfLoad struct {
 	_   structs.HostLayout
@@ -223,6 +249,28 @@ type bpfMapping struct {
 	Public  uint16
 	Inside  bpfIp
 	Outside bpfIp
+}
+
+type bpfMeaning struct {
+	_         structs.HostLayout
+	Locations struct {
+		_   structs.HostLayout
+		Dst struct {
+			_      structs.HostLayout
+			Host   [2]uint16
+			Number uint16
+		}
+		Src struct {
+			_      structs.HostLayout
+			Host   [2]uint16
+			Number uint16
+		}
+	}
+	Edition uint32
+	Dst     bpfMac
+	Src     bpfMac
+	Vni     uint32
+	From    bpfStation
 }
 
 type bpfMembers struct {
@@ -255,7 +303,17 @@ const (
 	bpfNoticeKindNOTICE_ARRIVAL   bpfNoticeKind = 0
 	bpfNoticeKindNOTICE_STRAGGLER bpfNoticeKind = 1
 	bpfNoticeKindNOTICE_TRAFFIC   bpfNoticeKind = 2
+	bpfNoticeKindNOTICE_LAG       bpfNoticeKind = 3
 )
+
+type bpfNumbered struct {
+	_      structs.HostLayout
+	Key    uint32
+	Vni    uint32
+	Router uint32
+	Mac    bpfMac
+	Zero   uint16
+}
 
 type bpfOwner struct {
 	_     structs.HostLayout
@@ -267,12 +325,17 @@ type bpfPath struct {
 	_          structs.HostLayout
 	Header     [50]uint8
 	HeaderSum  uint16
-	Vlan       uint16
-	Bounces    uint16
+	TagCount   uint8
+	LabelsLen  uint8
+	Bounces    uint8
+	Rewrites   uint8
 	Ifindex    uint32
 	TenantMask uint32
 	Ends       bpfEnds
 	Bounce     bpfEnds
+	Tags       [8]uint16
+	Labels     [36]uint8
+	_          [4]byte
 }
 
 type bpfPlace struct {
@@ -299,11 +362,19 @@ type bpfPort struct {
 	Slot              uint16
 	Flags             uint16
 	Router            uint32
-	Dscp              uint32
+	Dscp              uint16
+	WrappedMtu        uint16
 	BroadcastInterval uint32
 	Policy            bpfPolicy
 	ConnectionLimit   int32
 	NatLimit          int32
+	_                 [4]byte
+	Number            struct {
+		_     structs.HostLayout
+		Since uint64
+		Value uint32
+		Zero  uint32
+	}
 }
 
 type bpfPortFlag uint32
@@ -320,6 +391,7 @@ const (
 	bpfPortFlagPORT_LIMITED_IN  bpfPortFlag = 256
 	bpfPortFlagPORT_LIMITED_OUT bpfPortFlag = 512
 	bpfPortFlagPORT_PHYSICAL    bpfPortFlag = 1024
+	bpfPortFlagPORT_TIGHT       bpfPortFlag = 2048
 )
 
 type bpfPrefix struct {
@@ -331,16 +403,17 @@ type bpfPrefix struct {
 }
 
 type bpfProbe struct {
-	_       structs.HostLayout
-	Kind    uint8
-	Path    uint8
-	Back    uint8
-	Zero    uint8
-	Host    uint32
-	Asked   uint64
-	Sent    uint32
-	Arrived uint32
-	Heard   [32]uint16
+	_        structs.HostLayout
+	Kind     uint8
+	Path     uint8
+	Back     uint8
+	Zero     uint8
+	Host     uint32
+	Asked    uint64
+	Sent     uint32
+	Arrived  uint32
+	Heard    [32]uint16
+	Revision uint64
 }
 
 type bpfProbeKind uint32
@@ -403,7 +476,9 @@ type bpfSettings struct {
 	ClusterPort   uint16
 	TunnelPort    uint16
 	InboundMac    bpfMac
-	_             [6]byte
+	AnyMac        uint8
+	Rewrites      uint8
+	_             [4]byte
 }
 
 type bpfSighting struct {
@@ -413,11 +488,18 @@ type bpfSighting struct {
 	Physical uint32
 }
 
+type bpfStation struct {
+	_    structs.HostLayout
+	Host uint16
+	Path uint16
+}
+
 type bpfSteering struct {
 	_        structs.HostLayout
 	Used     uint32
 	Watched  uint32
-	_        [56]byte
+	Revision uint64
+	_        [48]byte
 	Buckets  [128]bpfBucket
 	Heard    [32]uint16
 	Summary  [32]uint16
@@ -474,26 +556,30 @@ const (
 	bpfMapForbidden            = "forbidden"
 	bpfMapFragments            = "fragments"
 	bpfMapHints                = "hints"
+	bpfMapHostBudgets          = "host_budgets"
 	bpfMapHosts                = "hosts"
 	bpfMapJoiners              = "joiners"
 	bpfMapLearned              = "learned"
 	bpfMapLearnedCounts        = "learned_counts"
 	bpfMapLoads                = "loads"
 	bpfMapMappings             = "mappings"
+	bpfMapMeanings             = "meanings"
 	bpfMapNeighbours           = "neighbours"
 	bpfMapNetworks             = "networks"
 	bpfMapNotices              = "notices"
+	bpfMapNumbers              = "numbers"
 	bpfMapOverflow             = "overflow"
 	bpfMapOwners               = "owners"
 	bpfMapPlaces               = "places"
 	bpfMapPorts                = "ports"
 	bpfMapRemotes              = "remotes"
+	bpfMapRevision             = "revision"
 	bpfMapRoutes               = "routes"
 	bpfMapSenders              = "senders"
 	bpfMapServices             = "services"
 	bpfMapSettings             = "settings"
+	bpfMapStations             = "stations"
 	bpfMapSteering             = "steering"
-	bpfMapStragglerBudgets     = "straggler_budgets"
 	bpfMapSwept                = "swept"
 	bpfMapTraffic              = "traffic"
 	bpfMapWays                 = "ways"
@@ -573,39 +659,43 @@ type bpfProgramSpecs struct {
 //
 // It can be passed ebpf.CollectionSpec.Assign.
 type bpfMapSpecs struct {
-	Audiences        *ebpf.MapSpec `ebpf:"audiences"`
-	Budgets          *ebpf.MapSpec `ebpf:"budgets"`
-	Connections      *ebpf.MapSpec `ebpf:"connections"`
-	Devices          *ebpf.MapSpec `ebpf:"devices"`
-	Drops            *ebpf.MapSpec `ebpf:"drops"`
-	Edition          *ebpf.MapSpec `ebpf:"edition"`
-	Entrances        *ebpf.MapSpec `ebpf:"entrances"`
-	Forbidden        *ebpf.MapSpec `ebpf:"forbidden"`
-	Fragments        *ebpf.MapSpec `ebpf:"fragments"`
-	Hints            *ebpf.MapSpec `ebpf:"hints"`
-	Hosts            *ebpf.MapSpec `ebpf:"hosts"`
-	Joiners          *ebpf.MapSpec `ebpf:"joiners"`
-	Learned          *ebpf.MapSpec `ebpf:"learned"`
-	LearnedCounts    *ebpf.MapSpec `ebpf:"learned_counts"`
-	Loads            *ebpf.MapSpec `ebpf:"loads"`
-	Mappings         *ebpf.MapSpec `ebpf:"mappings"`
-	Neighbours       *ebpf.MapSpec `ebpf:"neighbours"`
-	Networks         *ebpf.MapSpec `ebpf:"networks"`
-	Notices          *ebpf.MapSpec `ebpf:"notices"`
-	Overflow         *ebpf.MapSpec `ebpf:"overflow"`
-	Owners           *ebpf.MapSpec `ebpf:"owners"`
-	Places           *ebpf.MapSpec `ebpf:"places"`
-	Ports            *ebpf.MapSpec `ebpf:"ports"`
-	Remotes          *ebpf.MapSpec `ebpf:"remotes"`
-	Routes           *ebpf.MapSpec `ebpf:"routes"`
-	Senders          *ebpf.MapSpec `ebpf:"senders"`
-	Services         *ebpf.MapSpec `ebpf:"services"`
-	Settings         *ebpf.MapSpec `ebpf:"settings"`
-	Steering         *ebpf.MapSpec `ebpf:"steering"`
-	StragglerBudgets *ebpf.MapSpec `ebpf:"straggler_budgets"`
-	Swept            *ebpf.MapSpec `ebpf:"swept"`
-	Traffic          *ebpf.MapSpec `ebpf:"traffic"`
-	Ways             *ebpf.MapSpec `ebpf:"ways"`
+	Audiences     *ebpf.MapSpec `ebpf:"audiences"`
+	Budgets       *ebpf.MapSpec `ebpf:"budgets"`
+	Connections   *ebpf.MapSpec `ebpf:"connections"`
+	Devices       *ebpf.MapSpec `ebpf:"devices"`
+	Drops         *ebpf.MapSpec `ebpf:"drops"`
+	Edition       *ebpf.MapSpec `ebpf:"edition"`
+	Entrances     *ebpf.MapSpec `ebpf:"entrances"`
+	Forbidden     *ebpf.MapSpec `ebpf:"forbidden"`
+	Fragments     *ebpf.MapSpec `ebpf:"fragments"`
+	Hints         *ebpf.MapSpec `ebpf:"hints"`
+	HostBudgets   *ebpf.MapSpec `ebpf:"host_budgets"`
+	Hosts         *ebpf.MapSpec `ebpf:"hosts"`
+	Joiners       *ebpf.MapSpec `ebpf:"joiners"`
+	Learned       *ebpf.MapSpec `ebpf:"learned"`
+	LearnedCounts *ebpf.MapSpec `ebpf:"learned_counts"`
+	Loads         *ebpf.MapSpec `ebpf:"loads"`
+	Mappings      *ebpf.MapSpec `ebpf:"mappings"`
+	Meanings      *ebpf.MapSpec `ebpf:"meanings"`
+	Neighbours    *ebpf.MapSpec `ebpf:"neighbours"`
+	Networks      *ebpf.MapSpec `ebpf:"networks"`
+	Notices       *ebpf.MapSpec `ebpf:"notices"`
+	Numbers       *ebpf.MapSpec `ebpf:"numbers"`
+	Overflow      *ebpf.MapSpec `ebpf:"overflow"`
+	Owners        *ebpf.MapSpec `ebpf:"owners"`
+	Places        *ebpf.MapSpec `ebpf:"places"`
+	Ports         *ebpf.MapSpec `ebpf:"ports"`
+	Remotes       *ebpf.MapSpec `ebpf:"remotes"`
+	Revision      *ebpf.MapSpec `ebpf:"revision"`
+	Routes        *ebpf.MapSpec `ebpf:"routes"`
+	Senders       *ebpf.MapSpec `ebpf:"senders"`
+	Services      *ebpf.MapSpec `ebpf:"services"`
+	Settings      *ebpf.MapSpec `ebpf:"settings"`
+	Stations      *ebpf.MapSpec `ebpf:"stations"`
+	Steering      *ebpf.MapSpec `ebpf:"steering"`
+	Swept         *ebpf.MapSpec `ebpf:"swept"`
+	Traffic       *ebpf.MapSpec `ebpf:"traffic"`
+	Ways          *ebpf.MapSpec `ebpf:"ways"`
 }
 
 // bpfVariableSpecs contains global variables before they are loaded into the kernel.
@@ -644,39 +734,43 @@ func (o *bpfObjects) Close() error {
 //
 // It can be passed to loadBpfObjects or ebpf.CollectionSpec.LoadAndAssign.
 type bpfMaps struct {
-	Audiences        *ebpf.Map `ebpf:"audiences"`
-	Budgets          *ebpf.Map `ebpf:"budgets"`
-	Connections      *ebpf.Map `ebpf:"connections"`
-	Devices          *ebpf.Map `ebpf:"devices"`
-	Drops            *ebpf.Map `ebpf:"drops"`
-	Edition          *ebpf.Map `ebpf:"edition"`
-	Entrances        *ebpf.Map `ebpf:"entrances"`
-	Forbidden        *ebpf.Map `ebpf:"forbidden"`
-	Fragments        *ebpf.Map `ebpf:"fragments"`
-	Hints            *ebpf.Map `ebpf:"hints"`
-	Hosts            *ebpf.Map `ebpf:"hosts"`
-	Joiners          *ebpf.Map `ebpf:"joiners"`
-	Learned          *ebpf.Map `ebpf:"learned"`
-	LearnedCounts    *ebpf.Map `ebpf:"learned_counts"`
-	Loads            *ebpf.Map `ebpf:"loads"`
-	Mappings         *ebpf.Map `ebpf:"mappings"`
-	Neighbours       *ebpf.Map `ebpf:"neighbours"`
-	Networks         *ebpf.Map `ebpf:"networks"`
-	Notices          *ebpf.Map `ebpf:"notices"`
-	Overflow         *ebpf.Map `ebpf:"overflow"`
-	Owners           *ebpf.Map `ebpf:"owners"`
-	Places           *ebpf.Map `ebpf:"places"`
-	Ports            *ebpf.Map `ebpf:"ports"`
-	Remotes          *ebpf.Map `ebpf:"remotes"`
-	Routes           *ebpf.Map `ebpf:"routes"`
-	Senders          *ebpf.Map `ebpf:"senders"`
-	Services         *ebpf.Map `ebpf:"services"`
-	Settings         *ebpf.Map `ebpf:"settings"`
-	Steering         *ebpf.Map `ebpf:"steering"`
-	StragglerBudgets *ebpf.Map `ebpf:"straggler_budgets"`
-	Swept            *ebpf.Map `ebpf:"swept"`
-	Traffic          *ebpf.Map `ebpf:"traffic"`
-	Ways             *ebpf.Map `ebpf:"ways"`
+	Audiences     *ebpf.Map `ebpf:"audiences"`
+	Budgets       *ebpf.Map `ebpf:"budgets"`
+	Connections   *ebpf.Map `ebpf:"connections"`
+	Devices       *ebpf.Map `ebpf:"devices"`
+	Drops         *ebpf.Map `ebpf:"drops"`
+	Edition       *ebpf.Map `ebpf:"edition"`
+	Entrances     *ebpf.Map `ebpf:"entrances"`
+	Forbidden     *ebpf.Map `ebpf:"forbidden"`
+	Fragments     *ebpf.Map `ebpf:"fragments"`
+	Hints         *ebpf.Map `ebpf:"hints"`
+	HostBudgets   *ebpf.Map `ebpf:"host_budgets"`
+	Hosts         *ebpf.Map `ebpf:"hosts"`
+	Joiners       *ebpf.Map `ebpf:"joiners"`
+	Learned       *ebpf.Map `ebpf:"learned"`
+	LearnedCounts *ebpf.Map `ebpf:"learned_counts"`
+	Loads         *ebpf.Map `ebpf:"loads"`
+	Mappings      *ebpf.Map `ebpf:"mappings"`
+	Meanings      *ebpf.Map `ebpf:"meanings"`
+	Neighbours    *ebpf.Map `ebpf:"neighbours"`
+	Networks      *ebpf.Map `ebpf:"networks"`
+	Notices       *ebpf.Map `ebpf:"notices"`
+	Numbers       *ebpf.Map `ebpf:"numbers"`
+	Overflow      *ebpf.Map `ebpf:"overflow"`
+	Owners        *ebpf.Map `ebpf:"owners"`
+	Places        *ebpf.Map `ebpf:"places"`
+	Ports         *ebpf.Map `ebpf:"ports"`
+	Remotes       *ebpf.Map `ebpf:"remotes"`
+	Revision      *ebpf.Map `ebpf:"revision"`
+	Routes        *ebpf.Map `ebpf:"routes"`
+	Senders       *ebpf.Map `ebpf:"senders"`
+	Services      *ebpf.Map `ebpf:"services"`
+	Settings      *ebpf.Map `ebpf:"settings"`
+	Stations      *ebpf.Map `ebpf:"stations"`
+	Steering      *ebpf.Map `ebpf:"steering"`
+	Swept         *ebpf.Map `ebpf:"swept"`
+	Traffic       *ebpf.Map `ebpf:"traffic"`
+	Ways          *ebpf.Map `ebpf:"ways"`
 }
 
 func (m *bpfMaps) Close() error {
@@ -691,26 +785,30 @@ func (m *bpfMaps) Close() error {
 		m.Forbidden,
 		m.Fragments,
 		m.Hints,
+		m.HostBudgets,
 		m.Hosts,
 		m.Joiners,
 		m.Learned,
 		m.LearnedCounts,
 		m.Loads,
 		m.Mappings,
+		m.Meanings,
 		m.Neighbours,
 		m.Networks,
 		m.Notices,
+		m.Numbers,
 		m.Overflow,
 		m.Owners,
 		m.Places,
 		m.Ports,
 		m.Remotes,
+		m.Revision,
 		m.Routes,
 		m.Senders,
 		m.Services,
 		m.Settings,
+		m.Stations,
 		m.Steering,
-		m.StragglerBudgets,
 		m.Swept,
 		m.Traffic,
 		m.Ways,

@@ -243,3 +243,29 @@ func TestLargeFlowsEndUpOnALinkEach(t *testing.T) {
 		t.Fatalf("a link is still idle")
 	})
 }
+
+func TestMirroredPeersAgreeWhateverFailedFirst(t *testing.T) {
+	rapid.Check(t, func(t *rapid.T) {
+		paths := rapid.SampledFrom([]int{2, 4, 16}).Draw(t, "paths")
+		ends := [2]*world{newWorld(paths, 0, 1), newWorld(paths, 0, 2)}
+		cut := some(t, ends[0], "cut")
+		for _, w := range ends {
+			w.peer.Mirrored = true
+			w.start(100, 0, 1, 2, 3)
+			w.run(time.Second)
+			for _, w.cut = range []Set{cut & Set(rapid.Uint32().Draw(t, "first")), cut} {
+				before := w.wanted
+				w.cutBack = w.cut
+				w.run(time.Second)
+				for i, path := range w.wanted {
+					if w.cut.has(path) || path != before[i] && !w.cut.has(before[i]) {
+						t.Fatalf("bucket %d went from path %d to %d; cut are %b", i, before[i], path, w.cut)
+					}
+				}
+			}
+		}
+		if ends[0].wanted != ends[1].wanted {
+			t.Fatalf("one end has its buckets on\n%v, and the other on\n%v", ends[0].wanted, ends[1].wanted)
+		}
+	})
+}

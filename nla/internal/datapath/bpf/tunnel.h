@@ -157,11 +157,15 @@ static __noinline int send_by_kernel(struct __sk_buff *skb, const struct port *p
 }
 
 static __always_inline int send_to_host(struct __sk_buff *skb, const struct port *port, const struct frame *f,
-					__u32 host)
+					__u32 host, const struct listing *to)
 {
 	struct choice c = choose_path(host, f->hash);
 	struct ethernet inner aligned(8);
 
+	if (c.path && c.path->rewrites && c.path->ifindex && to && may_rewrite(port, f, c.steering, host, &to->number)) {
+		count_use(skb, &c, host);
+		return send_rewritten(skb, port, f, c.path, &to->number);
+	}
 	if (unlikely(!c.path || !c.path->ifindex || !make_room(skb, port, f, &inner)))
 		return send_by_kernel(skb, port, c.path, host, &f->label);
 	count_use(skb, &c, host);
