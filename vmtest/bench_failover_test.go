@@ -45,7 +45,8 @@ func TestBenchFailover(t *testing.T) {
 		for i, h := range s.Hosts {
 			rig.Eventually(t, "all paths are in use", func() bool {
 				h.Weft(t, "paths", s.Hosts[1-i].Name)
-				return allInUse(pathsOf(t, h))
+				paths := pathsOf(t, h)
+				return len(paths) > 1 && !slices.ContainsFunc(paths, func(p path) bool { return p.State != "live" || p.Buckets == 0 })
 			})
 		}
 	}
