@@ -216,12 +216,7 @@ type bpfListing struct {
 	_      structs.HostLayout
 	Place  bpfPlace
 	Zero   uint32
-	Number struct {
-		_     structs.HostLayout
-		Since uint64
-		Value uint32
-		Zero  uint32
-	}
+	Number bpfNumber
 }
 
 type bpfLoad struct {
@@ -306,6 +301,13 @@ const (
 	bpfNoticeKindNOTICE_LAG       bpfNoticeKind = 3
 )
 
+type bpfNumber struct {
+	_     structs.HostLayout
+	Since uint64
+	Value uint32
+	Zero  uint32
+}
+
 type bpfNumbered struct {
 	_      structs.HostLayout
 	Key    uint32
@@ -369,12 +371,7 @@ type bpfPort struct {
 	ConnectionLimit   int32
 	NatLimit          int32
 	_                 [4]byte
-	Number            struct {
-		_     structs.HostLayout
-		Since uint64
-		Value uint32
-		Zero  uint32
-	}
+	Number            bpfNumber
 }
 
 type bpfPortFlag uint32

@@ -88,3 +88,4 @@ func TestStragglersAreRelayedButNeverLoop(t *testing.T) {
 }
 
 func (notices) Sent(model.HostID) {}
+func (notices) Lags(model.HostID) {}
