@@ -151,6 +151,9 @@ func (a *agent) reconcileLocked() {
 		return
 	}
 	known, _ := a.resolver.State()
+	if known.View != nil && a.atlas.fabric == nil {
+		a.prime(known.View)
+	}
 	a.surveyBridges(known.View)
 	if known.View != a.applied.view && known.View != nil {
 		a.surveySegments(known.View)
@@ -222,9 +225,8 @@ func (a *agent) uplinks() (u uplinks) {
 }
 
 // prime finds the next hops that the kernel knows already, so that a new agent
-// takes over the paths as they are.
-func (a *agent) prime() {
-	view := a.view()
+// takes over the paths as they are, with its first view.
+func (a *agent) prime(view *model.View) {
 	a.atlas.update(view, reportOf(view.Hosts[a.name], a.uplinks()), a.uplinks())
 	for i, monitor := range a.underlay {
 		monitor.Prime(a.atlas.firstHops(i))

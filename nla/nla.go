@@ -167,7 +167,6 @@ func (a *agent) run(ctx context.Context, socket string) error {
 	servers := map[string][]netip.Addr{}
 	a.lookUpServers(ctx, servers)
 	a.lookAround(servers)
-	a.prime()
 	a.inspect(true)
 	debug.FreeOSMemory() // loading the programs took more than the agent will need again
 	a.log.Info("agent started", "host", a.name, "uplink", strings.Join(a.uplinkNames, ","), "address", a.uplinks()[0].Uplink.Address)

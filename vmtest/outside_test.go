@@ -165,7 +165,7 @@ func fetchAtOnce(t *testing.T, internet rig.Internet, web netip.Addr, guests ...
 	for _, g := range guests {
 		dial := func(ctx context.Context, network, address string) (conn net.Conn, err error) {
 			err = g.Node.Node.Do(func() (err error) {
-				conn, err = (&net.Dialer{LocalAddr: &net.TCPAddr{Port: 20000}}).DialContext(ctx, network, address)
+				conn, err = (&net.Dialer{LocalAddr: &net.TCPAddr{IP: g.IPLike(web).AsSlice(), Port: 20000}}).DialContext(ctx, network, address)
 				return err
 			})
 			return conn, err

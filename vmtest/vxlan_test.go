@@ -44,9 +44,9 @@ func TestTsharkReadsTheFabric(t *testing.T) {
 		h.SetOffloads(t, h.Uplink, "tx off") // finishes the checksums, as a NIC would
 	}
 	a, b := c.Hosts[0].TAPGuest(t, "acme/web/a"), c.Hosts[1].Guest(t, "acme/web/b")
-	// Random bytes on random ports would be taken for other protocols.
+	// Random bytes on random ports would be taken for other protocols. No tunnel has these for its source.
 	for _, g := range []*rig.Guest{a, b} {
-		g.Sh(t, "echo 40000 40999 >/proc/sys/net/ipv4/ip_local_port_range")
+		g.Sh(t, "echo 30000 30999 >/proc/sys/net/ipv4/ip_local_port_range")
 	}
 	c.Hosts[1].Sh(t, "echo 49152 65535 >/proc/sys/net/ipv4/ip_local_port_range") // for its VXLAN device
 	capture := c.Node(t, "leaf1").Capture(t, "host1", lab.In|lab.Out)
@@ -58,7 +58,7 @@ func TestTsharkReadsTheFabric(t *testing.T) {
 
 	report := c.Hosts[0].Sh(t, `tshark -n -r `+rig.Pcap(t, frames)+` \
 		-o ip.check_checksum:true -o udp.check_checksum:true -o tcp.check_checksum:true \
-		-o tcp.analyze_sequence_numbers:false -d tcp.port==40000-40999,echo -d udp.port==40000-40999,echo \
+		-o tcp.analyze_sequence_numbers:false -d tcp.port==30000-30999,echo -d udp.port==30000-30999,echo \
 		-T fields -e frame.protocols -e _ws.expert`)
 	rig.Mentions(t, report, "vxlan:eth:ethertype:arp", "vxlan:eth:ethertype:ip:tcp", "vxlan:eth:ethertype:ipv6:udp")
 	read := 0

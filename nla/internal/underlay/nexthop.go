@@ -15,7 +15,7 @@ import (
 const resolved = netlink.NUD_REACHABLE | netlink.NUD_STALE | netlink.NUD_DELAY | netlink.NUD_PROBE |
 	netlink.NUD_PERMANENT | netlink.NUD_NOARP
 
-// Prime finds the next hops that the kernel already knows. Call it before Run.
+// Prime finds the next hops that the kernel already knows.
 func (m *Monitor) Prime(peers []netip.Addr) {
 	m.SetPeers(peers)
 	m.refresh(false)
@@ -24,6 +24,8 @@ func (m *Monitor) Prime(peers []netip.Addr) {
 // refresh reads the state afresh, and has the kernel look for the next hops
 // that it lacks. With probe, it also has it check those that it has.
 func (m *Monitor) refresh(probe bool) {
+	m.refreshing.Lock()
+	defer m.refreshing.Unlock()
 	m.mu.Lock()
 	last, peers := m.state, m.peers
 	m.mu.Unlock()

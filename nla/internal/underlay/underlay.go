@@ -48,7 +48,8 @@ type Monitor struct {
 	state *State
 	peers []netip.Addr
 
-	// routes has each peer's next hop; the zero address if there is no route. Run owns it.
+	refreshing sync.Mutex // taken before mu
+	// routes has each peer's next hop; the zero address if there is no route.
 	routes map[netip.Addr]netip.Addr
 }
 

@@ -40,7 +40,9 @@ func (m *Monitor) Run(ctx context.Context) error {
 	for probe := false; ; {
 		began := time.Now()
 		if rerouted.Swap(false) {
+			m.refreshing.Lock()
 			clear(m.routes)
+			m.refreshing.Unlock()
 		}
 		m.refresh(probe)
 		time.Sleep(max(rest, time.Since(began)))
