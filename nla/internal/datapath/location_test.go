@@ -53,7 +53,7 @@ func numbered(t *testing.T) *host {
 	h := newHost(t, Options{})
 	h.connect(t, func(*model.Router) {})
 	view := h.state.View
-	view.Fabric.Mode, h.state.Overhead, h.state.Inbound = "torii", 0, fabric.Inbound{AnyMAC: true}
+	view.Fabric.Mode, h.state.Overhead, h.state.Inbound = model.ModeTorii, 0, fabric.Inbound{AnyMAC: true}
 	for name, p := range view.Ports {
 		if number := uint16(p.MAC[5]); p.Binding.Bound() && name.Network() != "acme/plain" {
 			if name.Network() == "globex/web" {
