@@ -17,7 +17,7 @@ type PortNumber struct {
 }
 
 // NumbersPorts reports whether the fabric's frames name their ports by number.
-func (f Fabric) NumbersPorts() bool { return f.Mode == "torii" || f.Mode == "portland" }
+func (f Fabric) NumbersPorts() bool { return f.Mode == ModeTorii || f.Mode == ModePortLand }
 
 // NumberOn returns the port's number on a host; zero if it has none there.
 func (p Port) NumberOn(host HostID) PortNumber {

@@ -59,7 +59,7 @@ func newSite(t *testing.T, limits numbering.Limits, hosts, ports int) *site {
 
 func (s *site) populate(hosts, ports int) {
 	s.ok(s.Apply(s.ctx, &rpc.ApplyRequest{Config: webWith("p", ports)}))
-	edits := []state.Edit{state.PutFabric(model.Fabric{Mode: "torii"})}
+	edits := []state.Edit{state.PutFabric(model.Fabric{Mode: model.ModeTorii})}
 	for id := range model.HostID(hosts) {
 		edits = append(edits, putHost(id+1))
 	}
@@ -447,7 +447,7 @@ func TestNumbersFollowTheLedger(t *testing.T) {
 				for port := range ports {
 					s.free(port)
 				}
-				s.store(state.PutFabric(model.Fabric{Mode: rapid.SampledFrom([]model.Mode{"portland", "torii", model.ModeVLB}).Draw(t, "mode")}))
+				s.store(state.PutFabric(model.Fabric{Mode: rapid.SampledFrom([]model.Mode{model.ModePortLand, model.ModeTorii, model.ModeVLB}).Draw(t, "mode")}))
 			},
 			"restart": func(*rapid.T) {
 				s.restart()
