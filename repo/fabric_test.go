@@ -2,6 +2,7 @@ package repo_test
 
 import (
 	"fmt"
+	"slices"
 	"strings"
 	"testing"
 
@@ -48,6 +49,44 @@ func TestWhatWouldCutGuestsOffIsRefused(t *testing.T) {
 		refused(t, errOf(c.Config.Apply(c.ctx, request)), connect.CodeInvalidArgument, field, "while guests are attached")
 		must(c.Config.ReleasePort(c.ctx, &rpc.ReleasePortRequest{Name: "acme/web/a"}))
 		must(c.Config.Apply(c.ctx, request))
+	}
+}
+
+func smallTree(mode string) *rpc.Fabric {
+	return &rpc.Fabric{
+		Mode:     mode,
+		Switches: []*rpc.Switch{{Name: "a"}, {Name: "b"}, {Name: "x"}},
+		Links:    []*rpc.Link{{A: "a:49", B: "x:1"}, {A: "b:49", B: "x:2"}, {A: "a:1", B: "h1"}, {A: "b:1", B: "h2"}},
+	}
+}
+
+func TestATreeGrowsUnderGuestsAndKeepsItsAddresses(t *testing.T) {
+	t.Parallel()
+	for _, mode := range []string{"less", "torii", "portland"} {
+		c, config := newCluster(t), tenant("acme", "a")
+		config.Fabric = smallTree(mode)
+		c.apply(config)
+		must(c.host("h1").Bind(c.ctx, &rpc.BindRequest{Port: "acme/web/a"}))
+		paths := func() []fabric.Path {
+			f, _ := must(c.Config.GetFabric(c.ctx, &rpc.GetFabricRequest{})).GetFabric().Model()
+			return modes.For(f).Paths([]fabric.Location{{At: fabric.ParseEnd("a:1")}}, []fabric.Location{{At: fabric.ParseEnd("b:1")}})
+		}
+		before, grown := paths(), smallTree(mode)
+		grown.Switches = append([]*rpc.Switch{{Name: "c"}, {Name: "y"}}, grown.Switches...)
+		grown.Links = append([]*rpc.Link{{A: "c:49", B: "x:3"}, {A: "c:1", B: "h3"}, {A: "a:50", B: "y:1"}, {A: "b:50", B: "y:2"}}, grown.Links...)
+		c.apply(&rpc.Config{Fabric: grown})
+		if after := paths(); len(before) != 1 || before[0].Header.Link.Dst.IsZero() || !slices.Contains(after, before[0]) {
+			t.Errorf("in %s, the paths were %+v, and are %+v", mode, before, after)
+		}
+
+		switch grown = smallTree(mode); mode {
+		case "less":
+			grown.Labels = "mpls"
+			refused(t, errOf(c.Config.Apply(c.ctx, &rpc.ApplyRequest{Config: &rpc.Config{Fabric: grown}})), connect.CodeInvalidArgument, "labels", "while guests are attached")
+		case "torii":
+			grown.Switches, grown.Links = append(grown.Switches, &rpc.Switch{Name: "top"}), append(grown.Links, &rpc.Link{A: "x:49", B: "top:1"})
+			refused(t, errOf(c.Config.Apply(c.ctx, &rpc.ApplyRequest{Config: &rpc.Config{Fabric: grown}})), connect.CodeInvalidArgument, "the roots", "while guests are attached")
+		}
 	}
 }
 

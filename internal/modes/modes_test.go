@@ -57,16 +57,30 @@ func TestForUsesThePlanIfItCan(t *testing.T) {
 	}
 }
 
+func TestOverheadIsThatOfTheFabric(t *testing.T) {
+	for want, m := range map[int]*rpc.Fabric{62: {Mode: "less"}, 54: {Mode: "less", Labels: "less"}, 0: {Mode: "torii"}} {
+		m.Switches = []*rpc.Switch{{Name: "a", HostPorts: []string{"1"}}, {Name: "x"}}
+		m.Links = []*rpc.Link{{A: "a:49", B: "x:1"}}
+		f, _ := m.Model()
+		var err error
+		if f.Plan, err = Replan(t.Context(), model.Fabric{}, f); err != nil || Overhead(f) != want || For(f).Overhead() != want {
+			t.Errorf("%s: got %d, %d and %v, want %d", f.Mode, Overhead(f), For(f).Overhead(), err, want)
+		}
+	}
+}
+
 func TestCheck(t *testing.T) {
 	for want, m := range map[string]*rpc.Fabric{
-		"paths: 33 paths":                   {Paths: 33},
-		"anycast[0]: 224.0.0.1 cannot":      {Anycast: []string{"224.0.0.1"}},
-		"anycast[1]: 10.0.0.1 is listed":    {Anycast: []string{"10.0.0.1", "10.0.0.1"}},
-		"anycast: mode spain":               {Mode: "spain", Anycast: []string{"10.0.0.1"}, Switches: []*rpc.Switch{{Name: "a"}}},
-		"anycast-sources: fd00::/64 is":     {AnycastSources: "fd00::/64"},
-		"prefix: 10.0.0.0/24 leaves no":     {Prefix: "10.0.0.0/24"},
-		"mode: spain needs the topology":    {Mode: "spain"},
-		"links[0]: neither \"a\" nor \"b\"": {Links: []*rpc.Link{{A: "a:1", B: "b"}}},
+		"paths: 33 paths":                       {Paths: 33},
+		"anycast[0]: 224.0.0.1 cannot":          {Anycast: []string{"224.0.0.1"}},
+		"anycast[1]: 10.0.0.1 is listed":        {Anycast: []string{"10.0.0.1", "10.0.0.1"}},
+		"anycast: mode spain":                   {Mode: "spain", Anycast: []string{"10.0.0.1"}, Switches: []*rpc.Switch{{Name: "a"}}},
+		"anycast-sources: fd00::/64 is":         {AnycastSources: "fd00::/64"},
+		"prefix: 10.0.0.0/24 leaves no":         {Prefix: "10.0.0.0/24"},
+		"mode: torii needs the topology":        {Mode: "torii"},
+		"switches[0]: the fabric is not a tree": {Mode: "less", Switches: []*rpc.Switch{{Name: "a"}, {Name: "b"}}, Links: []*rpc.Link{{A: "a:1", B: "b:1"}}},
+		"mode: spain needs the topology":        {Mode: "spain"},
+		"links[0]: neither \"a\" nor \"b\"":     {Links: []*rpc.Link{{A: "a:1", B: "b"}}},
 	} {
 		f, _ := m.Model()
 		if faults := Check(f); len(faults) != 1 || !strings.HasPrefix(faults.Error(), want) {
