@@ -9,6 +9,7 @@ import (
 	"strings"
 
 	"weft/internal/model"
+	"weft/internal/modes"
 	"weft/nla/internal/datapath"
 	"weft/nla/internal/roster"
 	"weft/resolver"
@@ -59,6 +60,11 @@ func (a *agent) warnings(known resolver.State) []warning {
 	}
 	if in.view == nil {
 		return all
+	}
+	for _, u := range in.uplinks.all() {
+		if err := modes.CheckUplinkMAC(in.view.Fabric.Mode, u.Uplink.MAC); err != nil {
+			all = append(all, warning{"uplink-mac", err.Error(), "give the uplink the MAC that its NIC came with"})
+		}
 	}
 	if sound {
 		all = append(all, a.unreachableWarnings()...)

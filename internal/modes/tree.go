@@ -57,8 +57,7 @@ func replanTree(old, want model.Fabric) (string, error) {
 // CheckUplinkMAC fails if the switches may take an uplink's own frames for the fabric's.
 func CheckUplinkMAC(mode model.Mode, mac encap.MAC) error {
 	if tabled, ok := placeless(mode).(lmac.Tabled); ok && tabled.Addresses().Contains(mac) {
-		return fmt.Errorf("its MAC %s is among the location addresses of mode %s (%s), so the switches drop what it sends to another such host: "+
-			"give it the MAC that its NIC came with", mac, mode, tabled.Addresses())
+		return fmt.Errorf("the uplink's MAC %s is among the location addresses of mode %s (%s), so it can't reach another such host", mac, mode, tabled.Addresses())
 	}
 	return nil
 }
