@@ -152,7 +152,7 @@ func (a *agent) reconcileLocked() {
 	}
 	known, _ := a.resolver.State()
 	if known.View != nil && a.atlas.fabric == nil {
-		a.prime(known.View)
+		a.prime(known)
 	}
 	a.surveyBridges(known.View)
 	if known.View != a.applied.view && known.View != nil {
@@ -167,7 +167,7 @@ func (a *agent) reconcileLocked() {
 			a.lldp.SetUplink(i, now.uplinks[i].Uplink.Ifindex)
 		}
 		a.resolver.Report(reportOf(model.Host{Version: version.Version, Neighbours: now.heard, Guarded: now.surroundings.reported}, now.uplinks))
-		a.applied, a.failure = now, a.program(now)
+		a.applied, a.failure = now, a.program(now, known.Revision)
 		if now.roster != a.saved {
 			if a.unsaved = now.roster.Save(filepath.Join(a.dataDir, rosterFile)); a.unsaved == nil {
 				a.saved = now.roster
@@ -184,7 +184,7 @@ func (a *agent) reconcileLocked() {
 }
 
 // program leaves the kernel alone while it doesn't know better than what is there.
-func (a *agent) program(in inputs) error {
+func (a *agent) program(in inputs, revision int64) error {
 	if in.view == nil {
 		return errNoView
 	}
@@ -192,7 +192,7 @@ func (a *agent) program(in inputs) error {
 	if !ok {
 		return fmt.Errorf("the directory has no host %s", a.name)
 	}
-	a.atlas.update(in.view, reportOf(self, in.uplinks), in.uplinks)
+	a.atlas.update(in.view, revision, reportOf(self, in.uplinks), in.uplinks)
 	for i, monitor := range a.underlay {
 		monitor.SetPeers(a.atlas.firstHops(i))
 	}
@@ -226,8 +226,8 @@ func (a *agent) uplinks() (u uplinks) {
 
 // prime finds the next hops that the kernel knows already, so that a new agent
 // takes over the paths as they are, with its first view.
-func (a *agent) prime(view *model.View) {
-	a.atlas.update(view, reportOf(view.Hosts[a.name], a.uplinks()), a.uplinks())
+func (a *agent) prime(known resolver.State) {
+	a.atlas.update(known.View, known.Revision, reportOf(known.View.Hosts[a.name], a.uplinks()), a.uplinks())
 	for i, monitor := range a.underlay {
 		monitor.Prime(a.atlas.firstHops(i))
 	}

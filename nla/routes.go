@@ -27,6 +27,7 @@ type way struct {
 	paths     []fabric.Path
 	to        []fabric.Location
 	firstPort uint16
+	since     int64 // the revision at which the paths became what they are
 	uplinks   uplinks
 	route     *datapath.Route
 	unusable  bool // no path has a next hop, and the kernel has given up on one
@@ -41,8 +42,8 @@ type atlas struct {
 }
 
 // update works out the ways to the hosts that share a network with self.
-func (t *atlas) update(view *model.View, self model.Host, u uplinks) {
-	old, from := t.ways, modes.Locate(view.Fabric, self)
+func (t *atlas) update(view *model.View, revision int64, self model.Host, u uplinks) {
+	last, old, from := t.ways, t.ways, modes.Locate(view.Fabric, self)
 	if t.fabric == nil || !t.settings.Equal(view.Fabric) {
 		t.settings, t.fabric, old = view.Fabric, modes.For(view.Fabric), nil
 	}
@@ -58,7 +59,10 @@ func (t *atlas) update(view *model.View, self model.Host, u uplinks) {
 		w := old[h.ID]
 		if w == nil || w.host != h {
 			to := modes.Locate(view.Fabric, h)
-			w = &way{host: h, to: to, paths: t.fabric.Paths(from, to), firstPort: firstPort(self.Address, h.Address)}
+			w = &way{host: h, to: to, paths: t.fabric.Paths(from, to), firstPort: firstPort(self.Address, h.Address), since: revision}
+			if before := last[h.ID]; before != nil && slices.Equal(before.paths, w.paths) {
+				w.since = before.since
+			}
 		}
 		if w.uplinks != u {
 			w = t.through(*w, u)
@@ -69,11 +73,21 @@ func (t *atlas) update(view *model.View, self model.Host, u uplinks) {
 	}
 }
 
-// members returns the hosts that have a port or a physical segment in the view's networks.
+// members returns the hosts that have a port or a physical segment in the
+// view's networks, or whose frames may still bear a port's number.
 func members(view *model.View) map[model.HostName]bool {
 	hosts := map[model.HostName]bool{}
+	numbering := map[model.HostID]bool{}
 	for _, p := range view.Ports {
 		hosts[p.Binding.Host] = true
+		for _, n := range p.Numbers {
+			numbering[n.Host] = true
+		}
+	}
+	for name, h := range view.Hosts {
+		if numbering[h.ID] {
+			hosts[name] = true
+		}
 	}
 	for _, n := range view.Networks {
 		for _, name := range n.Physical.Hosts {
@@ -89,7 +103,7 @@ func (t *atlas) through(w way, u uplinks) *way {
 	usable, failed := false, false
 	for i, p := range w.paths {
 		up := u[p.From]
-		path := datapath.Path{Header: p.Header, Local: up.Uplink.Address, Remote: w.to[p.To].Address, Unproven: p.Unproven}
+		path := datapath.Path{Header: p.Header, Local: up.Uplink.Address, Remote: w.to[p.To].Address, Unproven: p.Unproven, Since: w.since}
 		path.Header.Envelope.SrcPort, path.Header.Envelope.DstPort = w.firstPort+uint16(i), t.settings.TunnelPort()
 		known := true
 		if link := &path.Header.Link; link.Dst.IsZero() {

@@ -141,4 +141,11 @@ func TestAReportWithoutLLDPKeepsTheLast(t *testing.T) {
 		s.sync()
 		equal(t, "places", must(c.Config.ListHosts(c.ctx, &rpc.ListHostsRequest{})).GetHosts()[0].GetPlaces(), step.want)
 	}
+
+	successor := c.follow(c.host("h2"), "192.0.2.3")
+	successor.send(&rpc.FollowRequest{Report: &rpc.HostReport{Neighbours: []*rpc.Neighbour{{Chassis: "02:00:00:00:01:01", Port: "swp7"}}}})
+	successor.sync()
+	hosts := must(c.Config.ListHosts(c.ctx, &rpc.ListHostsRequest{})).GetHosts()
+	equal(t, "the places of the host that has taken a port over", hosts[1].GetPlaces(), []string{"a:swp7"})
+	equal(t, "what the one before it has heard", hosts[0].GetNeighbours(), nil)
 }

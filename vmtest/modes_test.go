@@ -57,6 +57,10 @@ func TestEveryModeServesGuestsAlike(t *testing.T) {
 			} {
 				t.Run(row.name, func(t *testing.T) { row.test(t, c) })
 			}
+			if host := c.Hosts[0]; mode == model.ModeTorii {
+				host.Sh(t, "ip link set "+host.Uplink+" address 06:01:02:03:04:05")
+				awaitWarning(t, host, "uplink-mac", "06:01:02:03:04:05")
+			}
 		})
 	}
 }

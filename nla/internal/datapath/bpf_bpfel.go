@@ -333,6 +333,7 @@ type bpfPath struct {
 	Rewrites   uint8
 	Ifindex    uint32
 	TenantMask uint32
+	Since      uint64
 	Ends       bpfEnds
 	Bounce     bpfEnds
 	Tags       [8]uint16

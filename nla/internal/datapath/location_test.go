@@ -106,6 +106,10 @@ func TestFramesAreRewrittenOnceTheirHostKnowsTheNumbers(t *testing.T) {
 	h.uplink.expect(t, under(routed, location(1, 1, 0x8000|10), location(1, 2, 2)))
 	enveloped(arp(a.mac, c.mac, layers.ARPReply, a, c))
 
+	h.state.Routes[2].entry.Paths[0].Since = 8
+	h.sync(t)
+	enveloped(udp4(a, c))
+	h.probeAt(t, 8)
 	h.change(t, "acme/web/c", func(p *model.Port) { p.Numbers = nil })
 	enveloped(udp4(a, c))
 }
@@ -142,6 +146,7 @@ func TestRewrittenFrameEntersOnlyItsSendersNetwork(t *testing.T) {
 	forged := wrap(c.mac, a.mac, header4(there, here, layers.IPProtocolUDP), 50000, twinVNI, udp4(c, a))
 	h.uplink.send(t, arriving(forged, 12, 10))
 	guest.expect(t, forged)
+	refused(arriving(forged, 12, 0), "not-here")
 	h.uplink.send(t, under(forged, location(1, 9, 12), location(1, 1, 10)))
 	h.expectSilence(t)
 

@@ -20,6 +20,8 @@ type Path struct {
 	Local, Remote netip.Addr
 	// Unproven keeps flows off it until they are steered there.
 	Unproven bool
+	// Since is a revision of the directory from which the host knows the path too.
+	Since int64
 }
 
 // A Route is the paths to a host, in the kernel's form. It never changes.
@@ -59,6 +61,7 @@ func hostPart(m encap.MAC) [2]uint16 {
 func pathEntry(p Path) bpfPath {
 	entry := bpfPath{
 		Ifindex:    uint32(p.Ifindex),
+		Since:      uint64(p.Since),
 		TenantMask: 1<<p.Header.Envelope.TenantBits - 1,
 		Ends:       bpfEnds{Local: wireAddr(p.Local), Remote: wireAddr(p.Remote)},
 	}

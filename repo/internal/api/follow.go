@@ -175,16 +175,33 @@ func (f *session) report(ctx context.Context, m *rpc.HostReport) error {
 		if prefix := plan.Inbound(current.Fabric); slices.ContainsFunc(host.Addresses(), prefix.Contains) {
 			return nil, fail(connect.CodeFailedPrecondition, "this host's address is in the fabric's prefix %s: give its uplink another", prefix)
 		}
+		edits := []state.Edit{state.PutHost(host)}
 		for other := range current.Hosts("") {
+			if other.Name == host.Name {
+				continue
+			}
+			if displaced := displace(other, host); displaced != other {
+				edits = append(edits, state.PutHost(displaced))
+			}
 			for _, address := range host.Addresses() {
-				if other.Name != host.Name && slices.Contains(other.Addresses(), address) {
+				if slices.Contains(other.Addresses(), address) {
 					return nil, fail(connect.CodeFailedPrecondition, "address %s belongs to host %s: give this host's uplink another, or run 'weft host delete %[2]s'", address, other.Name)
 				}
 			}
 		}
-		return []state.Edit{state.PutHost(host)}, nil
+		return edits, nil
 	})
 	return err
+}
+
+// displace takes from a host the switch ports at which another now is. Two at one place would share their location addresses.
+func displace(h, by model.Host) model.Host {
+	for i, n := range h.Neighbours {
+		if n.Port != "" && slices.Contains(by.Neighbours[:], n) {
+			h.Neighbours[i] = model.Neighbour{}
+		}
+	}
+	return h
 }
 
 func readReport(name model.HostName, m *rpc.HostReport) (model.Host, error) {

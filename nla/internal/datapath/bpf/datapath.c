@@ -110,11 +110,12 @@ int from_uplink(struct __sk_buff *skb)
 
 	if (!host)
 		return TC_ACT_UNSPEC;
-	// This comes first, or a guest's own VXLAN would pass for a host's.
+	// This comes first, or a guest's own VXLAN would pass for a host's. Some kernels
+	// let a guest have its checksum written over one number, but never over both.
 	if (host->rewrites && skb->pkt_type == PACKET_OTHERHOST) {
 		struct locations *l = linear(skb, 0, sizeof(*l));
 
-		if (!l || l->dst.number)
+		if (!l || l->dst.number | l->src.number)
 			return l ? receive_rewritten(skb, l) : TC_ACT_UNSPEC;
 	}
 

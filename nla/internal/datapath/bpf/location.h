@@ -66,12 +66,15 @@ static __noinline void note_lag(__u32 host)
 
 // Reports whether a host could make sense of a frame with no header. One that is
 // behind the directory, or has no agent, goes on getting envelopes.
-static __always_inline bool may_rewrite(const struct port *port, const struct frame *f, const struct steering *peer,
+static __always_inline bool may_rewrite(const struct port *port, const struct frame *f, const struct choice *c,
 					__u32 host, const struct number *to)
 {
 	if (!port->number.value || !to->value || !is_ip(f) || f->tag.type || !(f->routed || mac_equal(&f->eth.src, &port->mac)))
 		return false;
-	if (likely(peer->revision >= port->number.since && peer->revision >= to->since))
+
+	__u64 revision = c->steering->revision;
+
+	if (likely(revision >= port->number.since && revision >= to->since && revision >= c->path->since))
 		return true;
 	note_lag(host);
 	return false;

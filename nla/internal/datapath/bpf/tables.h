@@ -201,6 +201,7 @@ struct path {
 	__u8 bounces, rewrites;
 	__u32 ifindex; // 0 while the next hop is unknown
 	__u32 tenant_mask; // the bits of a VNI that go into the destination address
+	__u64 since; // a host whose tables are at this revision knows the path's addresses
 	struct ends ends, bounce;
 	__u16 tags[LABELS]; // VLAN ids, the innermost first
 	__u8 labels[4 * LABELS + 4]; // an EtherType, and so many more bytes

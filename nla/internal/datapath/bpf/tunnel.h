@@ -162,7 +162,7 @@ static __always_inline int send_to_host(struct __sk_buff *skb, const struct port
 	struct choice c = choose_path(host, f->hash);
 	struct ethernet inner aligned(8);
 
-	if (c.path && c.path->rewrites && c.path->ifindex && to && may_rewrite(port, f, c.steering, host, &to->number)) {
+	if (c.path && c.path->rewrites && c.path->ifindex && to && may_rewrite(port, f, &c, host, &to->number)) {
 		count_use(skb, &c, host);
 		return send_rewritten(skb, port, f, c.path, &to->number);
 	}
