@@ -1,8 +1,8 @@
 package lmac
 
 import (
-	"fmt"
 	"slices"
+	"strconv"
 	"strings"
 
 	"weft/encap"
@@ -30,7 +30,11 @@ type Route []uint8
 func (r Route) String() string { return join(r, ".") }
 
 func join(numbers []uint8, separator string) string {
-	return strings.ReplaceAll(strings.Trim(fmt.Sprint(numbers), "[]"), " ", separator)
+	texts := make([]string, len(numbers))
+	for i, n := range numbers {
+		texts[i] = strconv.Itoa(int(n))
+	}
+	return strings.Join(texts, separator)
 }
 
 // RouteTo returns the route from one host to another, by Algorithm 1; nil unless they share a root.

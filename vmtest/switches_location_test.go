@@ -47,6 +47,9 @@ func crossTrees(t *testing.T, setups ...rig.Options) {
 					}
 				}
 			}
+			for _, n := range c.Lab.Nodes(lab.KindSwitch) { // as after any change
+				runOn(t, n, "sh "+n.ConfigFile())
+			}
 			first, last := c.Hosts[0], c.Hosts[len(c.Hosts)-1]
 			for _, h := range c.Hosts[1:] {
 				first.Ping(t, h.Address)

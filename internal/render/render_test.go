@@ -13,6 +13,7 @@ import (
 	"weft/encap"
 	"weft/fabric"
 	"weft/internal/model"
+	"weft/internal/modes"
 	"weft/internal/rules"
 	"weft/spain"
 )
@@ -40,6 +41,12 @@ func rulesOf(t testing.TB, mode model.Mode, name, hostPort, trunk string) rules.
 	if mode == model.ModeSPAIN {
 		s, err = rules.SPAIN(f, &spain.Plan{Edges: []string{"far", name}, VLANs: []spain.VLAN{{ID: 100, Links: []fabric.Link{link}}}}, name)
 	}
+	if mode.NeedsTree() {
+		f.Labels, f.Topology.Switches[1].Role = model.LabelsMPLS, fabric.RoleTransit
+		tree, located, errTree := modes.Located(f)
+		check(t, errTree)
+		s, err = rules.Located(f, tree, located, name)
+	}
 	check(t, err)
 	return s
 }
@@ -47,7 +54,10 @@ func rulesOf(t testing.TB, mode model.Mode, name, hostPort, trunk string) rules.
 var scriptFormats = []struct {
 	mode   model.Mode
 	format Format
-}{{model.ModeVLB, Linux}, {model.ModeVLB, FRR}, {model.ModeSPAIN, Linux}, {model.ModeSPAIN, OVS}}
+}{
+	{model.ModeVLB, Linux}, {model.ModeVLB, FRR}, {model.ModeSPAIN, Linux}, {model.ModeSPAIN, OVS},
+	{model.ModeLESS, Linux}, {model.ModeLESS, OVS}, {model.ModePortLand, OVS},
+}
 
 // dryRun runs a script among programs that only note their arguments and their
 // input, and with a directory in place of /proc and /sys. It returns their notes.
@@ -58,11 +68,13 @@ func dryRun(t *testing.T, script []byte, ports ...string) string {
 		check(t, os.MkdirAll(filepath.Join(dir, "proc/sys/net/ipv4/conf", device), 0o700))
 	}
 	check(t, errors.Join(os.MkdirAll(filepath.Join(dir, "sys/class/net", Bridge, "brif"), 0o700), os.Mkdir(filepath.Join(dir, "bin"), 0o700)))
+	check(t, os.MkdirAll(filepath.Join(dir, "proc/sys/net/mpls/conf", Bridge), 0o700))
+	check(t, os.WriteFile(filepath.Join(dir, "proc/sys/net/mpls/platform_labels"), []byte("0\n"), 0o600))
 	const recorder = `#!/bin/sh
 printf '%s\n' "$@" >>notes
 case "$*" in *" -") cat >>notes ;; "get interface"*) echo 1 ;; esac
 `
-	for _, program := range []string{"ip", "bridge", "vtysh", "ovs-vsctl", "ovs-ofctl"} {
+	for _, program := range []string{"ip", "bridge", "tc", "vtysh", "ovs-vsctl", "ovs-ofctl"} {
 		check(t, os.WriteFile(filepath.Join(dir, "bin", program), []byte(recorder), 0o700))
 	}
 	cmd := exec.CommandContext(t.Context(), "sh", "-c", regexp.MustCompile(`/(proc/sys|sys/class)/`).ReplaceAllString(string(script), "./$1/"))
@@ -79,8 +91,11 @@ case "$*" in *" -") cat >>notes ;; "get interface"*) echo 1 ;; esac
 }
 
 func TestNamesStayText(t *testing.T) {
-	const name = "leaf'\"\n>ran\nEND\n$(>ran)`>ran`"
 	for _, c := range scriptFormats {
+		name := "leaf'\"\n>ran\nEND\n$(>ran)`>ran`"
+		if c.mode.NeedsTree() { // which has passed the topology's check
+			name = strings.ReplaceAll(name, "\n", ";")
+		}
 		for _, ports := range [][2]string{{"$(>ran)", "`>ran`"}, {"a;>ran", "END"}, {"*", "a&b)${1}"}, {"'$(>ran)'", `"\$(>ran)`}, {"a#b", "a|b"}} {
 			script, err := Render(rulesOf(t, c.mode, name, ports[0], ports[1]), c.format)
 			if err != nil {
@@ -102,6 +117,9 @@ func TestNamesStayText(t *testing.T) {
 func TestWhatNoDeviceCanBeCalledIsRefused(t *testing.T) {
 	for _, c := range scriptFormats {
 		for _, port := range []string{"a b", "a\nb", "Ethernet1/1", "xe:1", "eth%d", "--", "..", "sixteen-letters!", "é", Bridge, Bridge + "-out"} {
+			if c.mode.NeedsTree() && strings.Contains(port, "\n") { // the topology's check refuses that
+				continue
+			}
 			if _, err := Render(rulesOf(t, c.mode, "leaf1", port, "swp49"), c.format); err == nil || !strings.Contains(err.Error(), "json or a template") {
 				t.Errorf("%s with the port %q: %v", c.format, port, err)
 			}
