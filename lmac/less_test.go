@@ -150,6 +150,8 @@ func TestEveryRouteAvoidsTheKnownFailures(t *testing.T) {
 
 // The switches know only their own ports. One failure is always passed, given an
 // alternative without it; among several, a frame arrives or stops at another.
+// First routes are the shortest: one that climbs higher than it must may, by way
+// of the source's edge, cross a link a second time.
 func TestEveryRerouteArrives(t *testing.T) {
 	rapid.Check(t, func(t *rapid.T) {
 		b := drawTree(t, 5)
@@ -163,8 +165,14 @@ func TestEveryRerouteArrives(t *testing.T) {
 		}
 		from := rapid.SampledFrom(places).Draw(t, "from")
 		for _, to := range places {
-			pairs := eachPair(a, from, to)
+			pairs, x, y := eachPair(a, from, to), tree.bearing(from.Edge), tree.bearing(to.Edge)
+			meeting := slices.IndexFunc(tree.levels, func(level []*Switch) bool {
+				return slices.ContainsFunc(level, func(s *Switch) bool { return x.above[s.index] && y.above[s.index] })
+			})
 			for _, primary := range pairs {
+				if len(primary.Src.RouteTo(primary.Dst)) > LongestRoute(meeting+1) {
+					continue
+				}
 				s, left := travel(t, from.Edge, primary.Src.RouteTo(primary.Dst), failed)
 				if len(left) == 1 {
 					continue
