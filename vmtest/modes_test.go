@@ -2,11 +2,15 @@ package vmtest
 
 import (
 	"bytes"
+	"errors"
 	"fmt"
+	"net"
+	"regexp"
 	"slices"
 	"testing"
 
 	"github.com/gopacket/gopacket/layers"
+	"golang.org/x/sys/unix"
 
 	"weft/encap"
 	"weft/internal/lab"
@@ -57,9 +61,8 @@ func TestEveryModeServesGuestsAlike(t *testing.T) {
 			} {
 				t.Run(row.name, func(t *testing.T) { row.test(t, c) })
 			}
-			if host := c.Hosts[0]; mode == model.ModeTorii {
-				host.Sh(t, "ip link set "+host.Uplink+" address 06:01:02:03:04:05")
-				awaitWarning(t, host, "uplink-mac", "06:01:02:03:04:05")
+			if (model.Fabric{Mode: mode}).NumbersPorts() {
+				t.Run("another host's address", func(t *testing.T) { testEdgeHoldsAHostToItsAddress(t, c) })
 			}
 		})
 	}
@@ -198,3 +201,40 @@ func testModeMoves(t *testing.T, c *rig.Cluster) {
 	awaitOwnWay(t, c, home, sender, next)
 	awaitOwnWay(t, c, to, next, sender)
 }
+
+// A host that has been recabled, and whose agent doesn't know, sends from another's location.
+func testEdgeHoldsAHostToItsAddress(t *testing.T, c *rig.Cluster) {
+	home, other := c.Hosts[0], c.Hosts[2]
+	from, to := home.TAP(t, "acme/web/a"), c.Hosts[1].TAP(t, "acme/web/b")
+	c.Settle(t)
+	awaitOwnWay(t, c, home, from, to)
+	frame, sent := from.Datagram(t, to.MAC, to.IPv4, "genuine"), home.Capture(t, lab.NIC, lab.Out)
+	from.Send(t, frame)
+	to.Expect(t, "the frame", rig.Is(frame))
+	addresses := sent.Expect(t, "its rewritten form", func(f rig.Frame) bool { return bytes.Equal(f[12:], frame[12:]) })[:12]
+
+	send := func(h *rig.Host, text string) rig.Frame {
+		frame := from.Datagram(t, to.MAC, to.IPv4, text)
+		h.Do(t, func() error {
+			nic, err := net.InterfaceByName(lab.NIC)
+			if err != nil {
+				return err
+			}
+			fd, err := unix.Socket(unix.AF_PACKET, unix.SOCK_RAW|unix.SOCK_CLOEXEC, 0)
+			if err != nil {
+				return err
+			}
+			return errors.Join(unix.Sendto(fd, slices.Concat(addresses, frame[12:]), 0, &unix.SockaddrLinklayer{Ifindex: nic.Index}), unix.Close(fd))
+		})
+		return frame
+	}
+	stray := send(other, "stray")
+	rig.Eventually(t, "its edge drops the frame", func() bool {
+		return droppedOnce.MatchString(c.Node(t, "leaf3").Sh(t, "ovs-ofctl -O OpenFlow15 dump-flows weft0 table=0"))
+	})
+	if got := rig.Filter(to.Until(t, send(home, "at home")), rig.Is(stray)); len(got) > 0 {
+		t.Error("a frame from another host's port has arrived")
+	}
+}
+
+var droppedOnce = regexp.MustCompile(`n_packets=1,.*actions=drop`)

@@ -188,7 +188,7 @@ func TestPortLandOutlastsALostCarrier(t *testing.T) {
 
 	host := c.Hosts[0]
 	host.Sh(t, "ip link set dev eth0 address 7e:00:00:00:00:01")
-	rig.Mentions(t, host.Warning(t, "uplink-mac"), "7e:00:00:00:00:01", "location addresses")
+	awaitWarning(t, host, "uplink-mac", "7e:00:00:00:00:01", "location addresses")
 }
 
 // outlastEachLink cuts the links between switches one at a time, and has all flows arrive both ways.

@@ -4,6 +4,7 @@ import (
 	"fmt"
 
 	"weft/encap"
+	"weft/fabric"
 	"weft/internal/model"
 	"weft/lmac"
 )
@@ -48,10 +49,37 @@ func replanTree(old, want model.Fabric) (string, error) {
 	if err != nil {
 		return "", err
 	}
+	if err := checkEdges(tree, want.Topology); err != nil {
+		return "", err
+	}
 	if _, err := over(tree, want); err != nil {
 		return "", err
 	}
 	return tree.Encode(), nil
+}
+
+// checkEdges refuses a switch above spines that each reach every edge by
+// themselves. It is most likely a leaf with no hosts yet, and would become the root of every path.
+func checkEdges(tree *lmac.Tree, topology fabric.Topology) error {
+	edges := len(topology.Edges())
+	for _, s := range tree.Switches {
+		below := map[*lmac.Switch]bool{}
+		for _, p := range s.Ports {
+			if p.Far != nil && p.Far.Upward() {
+				below[p.Far.Switch] = true
+			}
+		}
+		if s.Level == 1 && len(below) < edges {
+			return nil
+		}
+	}
+	for i, s := range topology.Switches {
+		if tree.Switch(s.Name).Level == 2 && s.Role == fabric.RoleAuto {
+			return fabric.Fault{Field: fmt.Sprintf("switches[%d]", i), Message: fmt.Sprintf(
+				"switch %.80q has no hosts, so it would stand above the spines: give it edge: true if it is a leaf, or else edge: false", s.Name)}
+		}
+	}
+	return nil
 }
 
 // CheckUplinkMAC fails if the switches may take an uplink's own frames for the fabric's.

@@ -59,7 +59,7 @@ func (m Match) String() string { return lmac.Range(m).String() }
 type Forward struct {
 	Match
 	Ports []string `json:"ports"`
-	// Host says that the port is a host's.
+	// Host says that the port is a host's, whose frames must have their source in the same match.
 	Host bool `json:"host"`
 	// Detours are tried in turn if no port has a carrier, and the frame no tag.
 	Detours []string `json:"detours"`
