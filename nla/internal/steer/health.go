@@ -112,7 +112,9 @@ type answers struct {
 }
 
 // slack is how long anything may take before it counts as lost.
-func (a *answers) slack(now time.Duration) time.Duration { return leastSlack + 2*a.slowestBy(now) }
+func (a *answers) slack(now time.Duration) time.Duration {
+	return max(leastSlack, hurry+2*a.slowestBy(now))
+}
 
 func (a *answers) slowestBy(now time.Duration) time.Duration {
 	return time.Duration(float64(a.slowest) * math.Exp2(-float64(now-a.slowestAt)/float64(slackHalfLife)))
@@ -222,7 +224,7 @@ func (p *Peer) investigate(now time.Duration, g Gauges, ask func(Probe)) time.Du
 		return d.next - now
 	}
 
-	wait := max(hurry, p.slack(now)/4)
+	wait := max(hurry, p.slack(now)/8)
 	switch {
 	case p.silent(now):
 		// By the time that it answers, what it has missed says nothing of any path.
