@@ -84,7 +84,7 @@ func TestATreeGrowsUnderGuestsAndKeepsItsAddresses(t *testing.T) {
 			grown.Labels = "mpls"
 			refused(t, errOf(c.Config.Apply(c.ctx, &rpc.ApplyRequest{Config: &rpc.Config{Fabric: grown}})), connect.CodeInvalidArgument, "labels", "while guests are attached")
 		case "torii":
-			grown.Switches, grown.Links = append(grown.Switches, &rpc.Switch{Name: "top"}), append(grown.Links, &rpc.Link{A: "x:49", B: "top:1"})
+			grown.Switches, grown.Links = append(grown.Switches, &rpc.Switch{Name: "top", Edge: new(false)}), append(grown.Links, &rpc.Link{A: "x:49", B: "top:1"})
 			refused(t, errOf(c.Config.Apply(c.ctx, &rpc.ApplyRequest{Config: &rpc.Config{Fabric: grown}})), connect.CodeInvalidArgument, "the roots", "while guests are attached")
 		}
 	}
