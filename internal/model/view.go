@@ -7,6 +7,9 @@ type View struct {
 	Hosts    map[HostName]Host
 	Networks map[NetworkName]Network
 	Ports    map[PortName]Port
+	// Partial has those of Networks that are looked up on demand. Of their
+	// ports, Ports has the ones bound to this host, and the ones asked for.
+	Partial map[NetworkName]Summary
 	// Bridged has every network that has a bridge, followed or not.
 	Bridged map[NetworkName]Network
 	// Routers has those of Networks, which has all that they connect.
