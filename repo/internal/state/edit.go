@@ -177,6 +177,8 @@ func (s *State) remove(k Key) {
 		}
 	case KindHost:
 		s.hosts.Delete(model.HostName(k.Name))
+	case KindServer:
+		s.servers.Delete(model.ServerName(k.Name))
 	case KindFreeHostID:
 		s.freeIDs.Delete(k.Name)
 	case KindNumbers:
@@ -236,6 +238,10 @@ func (s *State) insert(k Key, value []byte) (err error) {
 	case KindHost:
 		h, err := decode(value, &rpc.Host{})
 		s.hosts.Set(h.Name, &h)
+		return err
+	case KindServer:
+		r, err := decode(value, &rpc.Server{})
+		s.servers.Set(r.Name, &r)
 		return err
 	case KindFabric:
 		s.Fabric, err = decode(value, &rpc.Fabric{})

@@ -52,6 +52,7 @@ type State struct {
 	hosts    btree.Map[model.HostName, *model.Host]
 	freeIDs  btree.Map[string, *FreeHostID]
 	tokens   btree.Map[string, time.Time]
+	servers  btree.Map[model.ServerName, *model.Server]
 	numbers  numbers
 
 	claims  Claims
@@ -71,6 +72,7 @@ func (s *State) Clone() *State {
 	detach(&c.hosts)
 	detach(&c.freeIDs)
 	detach(&c.tokens)
+	detach(&c.servers)
 	detach(&c.routers)
 	detach(&c.groups)
 	detach(&c.pools)
