@@ -41,7 +41,7 @@ func TestAccess(t *testing.T) {
 	c := newCluster(t)
 	host := c.join("h1")
 	foreign := c.admin.ClientTLS()
-	foreign.Certificates = must(must(pki.NewAuthority()).Issue(pki.RoleAdmin, "admin", nil)).ClientTLS().Certificates
+	foreign.GetClientCertificate = must(must(pki.NewAuthority()).Issue(pki.RoleAdmin, "admin", nil)).ClientTLS().GetClientCertificate
 
 	// A body that cannot be parsed is refused as such only once its caller has been let in.
 	const admitted, unknown, denied = http.StatusBadRequest, http.StatusUnauthorized, http.StatusForbidden

@@ -10,6 +10,7 @@ import (
 	"os"
 	"path/filepath"
 	"regexp"
+	"sync/atomic"
 
 	"go.yaml.in/yaml/v4"
 
@@ -26,13 +27,20 @@ const (
 var base64Run = regexp.MustCompile(`[A-Za-z0-9+/]{16,}`)
 
 // Credentials let a host or a user find the servers, know them, and be known by them.
+// Their methods may be called concurrently.
 type Credentials struct {
 	// Servers are addresses, as host:port, in the order in which to try them.
+	// No method changes them.
 	Servers []string
 
-	ca, cert *x509.Certificate
-	key      *ecdsa.PrivateKey
+	key   *ecdsa.PrivateKey
+	certs atomic.Pointer[certificates]
+	// file is where they were loaded from or last saved, if anywhere.
+	file atomic.Pointer[string]
 }
+
+// certificates are what a renewal replaces.
+type certificates struct{ ca, own *x509.Certificate }
 
 type credentialsFile struct {
 	Version     int      `yaml:"version"`
@@ -47,7 +55,9 @@ func NewCredentials(servers []string, ca, cert *x509.Certificate, key *ecdsa.Pri
 	if !key.PublicKey.Equal(cert.PublicKey) {
 		return nil, errors.New("the key does not belong to the certificate")
 	}
-	return &Credentials{Servers: servers, ca: ca, cert: cert, key: key}, nil
+	c := &Credentials{Servers: servers, key: key}
+	c.certs.Store(&certificates{ca: ca, own: cert})
+	return c, nil
 }
 
 // LoadCredentials reads the file that [Credentials.Save] wrote.
@@ -57,13 +67,22 @@ func LoadCredentials(path string) (*Credentials, error) {
 		return nil, err
 	}
 	defer f.Close()
+	c, err := readCredentials(f)
+	if err != nil {
+		return nil, err
+	}
+	c.file.Store(&path)
+	return c, nil
+}
+
+func readCredentials(f *os.File) (*Credentials, error) {
 	data, err := io.ReadAll(io.LimitReader(f, maxCredentialsSize+1))
 	if err != nil {
 		return nil, err
 	}
 	c, err := parseCredentials(data)
 	if err != nil {
-		return nil, fmt.Errorf("credentials in %s: %w", path, err)
+		return nil, fmt.Errorf("credentials in %s: %w", f.Name(), err)
 	}
 	return c, nil
 }
@@ -130,7 +149,14 @@ func (c *Credentials) Save(path string) error {
 	if err != nil {
 		return err
 	}
-	return writeSecret(path, data)
+	if old, err := lockFile(path); err == nil { // or an amendment could bring the old ones back
+		defer old.Close()
+	}
+	if err := writeSecret(path, data); err != nil {
+		return err
+	}
+	c.file.Store(&path)
+	return nil
 }
 
 func (c *Credentials) marshal() ([]byte, error) {
@@ -138,11 +164,12 @@ func (c *Credentials) marshal() ([]byte, error) {
 	if err != nil {
 		return nil, err
 	}
+	certs := c.certs.Load()
 	return yaml.Marshal(credentialsFile{
 		Version:     credentialsVersion,
 		Servers:     c.Servers,
-		CA:          encodeCertificate(c.ca),
-		Certificate: encodeCertificate(c.cert),
+		CA:          encodeCertificate(certs.ca),
+		Certificate: encodeCertificate(certs.own),
 		Key:         key,
 	})
 }
@@ -151,14 +178,18 @@ func (c *Credentials) marshal() ([]byte, error) {
 // software that reads them from files.
 func (c *Credentials) PEM() (ca, identity []byte, err error) {
 	key, err := encodeKey(c.key)
-	return []byte(encodeCertificate(c.ca)), []byte(encodeCertificate(c.cert) + key), err
+	certs := c.certs.Load()
+	return []byte(encodeCertificate(certs.ca)), []byte(encodeCertificate(certs.own) + key), err
 }
 
 // Name returns the name of the host or the user.
-func (c *Credentials) Name() string { return IdentityOf(c.cert).Name }
+func (c *Credentials) Name() string { return IdentityOf(c.Certificate()).Name }
+
+// Certificate returns the holder's latest certificate.
+func (c *Credentials) Certificate() *x509.Certificate { return c.certs.Load().own }
 
 // CA identifies the cluster, as in a [Token].
-func (c *Credentials) CA() Fingerprint { return fingerprint(c.ca) }
+func (c *Credentials) CA() Fingerprint { return fingerprint(c.certs.Load().ca) }
 
 // HasKey reports whether the credentials are for this key.
 func (c *Credentials) HasKey(key *ecdsa.PrivateKey) bool { return c.key.Equal(key) }

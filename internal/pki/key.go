@@ -18,7 +18,8 @@ const (
 	pemKey         = "PRIVATE KEY"
 )
 
-func newKey() (*ecdsa.PrivateKey, error) { return ecdsa.GenerateKey(elliptic.P256(), rand.Reader) }
+// NewKey makes a key of the one kind that weft uses.
+func NewKey() (*ecdsa.PrivateKey, error) { return ecdsa.GenerateKey(elliptic.P256(), rand.Reader) }
 
 // KeepKey returns the key in the file at path, which it first makes if it is missing.
 func KeepKey(path string) (*ecdsa.PrivateKey, error) {
@@ -36,7 +37,7 @@ func KeepKey(path string) (*ecdsa.PrivateKey, error) {
 }
 
 func createKey(path string) (*ecdsa.PrivateKey, error) {
-	key, err := newKey()
+	key, err := NewKey()
 	if err != nil {
 		return nil, err
 	}

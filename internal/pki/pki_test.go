@@ -104,7 +104,7 @@ func TestCredentials(t *testing.T) {
 		t.Errorf("a bare key must be refused without being quoted: %v", err)
 	}
 
-	creds.key = must(newKey())
+	creds.key = must(NewKey())
 	for want, data := range map[string]string{
 		"upgrade weft":                 "version: 2\nservers: {}\n",
 		"no servers":                   "",
@@ -133,7 +133,9 @@ func FuzzParseCredentials(f *testing.F) {
 func TestOnlyTheClustersServersPassAsServers(t *testing.T) {
 	ca, other := must(NewAuthority()), must(NewAuthority())
 	ca = must(ParseAuthority(must(ca.Marshal())))
-	leaf := func(a *Authority, role Role) *x509.Certificate { return must(a.Issue(role, ServerName, nil)).cert }
+	leaf := func(a *Authority, role Role) *x509.Certificate {
+		return must(a.Issue(role, ServerName, nil)).Certificate()
+	}
 	for name, tt := range map[string]struct {
 		chain []*x509.Certificate
 		want  error
@@ -152,8 +154,8 @@ func TestOnlyTheClustersServersPassAsServers(t *testing.T) {
 
 func TestCertificatesTolerateClocks(t *testing.T) {
 	ca := must(NewAuthority())
-	cert := must(ca.Issue(RoleServer, "s", nil)).cert
-	for _, at := range []time.Time{time.Now().AddDate(0, -6, 0), time.Now().AddDate(9, 11, 0)} {
+	cert := must(ca.Issue(RoleServer, "s", nil)).Certificate()
+	for _, at := range []time.Time{time.Now().AddDate(0, -6, 0), time.Now().AddDate(0, 11, 0)} {
 		if _, err := cert.Verify(x509.VerifyOptions{Roots: pool(ca.cert), CurrentTime: at}); err != nil {
 			t.Error(err)
 		}

@@ -15,8 +15,8 @@ var ErrWrongCA = errors.New("the server's certificate is not from the expected C
 
 // ClientTLS returns the settings with which to dial a server.
 func (c *Credentials) ClientTLS() *tls.Config {
-	config := pinned(fingerprint(c.ca))
-	config.Certificates = []tls.Certificate{c.chain()}
+	config := pinned(c.CA())
+	config.GetClientCertificate = c.clientChain
 	return config
 }
 
@@ -28,15 +28,31 @@ func (t Token) ClientTLS() *tls.Config { return pinned(t.CA) }
 // pass that to [Authority.Verify]. Unlike a TLS alert, its refusal can say why.
 func (c *Credentials) ServerTLS() *tls.Config {
 	return &tls.Config{
-		MinVersion:   tls.VersionTLS13,
-		Certificates: []tls.Certificate{c.chain()},
-		ClientAuth:   tls.RequestClientCert,
+		MinVersion:     tls.VersionTLS13,
+		GetCertificate: c.serverChain,
+		ClientAuth:     tls.RequestClientCert,
 	}
 }
 
-// chain includes the CA, of which a joining host has only the fingerprint.
-func (c *Credentials) chain() tls.Certificate {
-	return tls.Certificate{Certificate: [][]byte{c.cert.Raw, c.ca.Raw}, PrivateKey: c.key, Leaf: c.cert}
+// chain includes the CA, of which a joining host has only the fingerprint. Each
+// handshake asks for it anew, and so follows a renewal.
+func (c *Credentials) chain() *tls.Certificate {
+	certs := c.certs.Load()
+	return &tls.Certificate{Certificate: [][]byte{certs.own.Raw, certs.ca.Raw}, PrivateKey: c.key, Leaf: certs.own}
+}
+
+func (c *Credentials) serverChain(*tls.ClientHelloInfo) (*tls.Certificate, error) {
+	return c.chain(), nil
+}
+
+func (c *Credentials) clientChain(*tls.CertificateRequestInfo) (*tls.Certificate, error) {
+	return c.chain(), nil
+}
+
+// EndWithCertificate makes a connection that was dialled fail when the
+// certificate that the other end showed expires.
+func EndWithCertificate(conn *tls.Conn) error {
+	return conn.SetReadDeadline(conn.ConnectionState().PeerCertificates[0].NotAfter)
 }
 
 func pinned(ca Fingerprint) *tls.Config {
@@ -69,13 +85,14 @@ func pool(ca *x509.Certificate) *x509.CertPool {
 // Each end passes the other's identity, once verified, to accept.
 func (c *Credentials) PeerTLS(accept func(Identity) error) *tls.Config {
 	return &tls.Config{
-		MinVersion:         tls.VersionTLS13,
-		NextProtos:         []string{"h2"},
-		Certificates:       []tls.Certificate{c.chain()},
-		ClientAuth:         tls.RequireAnyClientCert,
-		InsecureSkipVerify: true, // VerifyConnection does it: a host's certificate names no address.
+		MinVersion:           tls.VersionTLS13,
+		NextProtos:           []string{"h2"},
+		GetCertificate:       c.serverChain,
+		GetClientCertificate: c.clientChain,
+		ClientAuth:           tls.RequireAnyClientCert,
+		InsecureSkipVerify:   true, // VerifyConnection does it: a host's certificate names no address.
 		VerifyConnection: func(s tls.ConnectionState) error {
-			id, err := (&Authority{cert: c.ca}).Verify(s.PeerCertificates[0])
+			id, err := (&Authority{cert: c.certs.Load().ca}).Verify(s.PeerCertificates[0])
 			if err != nil {
 				return err
 			}

@@ -1,174 +1,95 @@
 package api
 
 import (
-	"context"
-	"crypto/x509"
-	"errors"
-	"net"
-	"net/http"
-	"sync"
-	"time"
+	"strings"
 
-	"connectrpc.com/connect"
-
-	"weft/internal/model"
 	"weft/internal/pki"
 	"weft/internal/rpc"
-	"weft/repo/internal/state"
 )
 
-// anyone may call a method, with a certificate or without.
-const anyone pki.Role = "anyone"
+// roles is a set of the kinds of caller.
+type roles uint8
+
+const (
+	forAdmin roles = 1 << iota
+	// What a read-only credential may not call counts as a write, and users' writes are audited.
+	forReader
+	// A tenant's requests must also pass [narrow].
+	forTenant
+	forHost
+	forServer
+	// forAnyone needs no certificate, so its handler must ask for other proof.
+	forAnyone
+)
+
+// roleNames is in the order of the constants.
+var roleNames = []pki.Role{pki.RoleAdmin, pki.RoleReadOnly, pki.RoleTenant, pki.RoleHost, pki.RoleServer}
 
 // access says who may call each method. Nobody may call one that has no row.
-var access = map[string]pki.Role{
-	rpc.ConfigServiceApplyProcedure:         pki.RoleAdmin,
-	rpc.ConfigServiceExportProcedure:        pki.RoleAdmin,
-	rpc.ConfigServiceWaitProcedure:          pki.RoleAdmin,
-	rpc.ConfigServiceListTenantsProcedure:   pki.RoleAdmin,
-	rpc.ConfigServiceCreateTenantProcedure:  pki.RoleAdmin,
-	rpc.ConfigServiceSetTenantProcedure:     pki.RoleAdmin,
-	rpc.ConfigServiceDeleteTenantProcedure:  pki.RoleAdmin,
-	rpc.ConfigServiceListNetworksProcedure:  pki.RoleAdmin,
-	rpc.ConfigServiceCreateNetworkProcedure: pki.RoleAdmin,
-	rpc.ConfigServiceSetNetworkProcedure:    pki.RoleAdmin,
-	rpc.ConfigServiceDeleteNetworkProcedure: pki.RoleAdmin,
-	rpc.ConfigServiceListPortsProcedure:     pki.RoleAdmin,
-	rpc.ConfigServiceCreatePortProcedure:    pki.RoleAdmin,
-	rpc.ConfigServiceSetPortProcedure:       pki.RoleAdmin,
-	rpc.ConfigServiceDeletePortProcedure:    pki.RoleAdmin,
-	rpc.ConfigServiceReleasePortProcedure:   pki.RoleAdmin,
-	rpc.ConfigServiceListHostsProcedure:     pki.RoleAdmin,
-	rpc.ConfigServiceDeleteHostProcedure:    pki.RoleAdmin,
-	rpc.ConfigServiceGetFabricProcedure:     pki.RoleAdmin,
-	rpc.ConfigServiceSetFabricProcedure:     pki.RoleAdmin,
-	rpc.ConfigServiceCreateTokenProcedure:   pki.RoleAdmin,
+var access = map[string]roles{
+	rpc.ConfigServiceApplyProcedure:         forAdmin | forTenant,
+	rpc.ConfigServiceExportProcedure:        forAdmin | forReader | forTenant,
+	rpc.ConfigServiceWaitProcedure:          forAdmin | forReader | forTenant,
+	rpc.ConfigServiceListTenantsProcedure:   forAdmin | forReader | forTenant,
+	rpc.ConfigServiceCreateTenantProcedure:  forAdmin,
+	rpc.ConfigServiceSetTenantProcedure:     forAdmin,
+	rpc.ConfigServiceDeleteTenantProcedure:  forAdmin,
+	rpc.ConfigServiceListNetworksProcedure:  forAdmin | forReader | forTenant,
+	rpc.ConfigServiceCreateNetworkProcedure: forAdmin | forTenant,
+	rpc.ConfigServiceSetNetworkProcedure:    forAdmin | forTenant,
+	rpc.ConfigServiceDeleteNetworkProcedure: forAdmin | forTenant,
+	rpc.ConfigServiceListPortsProcedure:     forAdmin | forReader | forTenant,
+	rpc.ConfigServiceCreatePortProcedure:    forAdmin | forTenant,
+	rpc.ConfigServiceSetPortProcedure:       forAdmin | forTenant,
+	rpc.ConfigServiceDeletePortProcedure:    forAdmin | forTenant,
+	rpc.ConfigServiceReleasePortProcedure:   forAdmin | forTenant,
+	rpc.ConfigServiceListHostsProcedure:     forAdmin | forReader,
+	rpc.ConfigServiceDeleteHostProcedure:    forAdmin,
+	rpc.ConfigServiceGetFabricProcedure:     forAdmin | forReader,
+	rpc.ConfigServiceSetFabricProcedure:     forAdmin,
+	rpc.ConfigServiceCreateTokenProcedure:   forAdmin,
 
-	rpc.ConfigServiceListRoutersProcedure:         pki.RoleAdmin,
-	rpc.ConfigServiceCreateRouterProcedure:        pki.RoleAdmin,
-	rpc.ConfigServiceSetRouterProcedure:           pki.RoleAdmin,
-	rpc.ConfigServiceDeleteRouterProcedure:        pki.RoleAdmin,
-	rpc.ConfigServiceListSecurityGroupsProcedure:  pki.RoleAdmin,
-	rpc.ConfigServiceCreateSecurityGroupProcedure: pki.RoleAdmin,
-	rpc.ConfigServiceSetSecurityGroupProcedure:    pki.RoleAdmin,
-	rpc.ConfigServiceDeleteSecurityGroupProcedure: pki.RoleAdmin,
-	rpc.ConfigServiceListPublicPoolsProcedure:     pki.RoleAdmin,
-	rpc.ConfigServiceCreatePublicPoolProcedure:    pki.RoleAdmin,
-	rpc.ConfigServiceSetPublicPoolProcedure:       pki.RoleAdmin,
-	rpc.ConfigServiceDeletePublicPoolProcedure:    pki.RoleAdmin,
+	rpc.ConfigServiceListRoutersProcedure:         forAdmin | forReader | forTenant,
+	rpc.ConfigServiceCreateRouterProcedure:        forAdmin | forTenant,
+	rpc.ConfigServiceSetRouterProcedure:           forAdmin | forTenant,
+	rpc.ConfigServiceDeleteRouterProcedure:        forAdmin | forTenant,
+	rpc.ConfigServiceListSecurityGroupsProcedure:  forAdmin | forReader | forTenant,
+	rpc.ConfigServiceCreateSecurityGroupProcedure: forAdmin | forTenant,
+	rpc.ConfigServiceSetSecurityGroupProcedure:    forAdmin | forTenant,
+	rpc.ConfigServiceDeleteSecurityGroupProcedure: forAdmin | forTenant,
+	rpc.ConfigServiceListPublicPoolsProcedure:     forAdmin | forReader,
+	rpc.ConfigServiceCreatePublicPoolProcedure:    forAdmin,
+	rpc.ConfigServiceSetPublicPoolProcedure:       forAdmin,
+	rpc.ConfigServiceDeletePublicPoolProcedure:    forAdmin,
 
-	rpc.DirectoryServiceFollowProcedure:     pki.RoleHost,
-	rpc.DirectoryServiceBindProcedure:       pki.RoleHost,
-	rpc.DirectoryServiceClaimProcedure:      pki.RoleHost,
-	rpc.DirectoryServiceEnsurePortProcedure: pki.RoleHost,
-	rpc.DirectoryServiceListenProcedure:     pki.RoleHost,
-	rpc.DirectoryServiceResolveProcedure:    pki.RoleHost,
-	rpc.DirectoryServiceUnbindProcedure:     pki.RoleHost,
+	rpc.DirectoryServiceFollowProcedure:     forHost,
+	rpc.DirectoryServiceBindProcedure:       forHost,
+	rpc.DirectoryServiceClaimProcedure:      forHost,
+	rpc.DirectoryServiceEnsurePortProcedure: forHost,
+	rpc.DirectoryServiceListenProcedure:     forHost,
+	rpc.DirectoryServiceResolveProcedure:    forHost,
+	rpc.DirectoryServiceUnbindProcedure:     forHost,
 
-	rpc.DirectoryServiceCheckMemberProcedure: pki.RoleHost,
+	rpc.DirectoryServiceCheckMemberProcedure: forHost,
 
-	rpc.JoinServiceJoinProcedure: anyone,
+	rpc.JoinServiceJoinProcedure: forAnyone,
 }
 
-// A peer is the other end of a connection, whose certificate is verified once.
-type peer struct {
-	once     sync.Once
-	identity pki.Identity
-	err      error
-}
-
-// A call is what a handler may know of its request beyond the message.
-type call struct {
-	caller    pki.Identity
-	deadlines *http.ResponseController
-}
-
-type (
-	peerKey struct{}
-	callKey struct{}
-)
-
-func withPeer(ctx context.Context, _ net.Conn) context.Context {
-	return context.WithValue(ctx, peerKey{}, &peer{})
-}
-
-func callOf(ctx context.Context) call { return ctx.Value(callKey{}).(call) }
-
-func (c call) host() model.HostName { return model.HostName(c.caller.Name) }
-
-// guard lets a request through if its caller has access, before its body is read.
-func (s *service) guard(next http.Handler) http.Handler {
-	refusals := connect.NewErrorWriter()
-	return http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
-		c := call{deadlines: http.NewResponseController(w)}
-		var err error
-		if access[r.URL.Path] == anyone {
-			err = c.deadlines.SetReadDeadline(time.Now().Add(silence))
-		} else {
-			c.caller, err = s.authorize(r)
+func (r roles) has(role pki.Role) bool {
+	for i, name := range roleNames {
+		if name == role {
+			return r&(1<<i) != 0
 		}
-		if err != nil {
-			_ = refusals.Write(w, r, s.status(r.Context(), err)) // fails only if the caller has gone
-			return
+	}
+	return false
+}
+
+func (r roles) String() string {
+	var names []string
+	for _, role := range roleNames {
+		if r.has(role) {
+			names = append(names, string(role))
 		}
-		next.ServeHTTP(w, r.WithContext(context.WithValue(r.Context(), callKey{}, c)))
-	})
-}
-
-func (s *service) authorize(r *http.Request) (pki.Identity, error) {
-	id, err := s.authenticate(r)
-	switch role, listed := access[r.URL.Path]; {
-	case err != nil:
-		return id, err
-	case !listed:
-		return id, fail(connect.CodeUnimplemented, "this server has no method %.100q: check its spelling, or upgrade the server", r.URL.Path)
-	case id.Role != role:
-		return id, fail(connect.CodePermissionDenied, "this needs %s credentials, but those of %q are %s credentials", role, id.Name, id.Role)
-	case role == pki.RoleHost:
-		return id, s.checkMember(r.Context(), id)
 	}
-	return id, nil
-}
-
-func (s *service) authenticate(r *http.Request) (pki.Identity, error) {
-	if len(r.TLS.PeerCertificates) == 0 {
-		return pki.Identity{}, fail(connect.CodeUnauthenticated, "this needs a client certificate, such as the one in the server's admin.yaml")
-	}
-	p := r.Context().Value(peerKey{}).(*peer)
-	p.once.Do(func() { p.identity, p.err = s.CA.Verify(r.TLS.PeerCertificates[0]) })
-	if p.err == nil {
-		return p.identity, nil
-	}
-	cause := "it is not from this cluster's CA"
-	if invalid, ok := errors.AsType[x509.CertificateInvalidError](p.err); ok && invalid.Reason == x509.Expired {
-		cause = "it is not valid at " + time.Now().Format(time.RFC3339) + ", by the server's clock"
-	}
-	return pki.Identity{}, fail(connect.CodeUnauthenticated, "the server refused the certificate, because %s: take a new copy of its admin.yaml, or join this host anew", cause)
-}
-
-// checkMember checks that a host's certificate is for the key with which it joined.
-func (s *service) checkMember(ctx context.Context, id pki.Identity) error {
-	if _, err := member(s.Store.State(), id); err == nil {
-		return nil
-	}
-	current, err := s.Store.Sync(ctx) // it may just have joined, through another server
-	if err == nil {
-		_, err = member(current, id)
-	}
-	return err
-}
-
-// member returns the calling host. A write on a host's behalf asks again as it
-// decides, since the host may have been deleted after the guard let it in.
-func member(current *state.State, id pki.Identity) (model.Host, error) {
-	host, known := current.Host(model.HostName(id.Name))
-	if !known || host.Key != id.Key {
-		return model.Host{}, revoked(id)
-	}
-	return host, nil
-}
-
-func revoked(id pki.Identity) error {
-	return fail(connect.CodeUnauthenticated, "the cluster has no host %q with this key, so it was deleted or replaced: "+
-		"run 'weft join' with a new token, or empty the agent's data directory and give it --join", id.Name)
+	return strings.Join(names, " or ")
 }

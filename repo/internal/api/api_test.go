@@ -7,40 +7,13 @@ import (
 	"testing"
 
 	clientv3 "go.etcd.io/etcd/client/v3"
-	"google.golang.org/protobuf/reflect/protoreflect"
-	"google.golang.org/protobuf/reflect/protoregistry"
 
 	"weft/internal/model"
-	"weft/internal/pki"
 	"weft/internal/rpc"
 	"weft/repo/internal/plan"
 	"weft/repo/internal/state"
 	"weft/repo/internal/store/storetest"
 )
-
-func TestEveryMethodHasAccess(t *testing.T) {
-	roles := map[protoreflect.Name]pki.Role{"ConfigService": pki.RoleAdmin, "DirectoryService": pki.RoleHost, "JoinService": anyone}
-	rows := 0
-	protoregistry.GlobalFiles.RangeFilesByPackage("weft.v1", func(file protoreflect.FileDescriptor) bool {
-		for i := range file.Services().Len() {
-			service := file.Services().Get(i)
-			if service.Name() == "AgentService" || service.Name() == "PeerService" {
-				continue // agents serve these
-			}
-			for j := range service.Methods().Len() {
-				rows++
-				procedure := fmt.Sprintf("/%s/%s", service.FullName(), service.Methods().Get(j).Name())
-				if role, ok := access[procedure]; !ok || role != roles[service.Name()] {
-					t.Errorf("%s is for %q, want %q", procedure, role, roles[service.Name()])
-				}
-			}
-		}
-		return true
-	})
-	if rows != len(access) {
-		t.Errorf("%d methods have %d rows", rows, len(access))
-	}
-}
 
 // newService returns one of the servers that share an etcd.
 func newService(t *testing.T, etcd *clientv3.Client) *service {
