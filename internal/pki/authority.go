@@ -35,6 +35,8 @@ const (
 	RoleTenant   Role = "tenant"
 	RoleHost     Role = "host"
 	RoleServer   Role = "server"
+	// RoleReadOnlyServer has no key of the CA, and no place in the quorum.
+	RoleReadOnlyServer Role = "read-only-server"
 )
 
 // AdminName is the name in every server's admin.yaml.

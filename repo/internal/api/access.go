@@ -18,12 +18,13 @@ const (
 	forTenant
 	forHost
 	forServer
+	forReadOnlyServer
 	// forAnyone needs no certificate, so its handler must ask for other proof.
 	forAnyone
 )
 
 // roleNames is in the order of the constants.
-var roleNames = []pki.Role{pki.RoleAdmin, pki.RoleReadOnly, pki.RoleTenant, pki.RoleHost, pki.RoleServer}
+var roleNames = []pki.Role{pki.RoleAdmin, pki.RoleReadOnly, pki.RoleTenant, pki.RoleHost, pki.RoleServer, pki.RoleReadOnlyServer}
 
 // access says who may call each method. Nobody may call one that has no row.
 var access = map[string]roles{
