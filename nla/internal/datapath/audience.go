@@ -16,10 +16,9 @@ func (c *program) addAudiences(s State, n *network) {
 	var always bpfMembers
 	always.add(bpfPlace{Slot: n.members.Physical})
 	for _, host := range n.Physical.Hosts {
-		if id := s.View.Hosts[host].ID; id != s.Self {
-			always.add(bpfPlace{Host: uint16(id)})
-		}
+		always.addPeers(s.Self, s.View.Hosts[host].ID)
 	}
+	always.addPeers(s.Self, n.rest.Listening...) // each knows which groups its guests want
 	if s.Offline {
 		always.Hosts = n.members.Hosts
 	}
@@ -49,7 +48,7 @@ func (c *program) addAudiences(s State, n *network) {
 		c.audiences[n.key(model.AllMulticast)] = always
 	}
 
-	shares := slices.ContainsFunc(n.ports, func(p placed) bool { return len(p.AllowedAddresses) > 0 })
+	shares := n.rest.Shares || slices.ContainsFunc(n.ports, func(p placed) bool { return len(p.AllowedAddresses) > 0 })
 	if len(n.domain.networks) > 1 && (shares || n.members.Open != 0) {
 		m := n.members
 		for _, other := range n.domain.networks {

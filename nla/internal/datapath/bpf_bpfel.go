@@ -41,6 +41,7 @@ type bpfBudget struct {
 	Broadcast uint64
 	Multicast uint64
 	SlowPath  uint64
+	Strangers uint64
 }
 
 type bpfConnection struct {
@@ -136,6 +137,7 @@ const (
 	bpfErrandERRAND_SEND         bpfErrand = 10
 	bpfErrandERRAND_PROBE        bpfErrand = 11
 	bpfErrandERRAND_BEACON       bpfErrand = 12
+	bpfErrandERRAND_STRANGER     bpfErrand = 13
 )
 
 type bpfFlow struct {
@@ -390,6 +392,8 @@ const (
 	bpfPortFlagPORT_LIMITED_OUT bpfPortFlag = 512
 	bpfPortFlagPORT_PHYSICAL    bpfPortFlag = 1024
 	bpfPortFlagPORT_TIGHT       bpfPortFlag = 2048
+	bpfPortFlagPORT_PARTIAL     bpfPortFlag = 4096
+	bpfPortFlagPORT_CURIOUS     bpfPortFlag = 8192
 )
 
 type bpfPrefix struct {

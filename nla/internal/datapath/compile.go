@@ -50,6 +50,7 @@ type network struct {
 	model.Network
 	domain  *domain
 	ports   []placed
+	rest    model.Summary // of a network that the view has only in part
 	members bpfMembers
 }
 
@@ -65,6 +66,7 @@ type domain struct {
 	id       uint32 // its lowest VNI
 	networks []*network
 	used     bool // by a device here
+	partial  bool // the view has only part of one of them
 }
 
 // compile works out the tables for a state. It takes from earlier the policies that still hold.
@@ -147,8 +149,13 @@ func survey(s State) map[model.NetworkName]*network {
 			m.Open = 1
 		}
 		for _, host := range n.Physical.Hosts {
-			if id := s.View.Hosts[host].ID; id != s.Self {
-				m.add(bpfPlace{Host: uint16(id)})
+			m.addPeers(s.Self, s.View.Hosts[host].ID)
+		}
+		if rest, partial := s.View.Partial[name]; partial {
+			networks[name].rest, d.partial = rest, true
+			m.addPeers(s.Self, rest.Hosts...)
+			if rest.Unchecked || (model.Port{}).SourceCheckIn(n) != model.SourceCheckEnforce {
+				m.Open = 1
 			}
 		}
 	}
@@ -232,6 +239,7 @@ func (c *program) entryIn(s State, n *network) bpfPort {
 	entry.set(bpfPortFlagPORT_TIGHT, entry.WrappedMtu < entry.Mtu)
 	entry.set(bpfPortFlagPORT_MANAGED, n.Managed())
 	entry.set(bpfPortFlagPORT_OPEN, n.members.Open != 0)
+	entry.set(bpfPortFlagPORT_PARTIAL, n.domain.partial)
 	if n.HasGateway(n.domain.Router) {
 		entry.Router = n.domain.id
 		c.addWays(n.domain)
@@ -260,7 +268,9 @@ func (c *program) addGuest(s State, n *network, p model.Port, g Guest, earlier p
 	entry.set(bpfPortFlagPORT_LIMITED_OUT, p.RateLimit.Out != 0)
 
 	if len(groups) > 0 {
-		entry.Policy = c.addPolicy(s.View, n, groups, earlier)
+		policy := c.addPolicy(s.View, n, groups, earlier)
+		entry.Policy = policy.entry
+		entry.set(bpfPortFlagPORT_CURIOUS, n.domain.partial && len(policy.members) > 0)
 	}
 	if leaves := c.addMappings(s, n, p, g.Slot); leaves || len(groups) > 0 {
 		c.tracked[holder{entry.Vni, entry.Mac}] = g.Slot
@@ -293,6 +303,14 @@ func (m *bpfMembers) add(p bpfPlace) {
 	}
 	if p.Host != 0 {
 		m.Hosts[p.Host/64] |= 1 << (p.Host % 64)
+	}
+}
+
+func (m *bpfMembers) addPeers(self model.HostID, hosts ...model.HostID) {
+	for _, id := range hosts {
+		if id != self {
+			m.add(bpfPlace{Host: uint16(id)})
+		}
 	}
 }
 

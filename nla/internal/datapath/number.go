@@ -1,6 +1,11 @@
 package datapath
 
-import "weft/internal/model"
+import (
+	"encoding/binary"
+
+	"weft/encap"
+	"weft/internal/model"
+)
 
 func numberOf(p model.Port, host model.HostID) bpfNumber {
 	n := p.NumberOn(host)
@@ -22,6 +27,21 @@ func (c *program) addNumbers(s State, n *network) {
 			c.numbers[entry.Key] = entry
 		}
 	}
+}
+
+// SourceOf returns the number of the port that has sent a frame under location addresses.
+func (s State) SourceOf(frame []byte) (model.PortNumber, bool) {
+	if len(frame) < ethernetLen {
+		return model.PortNumber{}, false
+	}
+	dst, src := encap.MAC(frame), encap.MAC(frame[len(encap.MAC{}):])
+	number, leg := binary.BigEndian.Uint16(src[4:])&model.MaxPortNumber, bpfLeg{Dst: hostPart(dst), Src: hostPart(src)}
+	for host, r := range s.Routes {
+		if _, ok := r.legs[leg]; ok && number != 0 {
+			return model.PortNumber{Host: host, Number: number}, true
+		}
+	}
+	return model.PortNumber{}, false
 }
 
 // Reached says that the tables hold all of the directory up to a revision. Other

@@ -33,11 +33,11 @@ type policies map[string]*policy
 
 var anywhere = []netip.Prefix{netip.MustParsePrefix("0.0.0.0/0"), netip.MustParsePrefix("::/0")}
 
-func (c *program) addPolicy(view *model.View, n *network, names []model.GroupName, earlier policies) bpfPolicy {
+func (c *program) addPolicy(view *model.View, n *network, names []model.GroupName, earlier policies) *policy {
 	names = slices.Sorted(slices.Values(names))
 	name := fmt.Sprint(n.VNI, names)
 	if p := c.policies[name]; p != nil {
-		return p.entry
+		return p
 	}
 
 	p := &policy{members: map[model.GroupName][]netip.Addr{}}
@@ -61,7 +61,7 @@ func (c *program) addPolicy(view *model.View, n *network, names []model.GroupNam
 	c.policies[name] = p
 	maps.Copy(c.remotes, p.remotes)
 	maps.Copy(c.services, p.services)
-	return p.entry
+	return p
 }
 
 // findMembers fills in each group's addresses, as a network's ports see them.

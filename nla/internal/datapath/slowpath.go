@@ -40,6 +40,8 @@ const (
 	Membership = Errand(bpfErrandERRAND_MEMBERSHIP)
 	// Stale says that it is a copy of a packet whose next hop has long not been heard from.
 	Stale = Errand(bpfErrandERRAND_STALE)
+	// Stranger says that it is for the guest, whose groups may allow a port that the view lacks.
+	Stranger = Errand(bpfErrandERRAND_STRANGER)
 )
 
 // A Frame is one that the programs could not settle. It arrives segmented, and
@@ -93,6 +95,12 @@ func (s *SlowPath) Replay(from Slot, frame []byte) error {
 	return s.write(from, bpfErrandERRAND_MISS, frame)
 }
 
+// Inspect gives a stranger's frame to a guest, if its groups now allow that. It
+// will not come back. The slot must still be that of the guest it came for.
+func (s *SlowPath) Inspect(to Slot, frame []byte) error {
+	return s.write(to, bpfErrandERRAND_STRANGER, frame)
+}
+
 // Deliver gives a frame to a guest.
 func (s *SlowPath) Deliver(to Slot, frame []byte) error {
 	return s.write(to, bpfErrandERRAND_DELIVER, frame)
@@ -112,6 +120,13 @@ func withVNI(frame []byte, vni encap.VNI) []byte {
 // Knows reports whether the gateway has overheard who has an address.
 func (s *SlowPath) Knows(vni encap.VNI, ip netip.Addr) bool {
 	return s.neighbours.Lookup(&bpfIpKey{Vni: uint32(vni), Ip: ipOf(ip)}, new(bpfNeighbour)) == nil
+}
+
+// Overheard returns the MAC from which the gateway has heard of an address.
+func (s *SlowPath) Overheard(vni encap.VNI, ip netip.Addr) (encap.MAC, bool) {
+	var n bpfNeighbour
+	err := s.neighbours.Lookup(&bpfIpKey{Vni: uint32(vni), Ip: ipOf(ip)}, &n)
+	return n.Mac.Bytes, err == nil
 }
 
 func (s *SlowPath) use(maps map[string]*ebpf.Map) (err error) {

@@ -103,6 +103,12 @@ static __always_inline bool ip_is_link_local(const struct ip *ip)
 	return w[0] == bpf_htonl(0xfe800000) && !w[1];
 }
 
+// Reports whether ip has the form of a MAC's link-local address (RFC 4291, appendix A).
+static __always_inline bool ip_is_from_mac(const struct ip *ip)
+{
+	return ip_is_link_local(ip) && ip->bytes[11] == 0xff && ip->bytes[12] == 0xfe;
+}
+
 static __always_inline bool ip_is_multicast(const struct ip *ip)
 {
 	return ip_is_mapped(ip) ? ip->bytes[12] >> 4 == 0xe : ip->bytes[0] == 0xff;

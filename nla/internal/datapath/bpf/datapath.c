@@ -38,8 +38,12 @@ int from_guest(struct __sk_buff *skb)
 	// The outer header has the inner one's ECN (RFC 6040, 4.1).
 	f.label = (struct label){port->vni, port->dscp << 2 | f.ecn, port->flags & PORT_PHYSICAL ? PHYSICAL_TTL : TTL};
 
-	int verdict = check_source(skb, port, &f);
+	int verdict = NEXT;
 
+	if (unlikely(port->flags & PORT_PARTIAL) && !(is_ip4(&f) && mac_equal(&f.eth.src, &port->mac)))
+		verdict = vouch(skb, port, &f);
+	if (verdict == NEXT)
+		verdict = check_source(skb, port, &f);
 	if (verdict == NEXT && unlikely(is_neighbour_discovery(&f)))
 		verdict = meet_neighbours(skb, port, &f);
 	if (verdict == NEXT)
@@ -63,10 +67,10 @@ int to_guest(struct __sk_buff *skb)
 
 	if (!port || stands_by(port))
 		return CONSUMED;
-	if (skb->mark != MARK_INSPECT)
+	if (skb->mark != MARK_INSPECT && skb->mark != MARK_REINSPECT)
 		return drop(port->slot, DROP_FROM_HOST);
 
-	struct frame f = {};
+	struct frame f = {.replayed = skb->mark == MARK_REINSPECT};
 	int verdict = parse(skb, &f) ? guard(skb, port, &f, INWARD) : drop(port->slot, DROP_MALFORMED);
 
 	if (verdict != NEXT)
@@ -242,6 +246,10 @@ int from_agent(struct __sk_buff *skb)
 		return port->vni ? hand(skb, port) : drop(slot, DROP_NOT_BOUND);
 	if (errand == ERRAND_SEND || errand == ERRAND_BEACON)
 		return send(skb, nobody, slot, errand == ERRAND_BEACON);
+	if (errand == ERRAND_STRANGER) {
+		skb->mark = MARK_REINSPECT;
+		return port->vni ? bpf_redirect(port->ifindex, 0) : drop(slot, DROP_NOT_BOUND);
+	}
 	skb->mark = MARK_REPLAYED;
 	return bpf_redirect(slot == UPLINK_SLOT ? host->uplink : port->ifindex, BPF_F_INGRESS);
 }

@@ -2,6 +2,7 @@
 #pragma once
 
 #include "connection.h"
+#include "partial.h"
 #include "rules.h"
 #include "serve.h"
 
@@ -268,5 +269,8 @@ static __always_inline int guard(struct __sk_buff *skb, const struct port *port,
 		return NEXT;
 	if (passage & REPLY_ONLY && !(passage & INWARD))
 		return refuse(skb, port->slot, ERRAND_FORBIDDEN, DROP_FORBIDDEN);
+	if (port->flags & PORT_CURIOUS && (reason == DROP_SECURITY_GROUP || reason == DROP_NO_CONNECTION) &&
+	    !(passage & OUTSIDE) && !f->replayed && is_ip(f) && is_stranger(port, passage & INWARD ? &f->src : &f->dst))
+		return punt(skb, port->slot, passage & INWARD ? ERRAND_STRANGER : ERRAND_MISS);
 	return drop(port->slot, reason);
 }

@@ -8,7 +8,7 @@
 
 static __noinline void announce_arrival(struct __sk_buff *skb, const struct port *port)
 {
-	if (spend_slow_path(skb, port->slot))
+	if (spend_slow_path(skb, port->slot, false))
 		notify(&(struct notice){NOTICE_ARRIVAL, .place.slot = port->slot});
 }
 

@@ -99,10 +99,11 @@ static __noinline bool overhear(struct __sk_buff *skb, const struct frame *f)
 
 	struct owner *owner = bpf_map_lookup_elem(&owners, &key);
 
-	if (mac_is_group(&heard.mac) || (owner ? owner->reply != REPLY_SHARED : !f->open))
+	if (mac_is_group(&heard.mac) || (owner && owner->reply != REPLY_SHARED))
 		return false;
-	bpf_map_update_elem(&neighbours, &key, &heard, BPF_ANY);
-	return true;
+	// A shared address may have left the tables, and come back while its entry here lasts.
+	bpf_map_update_elem(&neighbours, &key, &heard, owner || f->open ? BPF_ANY : BPF_EXIST);
+	return owner || f->open;
 }
 
 #define ANSWER (-3)
@@ -120,9 +121,11 @@ static __always_inline int resolve(struct __sk_buff *skb, const struct port *por
 		return mac_equal(mac, &port->mac) ? CONSUMED : ANSWER;
 	}
 	// Guests may choose their link-local addresses (RFC 7217).
-	if (owner ? owner->reply != REPLY_NOBODY : ip_is_link_local(target))
+	bool chosen = !owner && ip_is_link_local(target);
+
+	if (owner ? owner->reply != REPLY_NOBODY : chosen && !(port->flags & PORT_PARTIAL && ip_is_from_mac(target)))
 		return NEXT;
-	return miss(skb, port->slot, past_asking(port, f), port->flags & PORT_OPEN, DROP_UNKNOWN_ADDRESS);
+	return miss(skb, port->slot, past_asking(port, f), chosen || port->flags & PORT_OPEN, DROP_UNKNOWN_ADDRESS);
 }
 
 static __noinline int answer_arp(struct __sk_buff *skb, const struct port *port, const struct frame *f)
@@ -221,7 +224,7 @@ __noinline int meet_neighbours(struct __sk_buff *skb, const struct port *port, s
 	if (verdict != NEXT)
 		return verdict;
 	// Where a guest may announce any address, it could push all others out of the cache.
-	f->announces = (!f->open || spend_slow_path(skb, port->slot)) && overhear(skb, f);
+	f->announces = (!f->open || spend_slow_path(skb, port->slot, false)) && overhear(skb, f);
 	if (!port->router || !mac_equal(&f->eth.dst, &GATEWAY_MAC))
 		return NEXT;
 

@@ -28,7 +28,12 @@ static __noinline int meet_gateway(struct __sk_buff *skb, const struct port *por
 	return hand(skb, port);
 }
 
-enum hop { HOP_KNOWN, HOP_NOBODY, HOP_UNHEARD };
+enum hop {
+	HOP_KNOWN,
+	HOP_NOBODY,
+	HOP_UNHEARD,
+	HOP_UNPLACED, // it was overheard, from a MAC that only the directory may know
+};
 
 // Finds the MAC of a next hop. One that is only overheard is asked for again from time to time.
 static __always_inline enum hop find_hop(struct __sk_buff *skb, const struct port *port, const struct ip_key *hop,
@@ -49,15 +54,15 @@ static __always_inline enum hop find_hop(struct __sk_buff *skb, const struct por
 	if (!n)
 		return HOP_UNHEARD;
 	*mac = n->mac;
-	if (now < n->due)
-		return HOP_KNOWN;
-	if (n->unanswered >= NEIGHBOUR_TRIES) {
-		bpf_map_delete_elem(&neighbours, hop);
-		return HOP_UNHEARD;
+	if (now >= n->due) {
+		if (n->unanswered >= NEIGHBOUR_TRIES) {
+			bpf_map_delete_elem(&neighbours, hop);
+			return HOP_UNHEARD;
+		}
+		n->due = now + NEIGHBOUR_RETRY;
+		n->unanswered += !ask_agent(skb, port->slot, ERRAND_STALE);
 	}
-	n->due = now + NEIGHBOUR_RETRY;
-	n->unanswered += !ask_agent(skb, port->slot, ERRAND_STALE);
-	return HOP_KNOWN;
+	return port->flags & PORT_PARTIAL && !is_placed(hop->vni, mac) ? HOP_UNPLACED : HOP_KNOWN;
 }
 
 // Where a router sends a packet. It is found before the firewall, and taken after it.
@@ -117,12 +122,16 @@ __noinline int take_course(struct __sk_buff *skb, const struct port *port, struc
 	if (verdict != NEXT)
 		return verdict;
 	if (unlikely(course->hop != HOP_KNOWN)) {
-		verdict = miss(skb, port->slot, past_asking(port, f), true, DROP_UNKNOWN_ADDRESS);
+		// What a real segment sends into a large network needs the directory too.
+		bool asked = port->flags & PORT_PARTIAL ? f->replayed : past_asking(port, f);
+
+		verdict = miss(skb, port->slot, asked, true, DROP_UNKNOWN_ADDRESS);
 		if (verdict != NEXT)
 			return verdict;
 		if (course->hop == HOP_UNHEARD)
 			return punt(skb, port->slot, ERRAND_NO_NEIGHBOUR);
-		return refuse(skb, port->slot, ERRAND_NO_NEIGHBOUR, DROP_UNKNOWN_ADDRESS);
+		if (course->hop == HOP_NOBODY)
+			return refuse(skb, port->slot, ERRAND_NO_NEIGHBOUR, DROP_UNKNOWN_ADDRESS);
 	}
 
 	f->eth.dst = course->mac;

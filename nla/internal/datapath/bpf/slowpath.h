@@ -21,6 +21,7 @@ enum errand {
 	ERRAND_SEND,
 	ERRAND_PROBE,
 	ERRAND_BEACON,
+	ERRAND_STRANGER, // from the agent: inspect the frame again
 };
 
 #define TAG_SLOT_BITS 0xfff
@@ -29,11 +30,11 @@ enum errand {
 #define SLOW_PATH_INTERVAL (SECOND / 1000)
 #define SLOW_PATH_BURST (256 * SLOW_PATH_INTERVAL)
 
-static __always_inline bool spend_slow_path(const struct __sk_buff *skb, __u32 slot)
+static __always_inline bool spend_slow_path(const struct __sk_buff *skb, __u32 slot, bool stranger)
 {
 	struct budget *budget = bpf_map_lookup_elem(&budgets, &slot);
 
-	return budget && spend(skb, &budget->slow_path, SLOW_PATH_INTERVAL, SLOW_PATH_BURST);
+	return budget && spend(skb, stranger ? &budget->strangers : &budget->slow_path, SLOW_PATH_INTERVAL, SLOW_PATH_BURST);
 }
 
 // Sends the agent a copy of the frame, or says why it could not.
@@ -41,7 +42,7 @@ static __noinline enum drop_reason ask_agent(struct __sk_buff *skb, __u32 slot, 
 {
 	struct settings *host = host_settings();
 
-	if (!host || !spend_slow_path(skb, slot))
+	if (!host || !spend_slow_path(skb, slot, errand == ERRAND_STRANGER))
 		return DROP_SLOW_PATH_LIMIT;
 	if (bpf_skb_vlan_push(skb, bpf_htons(ETH_P_8021Q), slot | errand << TAG_ERRAND_SHIFT))
 		return DROP_KERNEL_REFUSED;

@@ -79,6 +79,8 @@ enum port_flag {
 	PORT_LIMITED_OUT = 512,
 	PORT_PHYSICAL = 1024, // it is no guest, but a real segment
 	PORT_TIGHT = 2048, // its largest frames leave no room for a header
+	PORT_PARTIAL = 4096, // the tables have only some ports of its network, or of one on its router
+	PORT_CURIOUS = 8192, // and its rules name groups, whose members those may be
 };
 
 // Names a set of a trie's entries.
@@ -251,6 +253,7 @@ struct budget {
 	__u64 broadcast;
 	__u64 multicast; // apart, so that a stream can't crowd out its own guest's VRRP
 	__u64 slow_path;
+	__u64 strangers; // apart, so that what others send can't crowd out its guest's own misses
 };
 TABLE(budgets, ARRAY, __u32, struct budget, SLOTS, 0);
 // The same, by a host's id, for notices about it.

@@ -9,6 +9,7 @@
 #define MARK_REPLAYED 0x77656602 // this frame has been to the agent
 #define MARK_SHAPED 0x77656603 // it has waited for its sender's rate limit
 #define MARK_INSPECT 0x77656604 // weft sends it to the device, if to_guest agrees
+#define MARK_REINSPECT 0x77656605 // the same, after it has been to the agent
 
 static __always_inline struct drop_count *drop_count(__u32 slot, enum drop_reason reason)
 {
