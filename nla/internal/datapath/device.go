@@ -7,6 +7,7 @@ import (
 	"net"
 	"slices"
 	"strings"
+	"time"
 
 	"github.com/safchain/ethtool"
 	"github.com/vishvananda/netlink"
@@ -90,6 +91,30 @@ func makeVeth(name string, prepare func(netlink.Link) error) (veth, error) {
 		return veth{}, fmt.Errorf("reading %s: %w", name+farEnd, err)
 	}
 	return veth{link.Attrs().Index, end.Attrs().Index}, nil
+}
+
+// setUp sets a device up. A veth's other end, if that is up already, drops what
+// is sent into it until the kernel has got round to its new carrier.
+func setUp(ifindex int) error {
+	const patience = 3 * time.Second
+	if err := netlink.LinkSetUp(byIndex(ifindex)); err != nil {
+		return err
+	}
+	link, err := netlink.LinkByIndex(ifindex)
+	if err != nil || link.Type() != "veth" {
+		return err
+	}
+	for deadline := time.Now().Add(patience); ; time.Sleep(time.Millisecond) {
+		end, err := netlink.LinkByIndex(link.Attrs().ParentIndex)
+		switch {
+		case err != nil:
+			return err
+		case end.Attrs().Flags&net.FlagUp == 0, end.Attrs().OperState == netlink.OperUp:
+			return nil
+		case time.Now().After(deadline):
+			return fmt.Errorf("%s has found no carrier", end.Attrs().Name)
+		}
+	}
 }
 
 func turnOffloadsOff(device string) error {

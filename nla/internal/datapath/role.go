@@ -99,7 +99,7 @@ func (d *Datapath) attach(ifindex int, r role) error {
 		return openSegment(ifindex)
 	}
 	if r.ours { // only now, or its frames would enter the host's stack
-		return netlink.LinkSetUp(byIndex(ifindex))
+		return setUp(ifindex)
 	}
 	return nil
 }
