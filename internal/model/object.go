@@ -35,8 +35,9 @@ const DefaultAutoPortTTL = 30 * 24 * time.Hour
 
 // A Tenant owns networks, routers and security groups.
 type Tenant struct {
-	Name TenantName
-	DSCP uint8 // of the outer header of its frames
+	Name  TenantName
+	DSCP  uint8 // of the outer header of its frames
+	Quota Quota
 }
 
 // A Network is one Ethernet segment of a tenant.

@@ -34,8 +34,14 @@ const (
 const (
 	// ConfigServiceApplyProcedure is the fully-qualified name of the ConfigService's Apply RPC.
 	ConfigServiceApplyProcedure = "/weft.v1.ConfigService/Apply"
+	// ConfigServiceApplyStreamProcedure is the fully-qualified name of the ConfigService's ApplyStream
+	// RPC.
+	ConfigServiceApplyStreamProcedure = "/weft.v1.ConfigService/ApplyStream"
 	// ConfigServiceExportProcedure is the fully-qualified name of the ConfigService's Export RPC.
 	ConfigServiceExportProcedure = "/weft.v1.ConfigService/Export"
+	// ConfigServiceExportStreamProcedure is the fully-qualified name of the ConfigService's
+	// ExportStream RPC.
+	ConfigServiceExportStreamProcedure = "/weft.v1.ConfigService/ExportStream"
 	// ConfigServiceWaitProcedure is the fully-qualified name of the ConfigService's Wait RPC.
 	ConfigServiceWaitProcedure = "/weft.v1.ConfigService/Wait"
 	// ConfigServiceListTenantsProcedure is the fully-qualified name of the ConfigService's ListTenants
@@ -126,11 +132,15 @@ const (
 // ConfigServiceClient is a client for the weft.v1.ConfigService service.
 type ConfigServiceClient interface {
 	// Apply makes the objects of a configuration as it describes them. A MAC, an
-	// address or an MTU that it leaves out keeps its value; any other setting
-	// returns to its default.
+	// address, an MTU or a quota that it leaves out keeps its value; any other
+	// setting returns to its default.
 	Apply(context.Context, *ApplyRequest) (*ApplyResponse, error)
+	// ApplyStream is Apply, but reports its progress, and then the changes in parts.
+	ApplyStream(context.Context, *ApplyStreamRequest) (*connect.ServerStreamForClient[ApplyStreamResponse], error)
 	// Export returns the configuration, with what was allocated, as Apply takes it.
 	Export(context.Context, *ExportRequest) (*ExportResponse, error)
+	// ExportStream is Export in parts, which are all of one revision.
+	ExportStream(context.Context, *ExportStreamRequest) (*connect.ServerStreamForClient[ExportStreamResponse], error)
 	// Wait returns when every online host concerned has programmed a revision,
 	// or when its time is up.
 	Wait(context.Context, *WaitRequest) (*WaitResponse, error)
@@ -196,10 +206,22 @@ func NewConfigServiceClient(httpClient connect.HTTPClient, baseURL string, opts 
 			connect.WithSchema(configServiceMethods.ByName("Apply")),
 			connect.WithClientOptions(opts...),
 		),
+		applyStream: connect.NewClient[ApplyStreamRequest, ApplyStreamResponse](
+			httpClient,
+			baseURL+ConfigServiceApplyStreamProcedure,
+			connect.WithSchema(configServiceMethods.ByName("ApplyStream")),
+			connect.WithClientOptions(opts...),
+		),
 		export: connect.NewClient[ExportRequest, ExportResponse](
 			httpClient,
 			baseURL+ConfigServiceExportProcedure,
 			connect.WithSchema(configServiceMethods.ByName("Export")),
+			connect.WithClientOptions(opts...),
+		),
+		exportStream: connect.NewClient[ExportStreamRequest, ExportStreamResponse](
+			httpClient,
+			baseURL+ConfigServiceExportStreamProcedure,
+			connect.WithSchema(configServiceMethods.ByName("ExportStream")),
 			connect.WithClientOptions(opts...),
 		),
 		wait: connect.NewClient[WaitRequest, WaitResponse](
@@ -394,7 +416,9 @@ func NewConfigServiceClient(httpClient connect.HTTPClient, baseURL string, opts 
 // configServiceClient implements ConfigServiceClient.
 type configServiceClient struct {
 	apply               *connect.Client[ApplyRequest, ApplyResponse]
+	applyStream         *connect.Client[ApplyStreamRequest, ApplyStreamResponse]
 	export              *connect.Client[ExportRequest, ExportResponse]
+	exportStream        *connect.Client[ExportStreamRequest, ExportStreamResponse]
 	wait                *connect.Client[WaitRequest, WaitResponse]
 	listTenants         *connect.Client[ListTenantsRequest, ListTenantsResponse]
 	createTenant        *connect.Client[CreateTenantRequest, CreateTenantResponse]
@@ -437,6 +461,11 @@ func (c *configServiceClient) Apply(ctx context.Context, req *ApplyRequest) (*Ap
 	return nil, err
 }
 
+// ApplyStream calls weft.v1.ConfigService.ApplyStream.
+func (c *configServiceClient) ApplyStream(ctx context.Context, req *ApplyStreamRequest) (*connect.ServerStreamForClient[ApplyStreamResponse], error) {
+	return c.applyStream.CallServerStream(ctx, connect.NewRequest(req))
+}
+
 // Export calls weft.v1.ConfigService.Export.
 func (c *configServiceClient) Export(ctx context.Context, req *ExportRequest) (*ExportResponse, error) {
 	response, err := c.export.CallUnary(ctx, connect.NewRequest(req))
@@ -444,6 +473,11 @@ func (c *configServiceClient) Export(ctx context.Context, req *ExportRequest) (*
 		return response.Msg, err
 	}
 	return nil, err
+}
+
+// ExportStream calls weft.v1.ConfigService.ExportStream.
+func (c *configServiceClient) ExportStream(ctx context.Context, req *ExportStreamRequest) (*connect.ServerStreamForClient[ExportStreamResponse], error) {
+	return c.exportStream.CallServerStream(ctx, connect.NewRequest(req))
 }
 
 // Wait calls weft.v1.ConfigService.Wait.
@@ -728,11 +762,15 @@ func (c *configServiceClient) CreateToken(ctx context.Context, req *CreateTokenR
 // ConfigServiceHandler is an implementation of the weft.v1.ConfigService service.
 type ConfigServiceHandler interface {
 	// Apply makes the objects of a configuration as it describes them. A MAC, an
-	// address or an MTU that it leaves out keeps its value; any other setting
-	// returns to its default.
+	// address, an MTU or a quota that it leaves out keeps its value; any other
+	// setting returns to its default.
 	Apply(context.Context, *ApplyRequest) (*ApplyResponse, error)
+	// ApplyStream is Apply, but reports its progress, and then the changes in parts.
+	ApplyStream(context.Context, *ApplyStreamRequest, *connect.ServerStream[ApplyStreamResponse]) error
 	// Export returns the configuration, with what was allocated, as Apply takes it.
 	Export(context.Context, *ExportRequest) (*ExportResponse, error)
+	// ExportStream is Export in parts, which are all of one revision.
+	ExportStream(context.Context, *ExportStreamRequest, *connect.ServerStream[ExportStreamResponse]) error
 	// Wait returns when every online host concerned has programmed a revision,
 	// or when its time is up.
 	Wait(context.Context, *WaitRequest) (*WaitResponse, error)
@@ -794,10 +832,22 @@ func NewConfigServiceHandler(svc ConfigServiceHandler, opts ...connect.HandlerOp
 		connect.WithSchema(configServiceMethods.ByName("Apply")),
 		connect.WithHandlerOptions(opts...),
 	)
+	configServiceApplyStreamHandler := connect.NewServerStreamHandlerSimple(
+		ConfigServiceApplyStreamProcedure,
+		svc.ApplyStream,
+		connect.WithSchema(configServiceMethods.ByName("ApplyStream")),
+		connect.WithHandlerOptions(opts...),
+	)
 	configServiceExportHandler := connect.NewUnaryHandlerSimple(
 		ConfigServiceExportProcedure,
 		svc.Export,
 		connect.WithSchema(configServiceMethods.ByName("Export")),
+		connect.WithHandlerOptions(opts...),
+	)
+	configServiceExportStreamHandler := connect.NewServerStreamHandlerSimple(
+		ConfigServiceExportStreamProcedure,
+		svc.ExportStream,
+		connect.WithSchema(configServiceMethods.ByName("ExportStream")),
 		connect.WithHandlerOptions(opts...),
 	)
 	configServiceWaitHandler := connect.NewUnaryHandlerSimple(
@@ -990,8 +1040,12 @@ func NewConfigServiceHandler(svc ConfigServiceHandler, opts ...connect.HandlerOp
 		switch r.URL.Path {
 		case ConfigServiceApplyProcedure:
 			configServiceApplyHandler.ServeHTTP(w, r)
+		case ConfigServiceApplyStreamProcedure:
+			configServiceApplyStreamHandler.ServeHTTP(w, r)
 		case ConfigServiceExportProcedure:
 			configServiceExportHandler.ServeHTTP(w, r)
+		case ConfigServiceExportStreamProcedure:
+			configServiceExportStreamHandler.ServeHTTP(w, r)
 		case ConfigServiceWaitProcedure:
 			configServiceWaitHandler.ServeHTTP(w, r)
 		case ConfigServiceListTenantsProcedure:
@@ -1067,8 +1121,16 @@ func (UnimplementedConfigServiceHandler) Apply(context.Context, *ApplyRequest) (
 	return nil, connect.NewError(connect.CodeUnimplemented, errors.New("weft.v1.ConfigService.Apply is not implemented"))
 }
 
+func (UnimplementedConfigServiceHandler) ApplyStream(context.Context, *ApplyStreamRequest, *connect.ServerStream[ApplyStreamResponse]) error {
+	return connect.NewError(connect.CodeUnimplemented, errors.New("weft.v1.ConfigService.ApplyStream is not implemented"))
+}
+
 func (UnimplementedConfigServiceHandler) Export(context.Context, *ExportRequest) (*ExportResponse, error) {
 	return nil, connect.NewError(connect.CodeUnimplemented, errors.New("weft.v1.ConfigService.Export is not implemented"))
+}
+
+func (UnimplementedConfigServiceHandler) ExportStream(context.Context, *ExportStreamRequest, *connect.ServerStream[ExportStreamResponse]) error {
+	return connect.NewError(connect.CodeUnimplemented, errors.New("weft.v1.ConfigService.ExportStream is not implemented"))
 }
 
 func (UnimplementedConfigServiceHandler) Wait(context.Context, *WaitRequest) (*WaitResponse, error) {

@@ -362,6 +362,167 @@ func (x *ApplyResponse) GetRevision() int64 {
 	return 0
 }
 
+type ApplyStreamRequest struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	Request       *ApplyRequest          `protobuf:"bytes,1,opt,name=request,proto3" json:"request,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *ApplyStreamRequest) Reset() {
+	*x = ApplyStreamRequest{}
+	mi := &file_weft_v1_config_proto_msgTypes[5]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *ApplyStreamRequest) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*ApplyStreamRequest) ProtoMessage() {}
+
+func (x *ApplyStreamRequest) ProtoReflect() protoreflect.Message {
+	mi := &file_weft_v1_config_proto_msgTypes[5]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use ApplyStreamRequest.ProtoReflect.Descriptor instead.
+func (*ApplyStreamRequest) Descriptor() ([]byte, []int) {
+	return file_weft_v1_config_proto_rawDescGZIP(), []int{5}
+}
+
+func (x *ApplyStreamRequest) GetRequest() *ApplyRequest {
+	if x != nil {
+		return x.Request
+	}
+	return nil
+}
+
+type ApplyStreamResponse struct {
+	state protoimpl.MessageState `protogen:"open.v1"`
+	// Either how far the server is,
+	Progress *Progress `protobuf:"bytes,1,opt,name=progress,proto3" json:"progress,omitempty"`
+	// or, once it is done, a part of the result. There is at least one.
+	Result        *ApplyResponse `protobuf:"bytes,2,opt,name=result,proto3" json:"result,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *ApplyStreamResponse) Reset() {
+	*x = ApplyStreamResponse{}
+	mi := &file_weft_v1_config_proto_msgTypes[6]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *ApplyStreamResponse) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*ApplyStreamResponse) ProtoMessage() {}
+
+func (x *ApplyStreamResponse) ProtoReflect() protoreflect.Message {
+	mi := &file_weft_v1_config_proto_msgTypes[6]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use ApplyStreamResponse.ProtoReflect.Descriptor instead.
+func (*ApplyStreamResponse) Descriptor() ([]byte, []int) {
+	return file_weft_v1_config_proto_rawDescGZIP(), []int{6}
+}
+
+func (x *ApplyStreamResponse) GetProgress() *Progress {
+	if x != nil {
+		return x.Progress
+	}
+	return nil
+}
+
+func (x *ApplyStreamResponse) GetResult() *ApplyResponse {
+	if x != nil {
+		return x.Result
+	}
+	return nil
+}
+
+// Progress counts what a stage has dealt with. A stage starts again if another
+// write gets in its way.
+type Progress struct {
+	state protoimpl.MessageState `protogen:"open.v1"`
+	// "checking" (the request's objects), "writing" (records) or "exporting" (ports).
+	Stage         string `protobuf:"bytes,1,opt,name=stage,proto3" json:"stage,omitempty"`
+	Done          uint32 `protobuf:"varint,2,opt,name=done,proto3" json:"done,omitempty"`
+	Total         uint32 `protobuf:"varint,3,opt,name=total,proto3" json:"total,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *Progress) Reset() {
+	*x = Progress{}
+	mi := &file_weft_v1_config_proto_msgTypes[7]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *Progress) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*Progress) ProtoMessage() {}
+
+func (x *Progress) ProtoReflect() protoreflect.Message {
+	mi := &file_weft_v1_config_proto_msgTypes[7]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use Progress.ProtoReflect.Descriptor instead.
+func (*Progress) Descriptor() ([]byte, []int) {
+	return file_weft_v1_config_proto_rawDescGZIP(), []int{7}
+}
+
+func (x *Progress) GetStage() string {
+	if x != nil {
+		return x.Stage
+	}
+	return ""
+}
+
+func (x *Progress) GetDone() uint32 {
+	if x != nil {
+		return x.Done
+	}
+	return 0
+}
+
+func (x *Progress) GetTotal() uint32 {
+	if x != nil {
+		return x.Total
+	}
+	return 0
+}
+
 type ExportRequest struct {
 	state         protoimpl.MessageState `protogen:"open.v1"`
 	unknownFields protoimpl.UnknownFields
@@ -370,7 +531,7 @@ type ExportRequest struct {
 
 func (x *ExportRequest) Reset() {
 	*x = ExportRequest{}
-	mi := &file_weft_v1_config_proto_msgTypes[5]
+	mi := &file_weft_v1_config_proto_msgTypes[8]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -382,7 +543,7 @@ func (x *ExportRequest) String() string {
 func (*ExportRequest) ProtoMessage() {}
 
 func (x *ExportRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_weft_v1_config_proto_msgTypes[5]
+	mi := &file_weft_v1_config_proto_msgTypes[8]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -395,7 +556,7 @@ func (x *ExportRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use ExportRequest.ProtoReflect.Descriptor instead.
 func (*ExportRequest) Descriptor() ([]byte, []int) {
-	return file_weft_v1_config_proto_rawDescGZIP(), []int{5}
+	return file_weft_v1_config_proto_rawDescGZIP(), []int{8}
 }
 
 type ExportResponse struct {
@@ -407,7 +568,7 @@ type ExportResponse struct {
 
 func (x *ExportResponse) Reset() {
 	*x = ExportResponse{}
-	mi := &file_weft_v1_config_proto_msgTypes[6]
+	mi := &file_weft_v1_config_proto_msgTypes[9]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -419,7 +580,7 @@ func (x *ExportResponse) String() string {
 func (*ExportResponse) ProtoMessage() {}
 
 func (x *ExportResponse) ProtoReflect() protoreflect.Message {
-	mi := &file_weft_v1_config_proto_msgTypes[6]
+	mi := &file_weft_v1_config_proto_msgTypes[9]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -432,12 +593,101 @@ func (x *ExportResponse) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use ExportResponse.ProtoReflect.Descriptor instead.
 func (*ExportResponse) Descriptor() ([]byte, []int) {
-	return file_weft_v1_config_proto_rawDescGZIP(), []int{6}
+	return file_weft_v1_config_proto_rawDescGZIP(), []int{9}
 }
 
 func (x *ExportResponse) GetConfig() *Config {
 	if x != nil {
 		return x.Config
+	}
+	return nil
+}
+
+type ExportStreamRequest struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *ExportStreamRequest) Reset() {
+	*x = ExportStreamRequest{}
+	mi := &file_weft_v1_config_proto_msgTypes[10]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *ExportStreamRequest) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*ExportStreamRequest) ProtoMessage() {}
+
+func (x *ExportStreamRequest) ProtoReflect() protoreflect.Message {
+	mi := &file_weft_v1_config_proto_msgTypes[10]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use ExportStreamRequest.ProtoReflect.Descriptor instead.
+func (*ExportStreamRequest) Descriptor() ([]byte, []int) {
+	return file_weft_v1_config_proto_rawDescGZIP(), []int{10}
+}
+
+type ExportStreamResponse struct {
+	state protoimpl.MessageState `protogen:"open.v1"`
+	// The first part has all but the ports. The others have those, by name.
+	Config        *Config   `protobuf:"bytes,1,opt,name=config,proto3" json:"config,omitempty"`
+	Progress      *Progress `protobuf:"bytes,2,opt,name=progress,proto3" json:"progress,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *ExportStreamResponse) Reset() {
+	*x = ExportStreamResponse{}
+	mi := &file_weft_v1_config_proto_msgTypes[11]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *ExportStreamResponse) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*ExportStreamResponse) ProtoMessage() {}
+
+func (x *ExportStreamResponse) ProtoReflect() protoreflect.Message {
+	mi := &file_weft_v1_config_proto_msgTypes[11]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use ExportStreamResponse.ProtoReflect.Descriptor instead.
+func (*ExportStreamResponse) Descriptor() ([]byte, []int) {
+	return file_weft_v1_config_proto_rawDescGZIP(), []int{11}
+}
+
+func (x *ExportStreamResponse) GetConfig() *Config {
+	if x != nil {
+		return x.Config
+	}
+	return nil
+}
+
+func (x *ExportStreamResponse) GetProgress() *Progress {
+	if x != nil {
+		return x.Progress
 	}
 	return nil
 }
@@ -454,7 +704,7 @@ type WaitRequest struct {
 
 func (x *WaitRequest) Reset() {
 	*x = WaitRequest{}
-	mi := &file_weft_v1_config_proto_msgTypes[7]
+	mi := &file_weft_v1_config_proto_msgTypes[12]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -466,7 +716,7 @@ func (x *WaitRequest) String() string {
 func (*WaitRequest) ProtoMessage() {}
 
 func (x *WaitRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_weft_v1_config_proto_msgTypes[7]
+	mi := &file_weft_v1_config_proto_msgTypes[12]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -479,7 +729,7 @@ func (x *WaitRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use WaitRequest.ProtoReflect.Descriptor instead.
 func (*WaitRequest) Descriptor() ([]byte, []int) {
-	return file_weft_v1_config_proto_rawDescGZIP(), []int{7}
+	return file_weft_v1_config_proto_rawDescGZIP(), []int{12}
 }
 
 func (x *WaitRequest) GetRevision() int64 {
@@ -513,7 +763,7 @@ type WaitResponse struct {
 
 func (x *WaitResponse) Reset() {
 	*x = WaitResponse{}
-	mi := &file_weft_v1_config_proto_msgTypes[8]
+	mi := &file_weft_v1_config_proto_msgTypes[13]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -525,7 +775,7 @@ func (x *WaitResponse) String() string {
 func (*WaitResponse) ProtoMessage() {}
 
 func (x *WaitResponse) ProtoReflect() protoreflect.Message {
-	mi := &file_weft_v1_config_proto_msgTypes[8]
+	mi := &file_weft_v1_config_proto_msgTypes[13]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -538,7 +788,7 @@ func (x *WaitResponse) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use WaitResponse.ProtoReflect.Descriptor instead.
 func (*WaitResponse) Descriptor() ([]byte, []int) {
-	return file_weft_v1_config_proto_rawDescGZIP(), []int{8}
+	return file_weft_v1_config_proto_rawDescGZIP(), []int{13}
 }
 
 func (x *WaitResponse) GetPendingHosts() []string {
@@ -549,17 +799,21 @@ func (x *WaitResponse) GetPendingHosts() []string {
 }
 
 // In each List request, path names one object or what contains several, and
-// must exist. Empty, it stands for everything.
+// must exist. Empty, it stands for everything. Objects come by name, at most
+// page_size of them; with 0, all. If there are more, next_page_token is set: give
+// it as page_token, with the same path, to any server.
 type ListTenantsRequest struct {
 	state         protoimpl.MessageState `protogen:"open.v1"`
 	Path          string                 `protobuf:"bytes,1,opt,name=path,proto3" json:"path,omitempty"`
+	PageSize      uint32                 `protobuf:"varint,2,opt,name=page_size,json=pageSize,proto3" json:"page_size,omitempty"`
+	PageToken     string                 `protobuf:"bytes,3,opt,name=page_token,json=pageToken,proto3" json:"page_token,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
 
 func (x *ListTenantsRequest) Reset() {
 	*x = ListTenantsRequest{}
-	mi := &file_weft_v1_config_proto_msgTypes[9]
+	mi := &file_weft_v1_config_proto_msgTypes[14]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -571,7 +825,7 @@ func (x *ListTenantsRequest) String() string {
 func (*ListTenantsRequest) ProtoMessage() {}
 
 func (x *ListTenantsRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_weft_v1_config_proto_msgTypes[9]
+	mi := &file_weft_v1_config_proto_msgTypes[14]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -584,7 +838,7 @@ func (x *ListTenantsRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use ListTenantsRequest.ProtoReflect.Descriptor instead.
 func (*ListTenantsRequest) Descriptor() ([]byte, []int) {
-	return file_weft_v1_config_proto_rawDescGZIP(), []int{9}
+	return file_weft_v1_config_proto_rawDescGZIP(), []int{14}
 }
 
 func (x *ListTenantsRequest) GetPath() string {
@@ -594,16 +848,31 @@ func (x *ListTenantsRequest) GetPath() string {
 	return ""
 }
 
+func (x *ListTenantsRequest) GetPageSize() uint32 {
+	if x != nil {
+		return x.PageSize
+	}
+	return 0
+}
+
+func (x *ListTenantsRequest) GetPageToken() string {
+	if x != nil {
+		return x.PageToken
+	}
+	return ""
+}
+
 type ListTenantsResponse struct {
 	state         protoimpl.MessageState `protogen:"open.v1"`
 	Tenants       []*Tenant              `protobuf:"bytes,1,rep,name=tenants,proto3" json:"tenants,omitempty"`
+	NextPageToken string                 `protobuf:"bytes,2,opt,name=next_page_token,json=nextPageToken,proto3" json:"next_page_token,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
 
 func (x *ListTenantsResponse) Reset() {
 	*x = ListTenantsResponse{}
-	mi := &file_weft_v1_config_proto_msgTypes[10]
+	mi := &file_weft_v1_config_proto_msgTypes[15]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -615,7 +884,7 @@ func (x *ListTenantsResponse) String() string {
 func (*ListTenantsResponse) ProtoMessage() {}
 
 func (x *ListTenantsResponse) ProtoReflect() protoreflect.Message {
-	mi := &file_weft_v1_config_proto_msgTypes[10]
+	mi := &file_weft_v1_config_proto_msgTypes[15]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -628,7 +897,7 @@ func (x *ListTenantsResponse) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use ListTenantsResponse.ProtoReflect.Descriptor instead.
 func (*ListTenantsResponse) Descriptor() ([]byte, []int) {
-	return file_weft_v1_config_proto_rawDescGZIP(), []int{10}
+	return file_weft_v1_config_proto_rawDescGZIP(), []int{15}
 }
 
 func (x *ListTenantsResponse) GetTenants() []*Tenant {
@@ -636,6 +905,13 @@ func (x *ListTenantsResponse) GetTenants() []*Tenant {
 		return x.Tenants
 	}
 	return nil
+}
+
+func (x *ListTenantsResponse) GetNextPageToken() string {
+	if x != nil {
+		return x.NextPageToken
+	}
+	return ""
 }
 
 type CreateTenantRequest struct {
@@ -647,7 +923,7 @@ type CreateTenantRequest struct {
 
 func (x *CreateTenantRequest) Reset() {
 	*x = CreateTenantRequest{}
-	mi := &file_weft_v1_config_proto_msgTypes[11]
+	mi := &file_weft_v1_config_proto_msgTypes[16]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -659,7 +935,7 @@ func (x *CreateTenantRequest) String() string {
 func (*CreateTenantRequest) ProtoMessage() {}
 
 func (x *CreateTenantRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_weft_v1_config_proto_msgTypes[11]
+	mi := &file_weft_v1_config_proto_msgTypes[16]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -672,7 +948,7 @@ func (x *CreateTenantRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use CreateTenantRequest.ProtoReflect.Descriptor instead.
 func (*CreateTenantRequest) Descriptor() ([]byte, []int) {
-	return file_weft_v1_config_proto_rawDescGZIP(), []int{11}
+	return file_weft_v1_config_proto_rawDescGZIP(), []int{16}
 }
 
 func (x *CreateTenantRequest) GetTenant() *Tenant {
@@ -691,7 +967,7 @@ type CreateTenantResponse struct {
 
 func (x *CreateTenantResponse) Reset() {
 	*x = CreateTenantResponse{}
-	mi := &file_weft_v1_config_proto_msgTypes[12]
+	mi := &file_weft_v1_config_proto_msgTypes[17]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -703,7 +979,7 @@ func (x *CreateTenantResponse) String() string {
 func (*CreateTenantResponse) ProtoMessage() {}
 
 func (x *CreateTenantResponse) ProtoReflect() protoreflect.Message {
-	mi := &file_weft_v1_config_proto_msgTypes[12]
+	mi := &file_weft_v1_config_proto_msgTypes[17]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -716,7 +992,7 @@ func (x *CreateTenantResponse) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use CreateTenantResponse.ProtoReflect.Descriptor instead.
 func (*CreateTenantResponse) Descriptor() ([]byte, []int) {
-	return file_weft_v1_config_proto_rawDescGZIP(), []int{12}
+	return file_weft_v1_config_proto_rawDescGZIP(), []int{17}
 }
 
 func (x *CreateTenantResponse) GetTenant() *Tenant {
@@ -737,7 +1013,7 @@ type SetTenantRequest struct {
 
 func (x *SetTenantRequest) Reset() {
 	*x = SetTenantRequest{}
-	mi := &file_weft_v1_config_proto_msgTypes[13]
+	mi := &file_weft_v1_config_proto_msgTypes[18]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -749,7 +1025,7 @@ func (x *SetTenantRequest) String() string {
 func (*SetTenantRequest) ProtoMessage() {}
 
 func (x *SetTenantRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_weft_v1_config_proto_msgTypes[13]
+	mi := &file_weft_v1_config_proto_msgTypes[18]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -762,7 +1038,7 @@ func (x *SetTenantRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use SetTenantRequest.ProtoReflect.Descriptor instead.
 func (*SetTenantRequest) Descriptor() ([]byte, []int) {
-	return file_weft_v1_config_proto_rawDescGZIP(), []int{13}
+	return file_weft_v1_config_proto_rawDescGZIP(), []int{18}
 }
 
 func (x *SetTenantRequest) GetTenant() *Tenant {
@@ -788,7 +1064,7 @@ type SetTenantResponse struct {
 
 func (x *SetTenantResponse) Reset() {
 	*x = SetTenantResponse{}
-	mi := &file_weft_v1_config_proto_msgTypes[14]
+	mi := &file_weft_v1_config_proto_msgTypes[19]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -800,7 +1076,7 @@ func (x *SetTenantResponse) String() string {
 func (*SetTenantResponse) ProtoMessage() {}
 
 func (x *SetTenantResponse) ProtoReflect() protoreflect.Message {
-	mi := &file_weft_v1_config_proto_msgTypes[14]
+	mi := &file_weft_v1_config_proto_msgTypes[19]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -813,7 +1089,7 @@ func (x *SetTenantResponse) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use SetTenantResponse.ProtoReflect.Descriptor instead.
 func (*SetTenantResponse) Descriptor() ([]byte, []int) {
-	return file_weft_v1_config_proto_rawDescGZIP(), []int{14}
+	return file_weft_v1_config_proto_rawDescGZIP(), []int{19}
 }
 
 func (x *SetTenantResponse) GetTenant() *Tenant {
@@ -826,13 +1102,14 @@ func (x *SetTenantResponse) GetTenant() *Tenant {
 type DeleteTenantRequest struct {
 	state         protoimpl.MessageState `protogen:"open.v1"`
 	Name          string                 `protobuf:"bytes,1,opt,name=name,proto3" json:"name,omitempty"`
+	Version       int64                  `protobuf:"varint,2,opt,name=version,proto3" json:"version,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
 
 func (x *DeleteTenantRequest) Reset() {
 	*x = DeleteTenantRequest{}
-	mi := &file_weft_v1_config_proto_msgTypes[15]
+	mi := &file_weft_v1_config_proto_msgTypes[20]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -844,7 +1121,7 @@ func (x *DeleteTenantRequest) String() string {
 func (*DeleteTenantRequest) ProtoMessage() {}
 
 func (x *DeleteTenantRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_weft_v1_config_proto_msgTypes[15]
+	mi := &file_weft_v1_config_proto_msgTypes[20]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -857,7 +1134,7 @@ func (x *DeleteTenantRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use DeleteTenantRequest.ProtoReflect.Descriptor instead.
 func (*DeleteTenantRequest) Descriptor() ([]byte, []int) {
-	return file_weft_v1_config_proto_rawDescGZIP(), []int{15}
+	return file_weft_v1_config_proto_rawDescGZIP(), []int{20}
 }
 
 func (x *DeleteTenantRequest) GetName() string {
@@ -865,6 +1142,13 @@ func (x *DeleteTenantRequest) GetName() string {
 		return x.Name
 	}
 	return ""
+}
+
+func (x *DeleteTenantRequest) GetVersion() int64 {
+	if x != nil {
+		return x.Version
+	}
+	return 0
 }
 
 type DeleteTenantResponse struct {
@@ -875,7 +1159,7 @@ type DeleteTenantResponse struct {
 
 func (x *DeleteTenantResponse) Reset() {
 	*x = DeleteTenantResponse{}
-	mi := &file_weft_v1_config_proto_msgTypes[16]
+	mi := &file_weft_v1_config_proto_msgTypes[21]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -887,7 +1171,7 @@ func (x *DeleteTenantResponse) String() string {
 func (*DeleteTenantResponse) ProtoMessage() {}
 
 func (x *DeleteTenantResponse) ProtoReflect() protoreflect.Message {
-	mi := &file_weft_v1_config_proto_msgTypes[16]
+	mi := &file_weft_v1_config_proto_msgTypes[21]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -900,19 +1184,21 @@ func (x *DeleteTenantResponse) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use DeleteTenantResponse.ProtoReflect.Descriptor instead.
 func (*DeleteTenantResponse) Descriptor() ([]byte, []int) {
-	return file_weft_v1_config_proto_rawDescGZIP(), []int{16}
+	return file_weft_v1_config_proto_rawDescGZIP(), []int{21}
 }
 
 type ListNetworksRequest struct {
 	state         protoimpl.MessageState `protogen:"open.v1"`
 	Path          string                 `protobuf:"bytes,1,opt,name=path,proto3" json:"path,omitempty"`
+	PageSize      uint32                 `protobuf:"varint,2,opt,name=page_size,json=pageSize,proto3" json:"page_size,omitempty"`
+	PageToken     string                 `protobuf:"bytes,3,opt,name=page_token,json=pageToken,proto3" json:"page_token,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
 
 func (x *ListNetworksRequest) Reset() {
 	*x = ListNetworksRequest{}
-	mi := &file_weft_v1_config_proto_msgTypes[17]
+	mi := &file_weft_v1_config_proto_msgTypes[22]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -924,7 +1210,7 @@ func (x *ListNetworksRequest) String() string {
 func (*ListNetworksRequest) ProtoMessage() {}
 
 func (x *ListNetworksRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_weft_v1_config_proto_msgTypes[17]
+	mi := &file_weft_v1_config_proto_msgTypes[22]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -937,7 +1223,7 @@ func (x *ListNetworksRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use ListNetworksRequest.ProtoReflect.Descriptor instead.
 func (*ListNetworksRequest) Descriptor() ([]byte, []int) {
-	return file_weft_v1_config_proto_rawDescGZIP(), []int{17}
+	return file_weft_v1_config_proto_rawDescGZIP(), []int{22}
 }
 
 func (x *ListNetworksRequest) GetPath() string {
@@ -947,16 +1233,31 @@ func (x *ListNetworksRequest) GetPath() string {
 	return ""
 }
 
+func (x *ListNetworksRequest) GetPageSize() uint32 {
+	if x != nil {
+		return x.PageSize
+	}
+	return 0
+}
+
+func (x *ListNetworksRequest) GetPageToken() string {
+	if x != nil {
+		return x.PageToken
+	}
+	return ""
+}
+
 type ListNetworksResponse struct {
 	state         protoimpl.MessageState `protogen:"open.v1"`
 	Networks      []*Network             `protobuf:"bytes,1,rep,name=networks,proto3" json:"networks,omitempty"`
+	NextPageToken string                 `protobuf:"bytes,2,opt,name=next_page_token,json=nextPageToken,proto3" json:"next_page_token,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
 
 func (x *ListNetworksResponse) Reset() {
 	*x = ListNetworksResponse{}
-	mi := &file_weft_v1_config_proto_msgTypes[18]
+	mi := &file_weft_v1_config_proto_msgTypes[23]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -968,7 +1269,7 @@ func (x *ListNetworksResponse) String() string {
 func (*ListNetworksResponse) ProtoMessage() {}
 
 func (x *ListNetworksResponse) ProtoReflect() protoreflect.Message {
-	mi := &file_weft_v1_config_proto_msgTypes[18]
+	mi := &file_weft_v1_config_proto_msgTypes[23]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -981,7 +1282,7 @@ func (x *ListNetworksResponse) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use ListNetworksResponse.ProtoReflect.Descriptor instead.
 func (*ListNetworksResponse) Descriptor() ([]byte, []int) {
-	return file_weft_v1_config_proto_rawDescGZIP(), []int{18}
+	return file_weft_v1_config_proto_rawDescGZIP(), []int{23}
 }
 
 func (x *ListNetworksResponse) GetNetworks() []*Network {
@@ -989,6 +1290,13 @@ func (x *ListNetworksResponse) GetNetworks() []*Network {
 		return x.Networks
 	}
 	return nil
+}
+
+func (x *ListNetworksResponse) GetNextPageToken() string {
+	if x != nil {
+		return x.NextPageToken
+	}
+	return ""
 }
 
 type CreateNetworkRequest struct {
@@ -1004,7 +1312,7 @@ type CreateNetworkRequest struct {
 
 func (x *CreateNetworkRequest) Reset() {
 	*x = CreateNetworkRequest{}
-	mi := &file_weft_v1_config_proto_msgTypes[19]
+	mi := &file_weft_v1_config_proto_msgTypes[24]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1016,7 +1324,7 @@ func (x *CreateNetworkRequest) String() string {
 func (*CreateNetworkRequest) ProtoMessage() {}
 
 func (x *CreateNetworkRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_weft_v1_config_proto_msgTypes[19]
+	mi := &file_weft_v1_config_proto_msgTypes[24]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1029,7 +1337,7 @@ func (x *CreateNetworkRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use CreateNetworkRequest.ProtoReflect.Descriptor instead.
 func (*CreateNetworkRequest) Descriptor() ([]byte, []int) {
-	return file_weft_v1_config_proto_rawDescGZIP(), []int{19}
+	return file_weft_v1_config_proto_rawDescGZIP(), []int{24}
 }
 
 func (x *CreateNetworkRequest) GetNetwork() *Network {
@@ -1064,7 +1372,7 @@ type CreateNetworkResponse struct {
 
 func (x *CreateNetworkResponse) Reset() {
 	*x = CreateNetworkResponse{}
-	mi := &file_weft_v1_config_proto_msgTypes[20]
+	mi := &file_weft_v1_config_proto_msgTypes[25]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1076,7 +1384,7 @@ func (x *CreateNetworkResponse) String() string {
 func (*CreateNetworkResponse) ProtoMessage() {}
 
 func (x *CreateNetworkResponse) ProtoReflect() protoreflect.Message {
-	mi := &file_weft_v1_config_proto_msgTypes[20]
+	mi := &file_weft_v1_config_proto_msgTypes[25]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1089,7 +1397,7 @@ func (x *CreateNetworkResponse) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use CreateNetworkResponse.ProtoReflect.Descriptor instead.
 func (*CreateNetworkResponse) Descriptor() ([]byte, []int) {
-	return file_weft_v1_config_proto_rawDescGZIP(), []int{20}
+	return file_weft_v1_config_proto_rawDescGZIP(), []int{25}
 }
 
 func (x *CreateNetworkResponse) GetNetwork() *Network {
@@ -1117,7 +1425,7 @@ type SetNetworkRequest struct {
 
 func (x *SetNetworkRequest) Reset() {
 	*x = SetNetworkRequest{}
-	mi := &file_weft_v1_config_proto_msgTypes[21]
+	mi := &file_weft_v1_config_proto_msgTypes[26]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1129,7 +1437,7 @@ func (x *SetNetworkRequest) String() string {
 func (*SetNetworkRequest) ProtoMessage() {}
 
 func (x *SetNetworkRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_weft_v1_config_proto_msgTypes[21]
+	mi := &file_weft_v1_config_proto_msgTypes[26]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1142,7 +1450,7 @@ func (x *SetNetworkRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use SetNetworkRequest.ProtoReflect.Descriptor instead.
 func (*SetNetworkRequest) Descriptor() ([]byte, []int) {
-	return file_weft_v1_config_proto_rawDescGZIP(), []int{21}
+	return file_weft_v1_config_proto_rawDescGZIP(), []int{26}
 }
 
 func (x *SetNetworkRequest) GetNetwork() *Network {
@@ -1168,7 +1476,7 @@ type SetNetworkResponse struct {
 
 func (x *SetNetworkResponse) Reset() {
 	*x = SetNetworkResponse{}
-	mi := &file_weft_v1_config_proto_msgTypes[22]
+	mi := &file_weft_v1_config_proto_msgTypes[27]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1180,7 +1488,7 @@ func (x *SetNetworkResponse) String() string {
 func (*SetNetworkResponse) ProtoMessage() {}
 
 func (x *SetNetworkResponse) ProtoReflect() protoreflect.Message {
-	mi := &file_weft_v1_config_proto_msgTypes[22]
+	mi := &file_weft_v1_config_proto_msgTypes[27]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1193,7 +1501,7 @@ func (x *SetNetworkResponse) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use SetNetworkResponse.ProtoReflect.Descriptor instead.
 func (*SetNetworkResponse) Descriptor() ([]byte, []int) {
-	return file_weft_v1_config_proto_rawDescGZIP(), []int{22}
+	return file_weft_v1_config_proto_rawDescGZIP(), []int{27}
 }
 
 func (x *SetNetworkResponse) GetNetwork() *Network {
@@ -1206,13 +1514,14 @@ func (x *SetNetworkResponse) GetNetwork() *Network {
 type DeleteNetworkRequest struct {
 	state         protoimpl.MessageState `protogen:"open.v1"`
 	Name          string                 `protobuf:"bytes,1,opt,name=name,proto3" json:"name,omitempty"`
+	Version       int64                  `protobuf:"varint,2,opt,name=version,proto3" json:"version,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
 
 func (x *DeleteNetworkRequest) Reset() {
 	*x = DeleteNetworkRequest{}
-	mi := &file_weft_v1_config_proto_msgTypes[23]
+	mi := &file_weft_v1_config_proto_msgTypes[28]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1224,7 +1533,7 @@ func (x *DeleteNetworkRequest) String() string {
 func (*DeleteNetworkRequest) ProtoMessage() {}
 
 func (x *DeleteNetworkRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_weft_v1_config_proto_msgTypes[23]
+	mi := &file_weft_v1_config_proto_msgTypes[28]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1237,7 +1546,7 @@ func (x *DeleteNetworkRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use DeleteNetworkRequest.ProtoReflect.Descriptor instead.
 func (*DeleteNetworkRequest) Descriptor() ([]byte, []int) {
-	return file_weft_v1_config_proto_rawDescGZIP(), []int{23}
+	return file_weft_v1_config_proto_rawDescGZIP(), []int{28}
 }
 
 func (x *DeleteNetworkRequest) GetName() string {
@@ -1245,6 +1554,13 @@ func (x *DeleteNetworkRequest) GetName() string {
 		return x.Name
 	}
 	return ""
+}
+
+func (x *DeleteNetworkRequest) GetVersion() int64 {
+	if x != nil {
+		return x.Version
+	}
+	return 0
 }
 
 type DeleteNetworkResponse struct {
@@ -1255,7 +1571,7 @@ type DeleteNetworkResponse struct {
 
 func (x *DeleteNetworkResponse) Reset() {
 	*x = DeleteNetworkResponse{}
-	mi := &file_weft_v1_config_proto_msgTypes[24]
+	mi := &file_weft_v1_config_proto_msgTypes[29]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1267,7 +1583,7 @@ func (x *DeleteNetworkResponse) String() string {
 func (*DeleteNetworkResponse) ProtoMessage() {}
 
 func (x *DeleteNetworkResponse) ProtoReflect() protoreflect.Message {
-	mi := &file_weft_v1_config_proto_msgTypes[24]
+	mi := &file_weft_v1_config_proto_msgTypes[29]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1280,19 +1596,21 @@ func (x *DeleteNetworkResponse) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use DeleteNetworkResponse.ProtoReflect.Descriptor instead.
 func (*DeleteNetworkResponse) Descriptor() ([]byte, []int) {
-	return file_weft_v1_config_proto_rawDescGZIP(), []int{24}
+	return file_weft_v1_config_proto_rawDescGZIP(), []int{29}
 }
 
 type ListPortsRequest struct {
 	state         protoimpl.MessageState `protogen:"open.v1"`
 	Path          string                 `protobuf:"bytes,1,opt,name=path,proto3" json:"path,omitempty"`
+	PageSize      uint32                 `protobuf:"varint,2,opt,name=page_size,json=pageSize,proto3" json:"page_size,omitempty"`
+	PageToken     string                 `protobuf:"bytes,3,opt,name=page_token,json=pageToken,proto3" json:"page_token,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
 
 func (x *ListPortsRequest) Reset() {
 	*x = ListPortsRequest{}
-	mi := &file_weft_v1_config_proto_msgTypes[25]
+	mi := &file_weft_v1_config_proto_msgTypes[30]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1304,7 +1622,7 @@ func (x *ListPortsRequest) String() string {
 func (*ListPortsRequest) ProtoMessage() {}
 
 func (x *ListPortsRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_weft_v1_config_proto_msgTypes[25]
+	mi := &file_weft_v1_config_proto_msgTypes[30]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1317,7 +1635,7 @@ func (x *ListPortsRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use ListPortsRequest.ProtoReflect.Descriptor instead.
 func (*ListPortsRequest) Descriptor() ([]byte, []int) {
-	return file_weft_v1_config_proto_rawDescGZIP(), []int{25}
+	return file_weft_v1_config_proto_rawDescGZIP(), []int{30}
 }
 
 func (x *ListPortsRequest) GetPath() string {
@@ -1327,16 +1645,31 @@ func (x *ListPortsRequest) GetPath() string {
 	return ""
 }
 
+func (x *ListPortsRequest) GetPageSize() uint32 {
+	if x != nil {
+		return x.PageSize
+	}
+	return 0
+}
+
+func (x *ListPortsRequest) GetPageToken() string {
+	if x != nil {
+		return x.PageToken
+	}
+	return ""
+}
+
 type ListPortsResponse struct {
 	state         protoimpl.MessageState `protogen:"open.v1"`
 	Ports         []*Port                `protobuf:"bytes,1,rep,name=ports,proto3" json:"ports,omitempty"`
+	NextPageToken string                 `protobuf:"bytes,2,opt,name=next_page_token,json=nextPageToken,proto3" json:"next_page_token,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
 
 func (x *ListPortsResponse) Reset() {
 	*x = ListPortsResponse{}
-	mi := &file_weft_v1_config_proto_msgTypes[26]
+	mi := &file_weft_v1_config_proto_msgTypes[31]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1348,7 +1681,7 @@ func (x *ListPortsResponse) String() string {
 func (*ListPortsResponse) ProtoMessage() {}
 
 func (x *ListPortsResponse) ProtoReflect() protoreflect.Message {
-	mi := &file_weft_v1_config_proto_msgTypes[26]
+	mi := &file_weft_v1_config_proto_msgTypes[31]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1361,7 +1694,7 @@ func (x *ListPortsResponse) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use ListPortsResponse.ProtoReflect.Descriptor instead.
 func (*ListPortsResponse) Descriptor() ([]byte, []int) {
-	return file_weft_v1_config_proto_rawDescGZIP(), []int{26}
+	return file_weft_v1_config_proto_rawDescGZIP(), []int{31}
 }
 
 func (x *ListPortsResponse) GetPorts() []*Port {
@@ -1369,6 +1702,13 @@ func (x *ListPortsResponse) GetPorts() []*Port {
 		return x.Ports
 	}
 	return nil
+}
+
+func (x *ListPortsResponse) GetNextPageToken() string {
+	if x != nil {
+		return x.NextPageToken
+	}
+	return ""
 }
 
 type CreatePortRequest struct {
@@ -1380,7 +1720,7 @@ type CreatePortRequest struct {
 
 func (x *CreatePortRequest) Reset() {
 	*x = CreatePortRequest{}
-	mi := &file_weft_v1_config_proto_msgTypes[27]
+	mi := &file_weft_v1_config_proto_msgTypes[32]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1392,7 +1732,7 @@ func (x *CreatePortRequest) String() string {
 func (*CreatePortRequest) ProtoMessage() {}
 
 func (x *CreatePortRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_weft_v1_config_proto_msgTypes[27]
+	mi := &file_weft_v1_config_proto_msgTypes[32]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1405,7 +1745,7 @@ func (x *CreatePortRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use CreatePortRequest.ProtoReflect.Descriptor instead.
 func (*CreatePortRequest) Descriptor() ([]byte, []int) {
-	return file_weft_v1_config_proto_rawDescGZIP(), []int{27}
+	return file_weft_v1_config_proto_rawDescGZIP(), []int{32}
 }
 
 func (x *CreatePortRequest) GetPort() *Port {
@@ -1424,7 +1764,7 @@ type CreatePortResponse struct {
 
 func (x *CreatePortResponse) Reset() {
 	*x = CreatePortResponse{}
-	mi := &file_weft_v1_config_proto_msgTypes[28]
+	mi := &file_weft_v1_config_proto_msgTypes[33]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1436,7 +1776,7 @@ func (x *CreatePortResponse) String() string {
 func (*CreatePortResponse) ProtoMessage() {}
 
 func (x *CreatePortResponse) ProtoReflect() protoreflect.Message {
-	mi := &file_weft_v1_config_proto_msgTypes[28]
+	mi := &file_weft_v1_config_proto_msgTypes[33]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1449,7 +1789,7 @@ func (x *CreatePortResponse) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use CreatePortResponse.ProtoReflect.Descriptor instead.
 func (*CreatePortResponse) Descriptor() ([]byte, []int) {
-	return file_weft_v1_config_proto_rawDescGZIP(), []int{28}
+	return file_weft_v1_config_proto_rawDescGZIP(), []int{33}
 }
 
 func (x *CreatePortResponse) GetPort() *Port {
@@ -1470,7 +1810,7 @@ type SetPortRequest struct {
 
 func (x *SetPortRequest) Reset() {
 	*x = SetPortRequest{}
-	mi := &file_weft_v1_config_proto_msgTypes[29]
+	mi := &file_weft_v1_config_proto_msgTypes[34]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1482,7 +1822,7 @@ func (x *SetPortRequest) String() string {
 func (*SetPortRequest) ProtoMessage() {}
 
 func (x *SetPortRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_weft_v1_config_proto_msgTypes[29]
+	mi := &file_weft_v1_config_proto_msgTypes[34]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1495,7 +1835,7 @@ func (x *SetPortRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use SetPortRequest.ProtoReflect.Descriptor instead.
 func (*SetPortRequest) Descriptor() ([]byte, []int) {
-	return file_weft_v1_config_proto_rawDescGZIP(), []int{29}
+	return file_weft_v1_config_proto_rawDescGZIP(), []int{34}
 }
 
 func (x *SetPortRequest) GetPort() *Port {
@@ -1521,7 +1861,7 @@ type SetPortResponse struct {
 
 func (x *SetPortResponse) Reset() {
 	*x = SetPortResponse{}
-	mi := &file_weft_v1_config_proto_msgTypes[30]
+	mi := &file_weft_v1_config_proto_msgTypes[35]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1533,7 +1873,7 @@ func (x *SetPortResponse) String() string {
 func (*SetPortResponse) ProtoMessage() {}
 
 func (x *SetPortResponse) ProtoReflect() protoreflect.Message {
-	mi := &file_weft_v1_config_proto_msgTypes[30]
+	mi := &file_weft_v1_config_proto_msgTypes[35]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1546,7 +1886,7 @@ func (x *SetPortResponse) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use SetPortResponse.ProtoReflect.Descriptor instead.
 func (*SetPortResponse) Descriptor() ([]byte, []int) {
-	return file_weft_v1_config_proto_rawDescGZIP(), []int{30}
+	return file_weft_v1_config_proto_rawDescGZIP(), []int{35}
 }
 
 func (x *SetPortResponse) GetPort() *Port {
@@ -1559,13 +1899,14 @@ func (x *SetPortResponse) GetPort() *Port {
 type DeletePortRequest struct {
 	state         protoimpl.MessageState `protogen:"open.v1"`
 	Name          string                 `protobuf:"bytes,1,opt,name=name,proto3" json:"name,omitempty"`
+	Version       int64                  `protobuf:"varint,2,opt,name=version,proto3" json:"version,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
 
 func (x *DeletePortRequest) Reset() {
 	*x = DeletePortRequest{}
-	mi := &file_weft_v1_config_proto_msgTypes[31]
+	mi := &file_weft_v1_config_proto_msgTypes[36]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1577,7 +1918,7 @@ func (x *DeletePortRequest) String() string {
 func (*DeletePortRequest) ProtoMessage() {}
 
 func (x *DeletePortRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_weft_v1_config_proto_msgTypes[31]
+	mi := &file_weft_v1_config_proto_msgTypes[36]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1590,7 +1931,7 @@ func (x *DeletePortRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use DeletePortRequest.ProtoReflect.Descriptor instead.
 func (*DeletePortRequest) Descriptor() ([]byte, []int) {
-	return file_weft_v1_config_proto_rawDescGZIP(), []int{31}
+	return file_weft_v1_config_proto_rawDescGZIP(), []int{36}
 }
 
 func (x *DeletePortRequest) GetName() string {
@@ -1598,6 +1939,13 @@ func (x *DeletePortRequest) GetName() string {
 		return x.Name
 	}
 	return ""
+}
+
+func (x *DeletePortRequest) GetVersion() int64 {
+	if x != nil {
+		return x.Version
+	}
+	return 0
 }
 
 type DeletePortResponse struct {
@@ -1608,7 +1956,7 @@ type DeletePortResponse struct {
 
 func (x *DeletePortResponse) Reset() {
 	*x = DeletePortResponse{}
-	mi := &file_weft_v1_config_proto_msgTypes[32]
+	mi := &file_weft_v1_config_proto_msgTypes[37]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1620,7 +1968,7 @@ func (x *DeletePortResponse) String() string {
 func (*DeletePortResponse) ProtoMessage() {}
 
 func (x *DeletePortResponse) ProtoReflect() protoreflect.Message {
-	mi := &file_weft_v1_config_proto_msgTypes[32]
+	mi := &file_weft_v1_config_proto_msgTypes[37]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1633,7 +1981,7 @@ func (x *DeletePortResponse) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use DeletePortResponse.ProtoReflect.Descriptor instead.
 func (*DeletePortResponse) Descriptor() ([]byte, []int) {
-	return file_weft_v1_config_proto_rawDescGZIP(), []int{32}
+	return file_weft_v1_config_proto_rawDescGZIP(), []int{37}
 }
 
 type ReleasePortRequest struct {
@@ -1645,7 +1993,7 @@ type ReleasePortRequest struct {
 
 func (x *ReleasePortRequest) Reset() {
 	*x = ReleasePortRequest{}
-	mi := &file_weft_v1_config_proto_msgTypes[33]
+	mi := &file_weft_v1_config_proto_msgTypes[38]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1657,7 +2005,7 @@ func (x *ReleasePortRequest) String() string {
 func (*ReleasePortRequest) ProtoMessage() {}
 
 func (x *ReleasePortRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_weft_v1_config_proto_msgTypes[33]
+	mi := &file_weft_v1_config_proto_msgTypes[38]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1670,7 +2018,7 @@ func (x *ReleasePortRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use ReleasePortRequest.ProtoReflect.Descriptor instead.
 func (*ReleasePortRequest) Descriptor() ([]byte, []int) {
-	return file_weft_v1_config_proto_rawDescGZIP(), []int{33}
+	return file_weft_v1_config_proto_rawDescGZIP(), []int{38}
 }
 
 func (x *ReleasePortRequest) GetName() string {
@@ -1689,7 +2037,7 @@ type ReleasePortResponse struct {
 
 func (x *ReleasePortResponse) Reset() {
 	*x = ReleasePortResponse{}
-	mi := &file_weft_v1_config_proto_msgTypes[34]
+	mi := &file_weft_v1_config_proto_msgTypes[39]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1701,7 +2049,7 @@ func (x *ReleasePortResponse) String() string {
 func (*ReleasePortResponse) ProtoMessage() {}
 
 func (x *ReleasePortResponse) ProtoReflect() protoreflect.Message {
-	mi := &file_weft_v1_config_proto_msgTypes[34]
+	mi := &file_weft_v1_config_proto_msgTypes[39]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1714,7 +2062,7 @@ func (x *ReleasePortResponse) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use ReleasePortResponse.ProtoReflect.Descriptor instead.
 func (*ReleasePortResponse) Descriptor() ([]byte, []int) {
-	return file_weft_v1_config_proto_rawDescGZIP(), []int{34}
+	return file_weft_v1_config_proto_rawDescGZIP(), []int{39}
 }
 
 func (x *ReleasePortResponse) GetPort() *Port {
@@ -1727,13 +2075,15 @@ func (x *ReleasePortResponse) GetPort() *Port {
 type ListRoutersRequest struct {
 	state         protoimpl.MessageState `protogen:"open.v1"`
 	Path          string                 `protobuf:"bytes,1,opt,name=path,proto3" json:"path,omitempty"`
+	PageSize      uint32                 `protobuf:"varint,2,opt,name=page_size,json=pageSize,proto3" json:"page_size,omitempty"`
+	PageToken     string                 `protobuf:"bytes,3,opt,name=page_token,json=pageToken,proto3" json:"page_token,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
 
 func (x *ListRoutersRequest) Reset() {
 	*x = ListRoutersRequest{}
-	mi := &file_weft_v1_config_proto_msgTypes[35]
+	mi := &file_weft_v1_config_proto_msgTypes[40]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1745,7 +2095,7 @@ func (x *ListRoutersRequest) String() string {
 func (*ListRoutersRequest) ProtoMessage() {}
 
 func (x *ListRoutersRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_weft_v1_config_proto_msgTypes[35]
+	mi := &file_weft_v1_config_proto_msgTypes[40]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1758,7 +2108,7 @@ func (x *ListRoutersRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use ListRoutersRequest.ProtoReflect.Descriptor instead.
 func (*ListRoutersRequest) Descriptor() ([]byte, []int) {
-	return file_weft_v1_config_proto_rawDescGZIP(), []int{35}
+	return file_weft_v1_config_proto_rawDescGZIP(), []int{40}
 }
 
 func (x *ListRoutersRequest) GetPath() string {
@@ -1768,16 +2118,31 @@ func (x *ListRoutersRequest) GetPath() string {
 	return ""
 }
 
+func (x *ListRoutersRequest) GetPageSize() uint32 {
+	if x != nil {
+		return x.PageSize
+	}
+	return 0
+}
+
+func (x *ListRoutersRequest) GetPageToken() string {
+	if x != nil {
+		return x.PageToken
+	}
+	return ""
+}
+
 type ListRoutersResponse struct {
 	state         protoimpl.MessageState `protogen:"open.v1"`
 	Routers       []*Router              `protobuf:"bytes,1,rep,name=routers,proto3" json:"routers,omitempty"`
+	NextPageToken string                 `protobuf:"bytes,2,opt,name=next_page_token,json=nextPageToken,proto3" json:"next_page_token,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
 
 func (x *ListRoutersResponse) Reset() {
 	*x = ListRoutersResponse{}
-	mi := &file_weft_v1_config_proto_msgTypes[36]
+	mi := &file_weft_v1_config_proto_msgTypes[41]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1789,7 +2154,7 @@ func (x *ListRoutersResponse) String() string {
 func (*ListRoutersResponse) ProtoMessage() {}
 
 func (x *ListRoutersResponse) ProtoReflect() protoreflect.Message {
-	mi := &file_weft_v1_config_proto_msgTypes[36]
+	mi := &file_weft_v1_config_proto_msgTypes[41]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1802,7 +2167,7 @@ func (x *ListRoutersResponse) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use ListRoutersResponse.ProtoReflect.Descriptor instead.
 func (*ListRoutersResponse) Descriptor() ([]byte, []int) {
-	return file_weft_v1_config_proto_rawDescGZIP(), []int{36}
+	return file_weft_v1_config_proto_rawDescGZIP(), []int{41}
 }
 
 func (x *ListRoutersResponse) GetRouters() []*Router {
@@ -1810,6 +2175,13 @@ func (x *ListRoutersResponse) GetRouters() []*Router {
 		return x.Routers
 	}
 	return nil
+}
+
+func (x *ListRoutersResponse) GetNextPageToken() string {
+	if x != nil {
+		return x.NextPageToken
+	}
+	return ""
 }
 
 type CreateRouterRequest struct {
@@ -1821,7 +2193,7 @@ type CreateRouterRequest struct {
 
 func (x *CreateRouterRequest) Reset() {
 	*x = CreateRouterRequest{}
-	mi := &file_weft_v1_config_proto_msgTypes[37]
+	mi := &file_weft_v1_config_proto_msgTypes[42]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1833,7 +2205,7 @@ func (x *CreateRouterRequest) String() string {
 func (*CreateRouterRequest) ProtoMessage() {}
 
 func (x *CreateRouterRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_weft_v1_config_proto_msgTypes[37]
+	mi := &file_weft_v1_config_proto_msgTypes[42]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1846,7 +2218,7 @@ func (x *CreateRouterRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use CreateRouterRequest.ProtoReflect.Descriptor instead.
 func (*CreateRouterRequest) Descriptor() ([]byte, []int) {
-	return file_weft_v1_config_proto_rawDescGZIP(), []int{37}
+	return file_weft_v1_config_proto_rawDescGZIP(), []int{42}
 }
 
 func (x *CreateRouterRequest) GetRouter() *Router {
@@ -1865,7 +2237,7 @@ type CreateRouterResponse struct {
 
 func (x *CreateRouterResponse) Reset() {
 	*x = CreateRouterResponse{}
-	mi := &file_weft_v1_config_proto_msgTypes[38]
+	mi := &file_weft_v1_config_proto_msgTypes[43]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1877,7 +2249,7 @@ func (x *CreateRouterResponse) String() string {
 func (*CreateRouterResponse) ProtoMessage() {}
 
 func (x *CreateRouterResponse) ProtoReflect() protoreflect.Message {
-	mi := &file_weft_v1_config_proto_msgTypes[38]
+	mi := &file_weft_v1_config_proto_msgTypes[43]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1890,7 +2262,7 @@ func (x *CreateRouterResponse) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use CreateRouterResponse.ProtoReflect.Descriptor instead.
 func (*CreateRouterResponse) Descriptor() ([]byte, []int) {
-	return file_weft_v1_config_proto_rawDescGZIP(), []int{38}
+	return file_weft_v1_config_proto_rawDescGZIP(), []int{43}
 }
 
 func (x *CreateRouterResponse) GetRouter() *Router {
@@ -1915,7 +2287,7 @@ type SetRouterRequest struct {
 
 func (x *SetRouterRequest) Reset() {
 	*x = SetRouterRequest{}
-	mi := &file_weft_v1_config_proto_msgTypes[39]
+	mi := &file_weft_v1_config_proto_msgTypes[44]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1927,7 +2299,7 @@ func (x *SetRouterRequest) String() string {
 func (*SetRouterRequest) ProtoMessage() {}
 
 func (x *SetRouterRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_weft_v1_config_proto_msgTypes[39]
+	mi := &file_weft_v1_config_proto_msgTypes[44]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1940,7 +2312,7 @@ func (x *SetRouterRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use SetRouterRequest.ProtoReflect.Descriptor instead.
 func (*SetRouterRequest) Descriptor() ([]byte, []int) {
-	return file_weft_v1_config_proto_rawDescGZIP(), []int{39}
+	return file_weft_v1_config_proto_rawDescGZIP(), []int{44}
 }
 
 func (x *SetRouterRequest) GetRouter() *Router {
@@ -1980,7 +2352,7 @@ type SetRouterResponse struct {
 
 func (x *SetRouterResponse) Reset() {
 	*x = SetRouterResponse{}
-	mi := &file_weft_v1_config_proto_msgTypes[40]
+	mi := &file_weft_v1_config_proto_msgTypes[45]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1992,7 +2364,7 @@ func (x *SetRouterResponse) String() string {
 func (*SetRouterResponse) ProtoMessage() {}
 
 func (x *SetRouterResponse) ProtoReflect() protoreflect.Message {
-	mi := &file_weft_v1_config_proto_msgTypes[40]
+	mi := &file_weft_v1_config_proto_msgTypes[45]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -2005,7 +2377,7 @@ func (x *SetRouterResponse) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use SetRouterResponse.ProtoReflect.Descriptor instead.
 func (*SetRouterResponse) Descriptor() ([]byte, []int) {
-	return file_weft_v1_config_proto_rawDescGZIP(), []int{40}
+	return file_weft_v1_config_proto_rawDescGZIP(), []int{45}
 }
 
 func (x *SetRouterResponse) GetRouter() *Router {
@@ -2018,13 +2390,14 @@ func (x *SetRouterResponse) GetRouter() *Router {
 type DeleteRouterRequest struct {
 	state         protoimpl.MessageState `protogen:"open.v1"`
 	Name          string                 `protobuf:"bytes,1,opt,name=name,proto3" json:"name,omitempty"`
+	Version       int64                  `protobuf:"varint,2,opt,name=version,proto3" json:"version,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
 
 func (x *DeleteRouterRequest) Reset() {
 	*x = DeleteRouterRequest{}
-	mi := &file_weft_v1_config_proto_msgTypes[41]
+	mi := &file_weft_v1_config_proto_msgTypes[46]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -2036,7 +2409,7 @@ func (x *DeleteRouterRequest) String() string {
 func (*DeleteRouterRequest) ProtoMessage() {}
 
 func (x *DeleteRouterRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_weft_v1_config_proto_msgTypes[41]
+	mi := &file_weft_v1_config_proto_msgTypes[46]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -2049,7 +2422,7 @@ func (x *DeleteRouterRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use DeleteRouterRequest.ProtoReflect.Descriptor instead.
 func (*DeleteRouterRequest) Descriptor() ([]byte, []int) {
-	return file_weft_v1_config_proto_rawDescGZIP(), []int{41}
+	return file_weft_v1_config_proto_rawDescGZIP(), []int{46}
 }
 
 func (x *DeleteRouterRequest) GetName() string {
@@ -2057,6 +2430,13 @@ func (x *DeleteRouterRequest) GetName() string {
 		return x.Name
 	}
 	return ""
+}
+
+func (x *DeleteRouterRequest) GetVersion() int64 {
+	if x != nil {
+		return x.Version
+	}
+	return 0
 }
 
 type DeleteRouterResponse struct {
@@ -2067,7 +2447,7 @@ type DeleteRouterResponse struct {
 
 func (x *DeleteRouterResponse) Reset() {
 	*x = DeleteRouterResponse{}
-	mi := &file_weft_v1_config_proto_msgTypes[42]
+	mi := &file_weft_v1_config_proto_msgTypes[47]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -2079,7 +2459,7 @@ func (x *DeleteRouterResponse) String() string {
 func (*DeleteRouterResponse) ProtoMessage() {}
 
 func (x *DeleteRouterResponse) ProtoReflect() protoreflect.Message {
-	mi := &file_weft_v1_config_proto_msgTypes[42]
+	mi := &file_weft_v1_config_proto_msgTypes[47]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -2092,19 +2472,21 @@ func (x *DeleteRouterResponse) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use DeleteRouterResponse.ProtoReflect.Descriptor instead.
 func (*DeleteRouterResponse) Descriptor() ([]byte, []int) {
-	return file_weft_v1_config_proto_rawDescGZIP(), []int{42}
+	return file_weft_v1_config_proto_rawDescGZIP(), []int{47}
 }
 
 type ListSecurityGroupsRequest struct {
 	state         protoimpl.MessageState `protogen:"open.v1"`
 	Path          string                 `protobuf:"bytes,1,opt,name=path,proto3" json:"path,omitempty"`
+	PageSize      uint32                 `protobuf:"varint,2,opt,name=page_size,json=pageSize,proto3" json:"page_size,omitempty"`
+	PageToken     string                 `protobuf:"bytes,3,opt,name=page_token,json=pageToken,proto3" json:"page_token,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
 
 func (x *ListSecurityGroupsRequest) Reset() {
 	*x = ListSecurityGroupsRequest{}
-	mi := &file_weft_v1_config_proto_msgTypes[43]
+	mi := &file_weft_v1_config_proto_msgTypes[48]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -2116,7 +2498,7 @@ func (x *ListSecurityGroupsRequest) String() string {
 func (*ListSecurityGroupsRequest) ProtoMessage() {}
 
 func (x *ListSecurityGroupsRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_weft_v1_config_proto_msgTypes[43]
+	mi := &file_weft_v1_config_proto_msgTypes[48]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -2129,7 +2511,7 @@ func (x *ListSecurityGroupsRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use ListSecurityGroupsRequest.ProtoReflect.Descriptor instead.
 func (*ListSecurityGroupsRequest) Descriptor() ([]byte, []int) {
-	return file_weft_v1_config_proto_rawDescGZIP(), []int{43}
+	return file_weft_v1_config_proto_rawDescGZIP(), []int{48}
 }
 
 func (x *ListSecurityGroupsRequest) GetPath() string {
@@ -2139,16 +2521,31 @@ func (x *ListSecurityGroupsRequest) GetPath() string {
 	return ""
 }
 
+func (x *ListSecurityGroupsRequest) GetPageSize() uint32 {
+	if x != nil {
+		return x.PageSize
+	}
+	return 0
+}
+
+func (x *ListSecurityGroupsRequest) GetPageToken() string {
+	if x != nil {
+		return x.PageToken
+	}
+	return ""
+}
+
 type ListSecurityGroupsResponse struct {
 	state          protoimpl.MessageState `protogen:"open.v1"`
 	SecurityGroups []*SecurityGroup       `protobuf:"bytes,1,rep,name=security_groups,json=securityGroups,proto3" json:"security_groups,omitempty"`
+	NextPageToken  string                 `protobuf:"bytes,2,opt,name=next_page_token,json=nextPageToken,proto3" json:"next_page_token,omitempty"`
 	unknownFields  protoimpl.UnknownFields
 	sizeCache      protoimpl.SizeCache
 }
 
 func (x *ListSecurityGroupsResponse) Reset() {
 	*x = ListSecurityGroupsResponse{}
-	mi := &file_weft_v1_config_proto_msgTypes[44]
+	mi := &file_weft_v1_config_proto_msgTypes[49]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -2160,7 +2557,7 @@ func (x *ListSecurityGroupsResponse) String() string {
 func (*ListSecurityGroupsResponse) ProtoMessage() {}
 
 func (x *ListSecurityGroupsResponse) ProtoReflect() protoreflect.Message {
-	mi := &file_weft_v1_config_proto_msgTypes[44]
+	mi := &file_weft_v1_config_proto_msgTypes[49]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -2173,7 +2570,7 @@ func (x *ListSecurityGroupsResponse) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use ListSecurityGroupsResponse.ProtoReflect.Descriptor instead.
 func (*ListSecurityGroupsResponse) Descriptor() ([]byte, []int) {
-	return file_weft_v1_config_proto_rawDescGZIP(), []int{44}
+	return file_weft_v1_config_proto_rawDescGZIP(), []int{49}
 }
 
 func (x *ListSecurityGroupsResponse) GetSecurityGroups() []*SecurityGroup {
@@ -2181,6 +2578,13 @@ func (x *ListSecurityGroupsResponse) GetSecurityGroups() []*SecurityGroup {
 		return x.SecurityGroups
 	}
 	return nil
+}
+
+func (x *ListSecurityGroupsResponse) GetNextPageToken() string {
+	if x != nil {
+		return x.NextPageToken
+	}
+	return ""
 }
 
 type CreateSecurityGroupRequest struct {
@@ -2192,7 +2596,7 @@ type CreateSecurityGroupRequest struct {
 
 func (x *CreateSecurityGroupRequest) Reset() {
 	*x = CreateSecurityGroupRequest{}
-	mi := &file_weft_v1_config_proto_msgTypes[45]
+	mi := &file_weft_v1_config_proto_msgTypes[50]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -2204,7 +2608,7 @@ func (x *CreateSecurityGroupRequest) String() string {
 func (*CreateSecurityGroupRequest) ProtoMessage() {}
 
 func (x *CreateSecurityGroupRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_weft_v1_config_proto_msgTypes[45]
+	mi := &file_weft_v1_config_proto_msgTypes[50]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -2217,7 +2621,7 @@ func (x *CreateSecurityGroupRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use CreateSecurityGroupRequest.ProtoReflect.Descriptor instead.
 func (*CreateSecurityGroupRequest) Descriptor() ([]byte, []int) {
-	return file_weft_v1_config_proto_rawDescGZIP(), []int{45}
+	return file_weft_v1_config_proto_rawDescGZIP(), []int{50}
 }
 
 func (x *CreateSecurityGroupRequest) GetSecurityGroup() *SecurityGroup {
@@ -2236,7 +2640,7 @@ type CreateSecurityGroupResponse struct {
 
 func (x *CreateSecurityGroupResponse) Reset() {
 	*x = CreateSecurityGroupResponse{}
-	mi := &file_weft_v1_config_proto_msgTypes[46]
+	mi := &file_weft_v1_config_proto_msgTypes[51]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -2248,7 +2652,7 @@ func (x *CreateSecurityGroupResponse) String() string {
 func (*CreateSecurityGroupResponse) ProtoMessage() {}
 
 func (x *CreateSecurityGroupResponse) ProtoReflect() protoreflect.Message {
-	mi := &file_weft_v1_config_proto_msgTypes[46]
+	mi := &file_weft_v1_config_proto_msgTypes[51]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -2261,7 +2665,7 @@ func (x *CreateSecurityGroupResponse) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use CreateSecurityGroupResponse.ProtoReflect.Descriptor instead.
 func (*CreateSecurityGroupResponse) Descriptor() ([]byte, []int) {
-	return file_weft_v1_config_proto_rawDescGZIP(), []int{46}
+	return file_weft_v1_config_proto_rawDescGZIP(), []int{51}
 }
 
 func (x *CreateSecurityGroupResponse) GetSecurityGroup() *SecurityGroup {
@@ -2286,7 +2690,7 @@ type SetSecurityGroupRequest struct {
 
 func (x *SetSecurityGroupRequest) Reset() {
 	*x = SetSecurityGroupRequest{}
-	mi := &file_weft_v1_config_proto_msgTypes[47]
+	mi := &file_weft_v1_config_proto_msgTypes[52]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -2298,7 +2702,7 @@ func (x *SetSecurityGroupRequest) String() string {
 func (*SetSecurityGroupRequest) ProtoMessage() {}
 
 func (x *SetSecurityGroupRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_weft_v1_config_proto_msgTypes[47]
+	mi := &file_weft_v1_config_proto_msgTypes[52]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -2311,7 +2715,7 @@ func (x *SetSecurityGroupRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use SetSecurityGroupRequest.ProtoReflect.Descriptor instead.
 func (*SetSecurityGroupRequest) Descriptor() ([]byte, []int) {
-	return file_weft_v1_config_proto_rawDescGZIP(), []int{47}
+	return file_weft_v1_config_proto_rawDescGZIP(), []int{52}
 }
 
 func (x *SetSecurityGroupRequest) GetSecurityGroup() *SecurityGroup {
@@ -2351,7 +2755,7 @@ type SetSecurityGroupResponse struct {
 
 func (x *SetSecurityGroupResponse) Reset() {
 	*x = SetSecurityGroupResponse{}
-	mi := &file_weft_v1_config_proto_msgTypes[48]
+	mi := &file_weft_v1_config_proto_msgTypes[53]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -2363,7 +2767,7 @@ func (x *SetSecurityGroupResponse) String() string {
 func (*SetSecurityGroupResponse) ProtoMessage() {}
 
 func (x *SetSecurityGroupResponse) ProtoReflect() protoreflect.Message {
-	mi := &file_weft_v1_config_proto_msgTypes[48]
+	mi := &file_weft_v1_config_proto_msgTypes[53]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -2376,7 +2780,7 @@ func (x *SetSecurityGroupResponse) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use SetSecurityGroupResponse.ProtoReflect.Descriptor instead.
 func (*SetSecurityGroupResponse) Descriptor() ([]byte, []int) {
-	return file_weft_v1_config_proto_rawDescGZIP(), []int{48}
+	return file_weft_v1_config_proto_rawDescGZIP(), []int{53}
 }
 
 func (x *SetSecurityGroupResponse) GetSecurityGroup() *SecurityGroup {
@@ -2389,13 +2793,14 @@ func (x *SetSecurityGroupResponse) GetSecurityGroup() *SecurityGroup {
 type DeleteSecurityGroupRequest struct {
 	state         protoimpl.MessageState `protogen:"open.v1"`
 	Name          string                 `protobuf:"bytes,1,opt,name=name,proto3" json:"name,omitempty"`
+	Version       int64                  `protobuf:"varint,2,opt,name=version,proto3" json:"version,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
 
 func (x *DeleteSecurityGroupRequest) Reset() {
 	*x = DeleteSecurityGroupRequest{}
-	mi := &file_weft_v1_config_proto_msgTypes[49]
+	mi := &file_weft_v1_config_proto_msgTypes[54]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -2407,7 +2812,7 @@ func (x *DeleteSecurityGroupRequest) String() string {
 func (*DeleteSecurityGroupRequest) ProtoMessage() {}
 
 func (x *DeleteSecurityGroupRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_weft_v1_config_proto_msgTypes[49]
+	mi := &file_weft_v1_config_proto_msgTypes[54]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -2420,7 +2825,7 @@ func (x *DeleteSecurityGroupRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use DeleteSecurityGroupRequest.ProtoReflect.Descriptor instead.
 func (*DeleteSecurityGroupRequest) Descriptor() ([]byte, []int) {
-	return file_weft_v1_config_proto_rawDescGZIP(), []int{49}
+	return file_weft_v1_config_proto_rawDescGZIP(), []int{54}
 }
 
 func (x *DeleteSecurityGroupRequest) GetName() string {
@@ -2428,6 +2833,13 @@ func (x *DeleteSecurityGroupRequest) GetName() string {
 		return x.Name
 	}
 	return ""
+}
+
+func (x *DeleteSecurityGroupRequest) GetVersion() int64 {
+	if x != nil {
+		return x.Version
+	}
+	return 0
 }
 
 type DeleteSecurityGroupResponse struct {
@@ -2438,7 +2850,7 @@ type DeleteSecurityGroupResponse struct {
 
 func (x *DeleteSecurityGroupResponse) Reset() {
 	*x = DeleteSecurityGroupResponse{}
-	mi := &file_weft_v1_config_proto_msgTypes[50]
+	mi := &file_weft_v1_config_proto_msgTypes[55]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -2450,7 +2862,7 @@ func (x *DeleteSecurityGroupResponse) String() string {
 func (*DeleteSecurityGroupResponse) ProtoMessage() {}
 
 func (x *DeleteSecurityGroupResponse) ProtoReflect() protoreflect.Message {
-	mi := &file_weft_v1_config_proto_msgTypes[50]
+	mi := &file_weft_v1_config_proto_msgTypes[55]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -2463,19 +2875,21 @@ func (x *DeleteSecurityGroupResponse) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use DeleteSecurityGroupResponse.ProtoReflect.Descriptor instead.
 func (*DeleteSecurityGroupResponse) Descriptor() ([]byte, []int) {
-	return file_weft_v1_config_proto_rawDescGZIP(), []int{50}
+	return file_weft_v1_config_proto_rawDescGZIP(), []int{55}
 }
 
 type ListPublicPoolsRequest struct {
 	state         protoimpl.MessageState `protogen:"open.v1"`
 	Path          string                 `protobuf:"bytes,1,opt,name=path,proto3" json:"path,omitempty"`
+	PageSize      uint32                 `protobuf:"varint,2,opt,name=page_size,json=pageSize,proto3" json:"page_size,omitempty"`
+	PageToken     string                 `protobuf:"bytes,3,opt,name=page_token,json=pageToken,proto3" json:"page_token,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
 
 func (x *ListPublicPoolsRequest) Reset() {
 	*x = ListPublicPoolsRequest{}
-	mi := &file_weft_v1_config_proto_msgTypes[51]
+	mi := &file_weft_v1_config_proto_msgTypes[56]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -2487,7 +2901,7 @@ func (x *ListPublicPoolsRequest) String() string {
 func (*ListPublicPoolsRequest) ProtoMessage() {}
 
 func (x *ListPublicPoolsRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_weft_v1_config_proto_msgTypes[51]
+	mi := &file_weft_v1_config_proto_msgTypes[56]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -2500,7 +2914,7 @@ func (x *ListPublicPoolsRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use ListPublicPoolsRequest.ProtoReflect.Descriptor instead.
 func (*ListPublicPoolsRequest) Descriptor() ([]byte, []int) {
-	return file_weft_v1_config_proto_rawDescGZIP(), []int{51}
+	return file_weft_v1_config_proto_rawDescGZIP(), []int{56}
 }
 
 func (x *ListPublicPoolsRequest) GetPath() string {
@@ -2510,16 +2924,31 @@ func (x *ListPublicPoolsRequest) GetPath() string {
 	return ""
 }
 
+func (x *ListPublicPoolsRequest) GetPageSize() uint32 {
+	if x != nil {
+		return x.PageSize
+	}
+	return 0
+}
+
+func (x *ListPublicPoolsRequest) GetPageToken() string {
+	if x != nil {
+		return x.PageToken
+	}
+	return ""
+}
+
 type ListPublicPoolsResponse struct {
 	state         protoimpl.MessageState `protogen:"open.v1"`
 	PublicPools   []*PublicPool          `protobuf:"bytes,1,rep,name=public_pools,json=publicPools,proto3" json:"public_pools,omitempty"`
+	NextPageToken string                 `protobuf:"bytes,2,opt,name=next_page_token,json=nextPageToken,proto3" json:"next_page_token,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
 
 func (x *ListPublicPoolsResponse) Reset() {
 	*x = ListPublicPoolsResponse{}
-	mi := &file_weft_v1_config_proto_msgTypes[52]
+	mi := &file_weft_v1_config_proto_msgTypes[57]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -2531,7 +2960,7 @@ func (x *ListPublicPoolsResponse) String() string {
 func (*ListPublicPoolsResponse) ProtoMessage() {}
 
 func (x *ListPublicPoolsResponse) ProtoReflect() protoreflect.Message {
-	mi := &file_weft_v1_config_proto_msgTypes[52]
+	mi := &file_weft_v1_config_proto_msgTypes[57]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -2544,7 +2973,7 @@ func (x *ListPublicPoolsResponse) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use ListPublicPoolsResponse.ProtoReflect.Descriptor instead.
 func (*ListPublicPoolsResponse) Descriptor() ([]byte, []int) {
-	return file_weft_v1_config_proto_rawDescGZIP(), []int{52}
+	return file_weft_v1_config_proto_rawDescGZIP(), []int{57}
 }
 
 func (x *ListPublicPoolsResponse) GetPublicPools() []*PublicPool {
@@ -2552,6 +2981,13 @@ func (x *ListPublicPoolsResponse) GetPublicPools() []*PublicPool {
 		return x.PublicPools
 	}
 	return nil
+}
+
+func (x *ListPublicPoolsResponse) GetNextPageToken() string {
+	if x != nil {
+		return x.NextPageToken
+	}
+	return ""
 }
 
 type CreatePublicPoolRequest struct {
@@ -2563,7 +2999,7 @@ type CreatePublicPoolRequest struct {
 
 func (x *CreatePublicPoolRequest) Reset() {
 	*x = CreatePublicPoolRequest{}
-	mi := &file_weft_v1_config_proto_msgTypes[53]
+	mi := &file_weft_v1_config_proto_msgTypes[58]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -2575,7 +3011,7 @@ func (x *CreatePublicPoolRequest) String() string {
 func (*CreatePublicPoolRequest) ProtoMessage() {}
 
 func (x *CreatePublicPoolRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_weft_v1_config_proto_msgTypes[53]
+	mi := &file_weft_v1_config_proto_msgTypes[58]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -2588,7 +3024,7 @@ func (x *CreatePublicPoolRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use CreatePublicPoolRequest.ProtoReflect.Descriptor instead.
 func (*CreatePublicPoolRequest) Descriptor() ([]byte, []int) {
-	return file_weft_v1_config_proto_rawDescGZIP(), []int{53}
+	return file_weft_v1_config_proto_rawDescGZIP(), []int{58}
 }
 
 func (x *CreatePublicPoolRequest) GetPublicPool() *PublicPool {
@@ -2607,7 +3043,7 @@ type CreatePublicPoolResponse struct {
 
 func (x *CreatePublicPoolResponse) Reset() {
 	*x = CreatePublicPoolResponse{}
-	mi := &file_weft_v1_config_proto_msgTypes[54]
+	mi := &file_weft_v1_config_proto_msgTypes[59]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -2619,7 +3055,7 @@ func (x *CreatePublicPoolResponse) String() string {
 func (*CreatePublicPoolResponse) ProtoMessage() {}
 
 func (x *CreatePublicPoolResponse) ProtoReflect() protoreflect.Message {
-	mi := &file_weft_v1_config_proto_msgTypes[54]
+	mi := &file_weft_v1_config_proto_msgTypes[59]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -2632,7 +3068,7 @@ func (x *CreatePublicPoolResponse) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use CreatePublicPoolResponse.ProtoReflect.Descriptor instead.
 func (*CreatePublicPoolResponse) Descriptor() ([]byte, []int) {
-	return file_weft_v1_config_proto_rawDescGZIP(), []int{54}
+	return file_weft_v1_config_proto_rawDescGZIP(), []int{59}
 }
 
 func (x *CreatePublicPoolResponse) GetPublicPool() *PublicPool {
@@ -2653,7 +3089,7 @@ type SetPublicPoolRequest struct {
 
 func (x *SetPublicPoolRequest) Reset() {
 	*x = SetPublicPoolRequest{}
-	mi := &file_weft_v1_config_proto_msgTypes[55]
+	mi := &file_weft_v1_config_proto_msgTypes[60]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -2665,7 +3101,7 @@ func (x *SetPublicPoolRequest) String() string {
 func (*SetPublicPoolRequest) ProtoMessage() {}
 
 func (x *SetPublicPoolRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_weft_v1_config_proto_msgTypes[55]
+	mi := &file_weft_v1_config_proto_msgTypes[60]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -2678,7 +3114,7 @@ func (x *SetPublicPoolRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use SetPublicPoolRequest.ProtoReflect.Descriptor instead.
 func (*SetPublicPoolRequest) Descriptor() ([]byte, []int) {
-	return file_weft_v1_config_proto_rawDescGZIP(), []int{55}
+	return file_weft_v1_config_proto_rawDescGZIP(), []int{60}
 }
 
 func (x *SetPublicPoolRequest) GetPublicPool() *PublicPool {
@@ -2704,7 +3140,7 @@ type SetPublicPoolResponse struct {
 
 func (x *SetPublicPoolResponse) Reset() {
 	*x = SetPublicPoolResponse{}
-	mi := &file_weft_v1_config_proto_msgTypes[56]
+	mi := &file_weft_v1_config_proto_msgTypes[61]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -2716,7 +3152,7 @@ func (x *SetPublicPoolResponse) String() string {
 func (*SetPublicPoolResponse) ProtoMessage() {}
 
 func (x *SetPublicPoolResponse) ProtoReflect() protoreflect.Message {
-	mi := &file_weft_v1_config_proto_msgTypes[56]
+	mi := &file_weft_v1_config_proto_msgTypes[61]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -2729,7 +3165,7 @@ func (x *SetPublicPoolResponse) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use SetPublicPoolResponse.ProtoReflect.Descriptor instead.
 func (*SetPublicPoolResponse) Descriptor() ([]byte, []int) {
-	return file_weft_v1_config_proto_rawDescGZIP(), []int{56}
+	return file_weft_v1_config_proto_rawDescGZIP(), []int{61}
 }
 
 func (x *SetPublicPoolResponse) GetPublicPool() *PublicPool {
@@ -2742,13 +3178,14 @@ func (x *SetPublicPoolResponse) GetPublicPool() *PublicPool {
 type DeletePublicPoolRequest struct {
 	state         protoimpl.MessageState `protogen:"open.v1"`
 	Name          string                 `protobuf:"bytes,1,opt,name=name,proto3" json:"name,omitempty"`
+	Version       int64                  `protobuf:"varint,2,opt,name=version,proto3" json:"version,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
 
 func (x *DeletePublicPoolRequest) Reset() {
 	*x = DeletePublicPoolRequest{}
-	mi := &file_weft_v1_config_proto_msgTypes[57]
+	mi := &file_weft_v1_config_proto_msgTypes[62]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -2760,7 +3197,7 @@ func (x *DeletePublicPoolRequest) String() string {
 func (*DeletePublicPoolRequest) ProtoMessage() {}
 
 func (x *DeletePublicPoolRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_weft_v1_config_proto_msgTypes[57]
+	mi := &file_weft_v1_config_proto_msgTypes[62]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -2773,7 +3210,7 @@ func (x *DeletePublicPoolRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use DeletePublicPoolRequest.ProtoReflect.Descriptor instead.
 func (*DeletePublicPoolRequest) Descriptor() ([]byte, []int) {
-	return file_weft_v1_config_proto_rawDescGZIP(), []int{57}
+	return file_weft_v1_config_proto_rawDescGZIP(), []int{62}
 }
 
 func (x *DeletePublicPoolRequest) GetName() string {
@@ -2781,6 +3218,13 @@ func (x *DeletePublicPoolRequest) GetName() string {
 		return x.Name
 	}
 	return ""
+}
+
+func (x *DeletePublicPoolRequest) GetVersion() int64 {
+	if x != nil {
+		return x.Version
+	}
+	return 0
 }
 
 type DeletePublicPoolResponse struct {
@@ -2791,7 +3235,7 @@ type DeletePublicPoolResponse struct {
 
 func (x *DeletePublicPoolResponse) Reset() {
 	*x = DeletePublicPoolResponse{}
-	mi := &file_weft_v1_config_proto_msgTypes[58]
+	mi := &file_weft_v1_config_proto_msgTypes[63]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -2803,7 +3247,7 @@ func (x *DeletePublicPoolResponse) String() string {
 func (*DeletePublicPoolResponse) ProtoMessage() {}
 
 func (x *DeletePublicPoolResponse) ProtoReflect() protoreflect.Message {
-	mi := &file_weft_v1_config_proto_msgTypes[58]
+	mi := &file_weft_v1_config_proto_msgTypes[63]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -2816,19 +3260,21 @@ func (x *DeletePublicPoolResponse) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use DeletePublicPoolResponse.ProtoReflect.Descriptor instead.
 func (*DeletePublicPoolResponse) Descriptor() ([]byte, []int) {
-	return file_weft_v1_config_proto_rawDescGZIP(), []int{58}
+	return file_weft_v1_config_proto_rawDescGZIP(), []int{63}
 }
 
 type ListHostsRequest struct {
 	state         protoimpl.MessageState `protogen:"open.v1"`
 	Path          string                 `protobuf:"bytes,1,opt,name=path,proto3" json:"path,omitempty"`
+	PageSize      uint32                 `protobuf:"varint,2,opt,name=page_size,json=pageSize,proto3" json:"page_size,omitempty"`
+	PageToken     string                 `protobuf:"bytes,3,opt,name=page_token,json=pageToken,proto3" json:"page_token,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
 
 func (x *ListHostsRequest) Reset() {
 	*x = ListHostsRequest{}
-	mi := &file_weft_v1_config_proto_msgTypes[59]
+	mi := &file_weft_v1_config_proto_msgTypes[64]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -2840,7 +3286,7 @@ func (x *ListHostsRequest) String() string {
 func (*ListHostsRequest) ProtoMessage() {}
 
 func (x *ListHostsRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_weft_v1_config_proto_msgTypes[59]
+	mi := &file_weft_v1_config_proto_msgTypes[64]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -2853,7 +3299,7 @@ func (x *ListHostsRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use ListHostsRequest.ProtoReflect.Descriptor instead.
 func (*ListHostsRequest) Descriptor() ([]byte, []int) {
-	return file_weft_v1_config_proto_rawDescGZIP(), []int{59}
+	return file_weft_v1_config_proto_rawDescGZIP(), []int{64}
 }
 
 func (x *ListHostsRequest) GetPath() string {
@@ -2863,16 +3309,31 @@ func (x *ListHostsRequest) GetPath() string {
 	return ""
 }
 
+func (x *ListHostsRequest) GetPageSize() uint32 {
+	if x != nil {
+		return x.PageSize
+	}
+	return 0
+}
+
+func (x *ListHostsRequest) GetPageToken() string {
+	if x != nil {
+		return x.PageToken
+	}
+	return ""
+}
+
 type ListHostsResponse struct {
 	state         protoimpl.MessageState `protogen:"open.v1"`
 	Hosts         []*Host                `protobuf:"bytes,1,rep,name=hosts,proto3" json:"hosts,omitempty"`
+	NextPageToken string                 `protobuf:"bytes,2,opt,name=next_page_token,json=nextPageToken,proto3" json:"next_page_token,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
 
 func (x *ListHostsResponse) Reset() {
 	*x = ListHostsResponse{}
-	mi := &file_weft_v1_config_proto_msgTypes[60]
+	mi := &file_weft_v1_config_proto_msgTypes[65]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -2884,7 +3345,7 @@ func (x *ListHostsResponse) String() string {
 func (*ListHostsResponse) ProtoMessage() {}
 
 func (x *ListHostsResponse) ProtoReflect() protoreflect.Message {
-	mi := &file_weft_v1_config_proto_msgTypes[60]
+	mi := &file_weft_v1_config_proto_msgTypes[65]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -2897,7 +3358,7 @@ func (x *ListHostsResponse) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use ListHostsResponse.ProtoReflect.Descriptor instead.
 func (*ListHostsResponse) Descriptor() ([]byte, []int) {
-	return file_weft_v1_config_proto_rawDescGZIP(), []int{60}
+	return file_weft_v1_config_proto_rawDescGZIP(), []int{65}
 }
 
 func (x *ListHostsResponse) GetHosts() []*Host {
@@ -2905,6 +3366,13 @@ func (x *ListHostsResponse) GetHosts() []*Host {
 		return x.Hosts
 	}
 	return nil
+}
+
+func (x *ListHostsResponse) GetNextPageToken() string {
+	if x != nil {
+		return x.NextPageToken
+	}
+	return ""
 }
 
 type DeleteHostRequest struct {
@@ -2918,7 +3386,7 @@ type DeleteHostRequest struct {
 
 func (x *DeleteHostRequest) Reset() {
 	*x = DeleteHostRequest{}
-	mi := &file_weft_v1_config_proto_msgTypes[61]
+	mi := &file_weft_v1_config_proto_msgTypes[66]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -2930,7 +3398,7 @@ func (x *DeleteHostRequest) String() string {
 func (*DeleteHostRequest) ProtoMessage() {}
 
 func (x *DeleteHostRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_weft_v1_config_proto_msgTypes[61]
+	mi := &file_weft_v1_config_proto_msgTypes[66]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -2943,7 +3411,7 @@ func (x *DeleteHostRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use DeleteHostRequest.ProtoReflect.Descriptor instead.
 func (*DeleteHostRequest) Descriptor() ([]byte, []int) {
-	return file_weft_v1_config_proto_rawDescGZIP(), []int{61}
+	return file_weft_v1_config_proto_rawDescGZIP(), []int{66}
 }
 
 func (x *DeleteHostRequest) GetName() string {
@@ -2968,7 +3436,7 @@ type DeleteHostResponse struct {
 
 func (x *DeleteHostResponse) Reset() {
 	*x = DeleteHostResponse{}
-	mi := &file_weft_v1_config_proto_msgTypes[62]
+	mi := &file_weft_v1_config_proto_msgTypes[67]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -2980,7 +3448,7 @@ func (x *DeleteHostResponse) String() string {
 func (*DeleteHostResponse) ProtoMessage() {}
 
 func (x *DeleteHostResponse) ProtoReflect() protoreflect.Message {
-	mi := &file_weft_v1_config_proto_msgTypes[62]
+	mi := &file_weft_v1_config_proto_msgTypes[67]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -2993,7 +3461,7 @@ func (x *DeleteHostResponse) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use DeleteHostResponse.ProtoReflect.Descriptor instead.
 func (*DeleteHostResponse) Descriptor() ([]byte, []int) {
-	return file_weft_v1_config_proto_rawDescGZIP(), []int{62}
+	return file_weft_v1_config_proto_rawDescGZIP(), []int{67}
 }
 
 type GetFabricRequest struct {
@@ -3004,7 +3472,7 @@ type GetFabricRequest struct {
 
 func (x *GetFabricRequest) Reset() {
 	*x = GetFabricRequest{}
-	mi := &file_weft_v1_config_proto_msgTypes[63]
+	mi := &file_weft_v1_config_proto_msgTypes[68]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -3016,7 +3484,7 @@ func (x *GetFabricRequest) String() string {
 func (*GetFabricRequest) ProtoMessage() {}
 
 func (x *GetFabricRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_weft_v1_config_proto_msgTypes[63]
+	mi := &file_weft_v1_config_proto_msgTypes[68]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -3029,7 +3497,7 @@ func (x *GetFabricRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use GetFabricRequest.ProtoReflect.Descriptor instead.
 func (*GetFabricRequest) Descriptor() ([]byte, []int) {
-	return file_weft_v1_config_proto_rawDescGZIP(), []int{63}
+	return file_weft_v1_config_proto_rawDescGZIP(), []int{68}
 }
 
 type GetFabricResponse struct {
@@ -3041,7 +3509,7 @@ type GetFabricResponse struct {
 
 func (x *GetFabricResponse) Reset() {
 	*x = GetFabricResponse{}
-	mi := &file_weft_v1_config_proto_msgTypes[64]
+	mi := &file_weft_v1_config_proto_msgTypes[69]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -3053,7 +3521,7 @@ func (x *GetFabricResponse) String() string {
 func (*GetFabricResponse) ProtoMessage() {}
 
 func (x *GetFabricResponse) ProtoReflect() protoreflect.Message {
-	mi := &file_weft_v1_config_proto_msgTypes[64]
+	mi := &file_weft_v1_config_proto_msgTypes[69]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -3066,7 +3534,7 @@ func (x *GetFabricResponse) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use GetFabricResponse.ProtoReflect.Descriptor instead.
 func (*GetFabricResponse) Descriptor() ([]byte, []int) {
-	return file_weft_v1_config_proto_rawDescGZIP(), []int{64}
+	return file_weft_v1_config_proto_rawDescGZIP(), []int{69}
 }
 
 func (x *GetFabricResponse) GetFabric() *Fabric {
@@ -3087,7 +3555,7 @@ type SetFabricRequest struct {
 
 func (x *SetFabricRequest) Reset() {
 	*x = SetFabricRequest{}
-	mi := &file_weft_v1_config_proto_msgTypes[65]
+	mi := &file_weft_v1_config_proto_msgTypes[70]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -3099,7 +3567,7 @@ func (x *SetFabricRequest) String() string {
 func (*SetFabricRequest) ProtoMessage() {}
 
 func (x *SetFabricRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_weft_v1_config_proto_msgTypes[65]
+	mi := &file_weft_v1_config_proto_msgTypes[70]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -3112,7 +3580,7 @@ func (x *SetFabricRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use SetFabricRequest.ProtoReflect.Descriptor instead.
 func (*SetFabricRequest) Descriptor() ([]byte, []int) {
-	return file_weft_v1_config_proto_rawDescGZIP(), []int{65}
+	return file_weft_v1_config_proto_rawDescGZIP(), []int{70}
 }
 
 func (x *SetFabricRequest) GetFabric() *Fabric {
@@ -3138,7 +3606,7 @@ type SetFabricResponse struct {
 
 func (x *SetFabricResponse) Reset() {
 	*x = SetFabricResponse{}
-	mi := &file_weft_v1_config_proto_msgTypes[66]
+	mi := &file_weft_v1_config_proto_msgTypes[71]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -3150,7 +3618,7 @@ func (x *SetFabricResponse) String() string {
 func (*SetFabricResponse) ProtoMessage() {}
 
 func (x *SetFabricResponse) ProtoReflect() protoreflect.Message {
-	mi := &file_weft_v1_config_proto_msgTypes[66]
+	mi := &file_weft_v1_config_proto_msgTypes[71]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -3163,7 +3631,7 @@ func (x *SetFabricResponse) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use SetFabricResponse.ProtoReflect.Descriptor instead.
 func (*SetFabricResponse) Descriptor() ([]byte, []int) {
-	return file_weft_v1_config_proto_rawDescGZIP(), []int{66}
+	return file_weft_v1_config_proto_rawDescGZIP(), []int{71}
 }
 
 func (x *SetFabricResponse) GetFabric() *Fabric {
@@ -3185,7 +3653,7 @@ type CreateTokenRequest struct {
 
 func (x *CreateTokenRequest) Reset() {
 	*x = CreateTokenRequest{}
-	mi := &file_weft_v1_config_proto_msgTypes[67]
+	mi := &file_weft_v1_config_proto_msgTypes[72]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -3197,7 +3665,7 @@ func (x *CreateTokenRequest) String() string {
 func (*CreateTokenRequest) ProtoMessage() {}
 
 func (x *CreateTokenRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_weft_v1_config_proto_msgTypes[67]
+	mi := &file_weft_v1_config_proto_msgTypes[72]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -3210,7 +3678,7 @@ func (x *CreateTokenRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use CreateTokenRequest.ProtoReflect.Descriptor instead.
 func (*CreateTokenRequest) Descriptor() ([]byte, []int) {
-	return file_weft_v1_config_proto_rawDescGZIP(), []int{67}
+	return file_weft_v1_config_proto_rawDescGZIP(), []int{72}
 }
 
 func (x *CreateTokenRequest) GetRole() string {
@@ -3236,7 +3704,7 @@ type CreateTokenResponse struct {
 
 func (x *CreateTokenResponse) Reset() {
 	*x = CreateTokenResponse{}
-	mi := &file_weft_v1_config_proto_msgTypes[68]
+	mi := &file_weft_v1_config_proto_msgTypes[73]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -3248,7 +3716,7 @@ func (x *CreateTokenResponse) String() string {
 func (*CreateTokenResponse) ProtoMessage() {}
 
 func (x *CreateTokenResponse) ProtoReflect() protoreflect.Message {
-	mi := &file_weft_v1_config_proto_msgTypes[68]
+	mi := &file_weft_v1_config_proto_msgTypes[73]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -3261,7 +3729,7 @@ func (x *CreateTokenResponse) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use CreateTokenResponse.ProtoReflect.Descriptor instead.
 func (*CreateTokenResponse) Descriptor() ([]byte, []int) {
-	return file_weft_v1_config_proto_rawDescGZIP(), []int{68}
+	return file_weft_v1_config_proto_rawDescGZIP(), []int{73}
 }
 
 func (x *CreateTokenResponse) GetToken() string {
@@ -3299,20 +3767,37 @@ const file_weft_v1_config_proto_rawDesc = "" +
 	"\x05prune\x18\x03 \x01(\bR\x05prune\"V\n" +
 	"\rApplyResponse\x12)\n" +
 	"\achanges\x18\x01 \x03(\v2\x0f.weft.v1.ChangeR\achanges\x12\x1a\n" +
-	"\brevision\x18\x02 \x01(\x03R\brevision\"\x0f\n" +
+	"\brevision\x18\x02 \x01(\x03R\brevision\"E\n" +
+	"\x12ApplyStreamRequest\x12/\n" +
+	"\arequest\x18\x01 \x01(\v2\x15.weft.v1.ApplyRequestR\arequest\"t\n" +
+	"\x13ApplyStreamResponse\x12-\n" +
+	"\bprogress\x18\x01 \x01(\v2\x11.weft.v1.ProgressR\bprogress\x12.\n" +
+	"\x06result\x18\x02 \x01(\v2\x16.weft.v1.ApplyResponseR\x06result\"J\n" +
+	"\bProgress\x12\x14\n" +
+	"\x05stage\x18\x01 \x01(\tR\x05stage\x12\x12\n" +
+	"\x04done\x18\x02 \x01(\rR\x04done\x12\x14\n" +
+	"\x05total\x18\x03 \x01(\rR\x05total\"\x0f\n" +
 	"\rExportRequest\"9\n" +
 	"\x0eExportResponse\x12'\n" +
-	"\x06config\x18\x01 \x01(\v2\x0f.weft.v1.ConfigR\x06config\"x\n" +
+	"\x06config\x18\x01 \x01(\v2\x0f.weft.v1.ConfigR\x06config\"\x15\n" +
+	"\x13ExportStreamRequest\"n\n" +
+	"\x14ExportStreamResponse\x12'\n" +
+	"\x06config\x18\x01 \x01(\v2\x0f.weft.v1.ConfigR\x06config\x12-\n" +
+	"\bprogress\x18\x02 \x01(\v2\x11.weft.v1.ProgressR\bprogress\"x\n" +
 	"\vWaitRequest\x12\x1a\n" +
 	"\brevision\x18\x01 \x01(\x03R\brevision\x123\n" +
 	"\atimeout\x18\x02 \x01(\v2\x19.google.protobuf.DurationR\atimeout\x12\x18\n" +
 	"\atenants\x18\x03 \x03(\tR\atenants\"3\n" +
 	"\fWaitResponse\x12#\n" +
-	"\rpending_hosts\x18\x01 \x03(\tR\fpendingHosts\"(\n" +
+	"\rpending_hosts\x18\x01 \x03(\tR\fpendingHosts\"d\n" +
 	"\x12ListTenantsRequest\x12\x12\n" +
-	"\x04path\x18\x01 \x01(\tR\x04path\"@\n" +
+	"\x04path\x18\x01 \x01(\tR\x04path\x12\x1b\n" +
+	"\tpage_size\x18\x02 \x01(\rR\bpageSize\x12\x1d\n" +
+	"\n" +
+	"page_token\x18\x03 \x01(\tR\tpageToken\"h\n" +
 	"\x13ListTenantsResponse\x12)\n" +
-	"\atenants\x18\x01 \x03(\v2\x0f.weft.v1.TenantR\atenants\">\n" +
+	"\atenants\x18\x01 \x03(\v2\x0f.weft.v1.TenantR\atenants\x12&\n" +
+	"\x0fnext_page_token\x18\x02 \x01(\tR\rnextPageToken\">\n" +
 	"\x13CreateTenantRequest\x12'\n" +
 	"\x06tenant\x18\x01 \x01(\v2\x0f.weft.v1.TenantR\x06tenant\"?\n" +
 	"\x14CreateTenantResponse\x12'\n" +
@@ -3321,14 +3806,19 @@ const file_weft_v1_config_proto_rawDesc = "" +
 	"\x06tenant\x18\x01 \x01(\v2\x0f.weft.v1.TenantR\x06tenant\x122\n" +
 	"\x06fields\x18\x02 \x01(\v2\x1a.google.protobuf.FieldMaskR\x06fields\"<\n" +
 	"\x11SetTenantResponse\x12'\n" +
-	"\x06tenant\x18\x01 \x01(\v2\x0f.weft.v1.TenantR\x06tenant\")\n" +
+	"\x06tenant\x18\x01 \x01(\v2\x0f.weft.v1.TenantR\x06tenant\"C\n" +
 	"\x13DeleteTenantRequest\x12\x12\n" +
-	"\x04name\x18\x01 \x01(\tR\x04name\"\x16\n" +
-	"\x14DeleteTenantResponse\")\n" +
+	"\x04name\x18\x01 \x01(\tR\x04name\x12\x18\n" +
+	"\aversion\x18\x02 \x01(\x03R\aversion\"\x16\n" +
+	"\x14DeleteTenantResponse\"e\n" +
 	"\x13ListNetworksRequest\x12\x12\n" +
-	"\x04path\x18\x01 \x01(\tR\x04path\"D\n" +
+	"\x04path\x18\x01 \x01(\tR\x04path\x12\x1b\n" +
+	"\tpage_size\x18\x02 \x01(\rR\bpageSize\x12\x1d\n" +
+	"\n" +
+	"page_token\x18\x03 \x01(\tR\tpageToken\"l\n" +
 	"\x14ListNetworksResponse\x12,\n" +
-	"\bnetworks\x18\x01 \x03(\v2\x10.weft.v1.NetworkR\bnetworks\"l\n" +
+	"\bnetworks\x18\x01 \x03(\v2\x10.weft.v1.NetworkR\bnetworks\x12&\n" +
+	"\x0fnext_page_token\x18\x02 \x01(\tR\rnextPageToken\"l\n" +
 	"\x14CreateNetworkRequest\x12*\n" +
 	"\anetwork\x18\x01 \x01(\v2\x10.weft.v1.NetworkR\anetwork\x12\x16\n" +
 	"\x06router\x18\x02 \x01(\tR\x06router\x12\x10\n" +
@@ -3340,14 +3830,19 @@ const file_weft_v1_config_proto_rawDesc = "" +
 	"\anetwork\x18\x01 \x01(\v2\x10.weft.v1.NetworkR\anetwork\x122\n" +
 	"\x06fields\x18\x02 \x01(\v2\x1a.google.protobuf.FieldMaskR\x06fields\"@\n" +
 	"\x12SetNetworkResponse\x12*\n" +
-	"\anetwork\x18\x01 \x01(\v2\x10.weft.v1.NetworkR\anetwork\"*\n" +
+	"\anetwork\x18\x01 \x01(\v2\x10.weft.v1.NetworkR\anetwork\"D\n" +
 	"\x14DeleteNetworkRequest\x12\x12\n" +
-	"\x04name\x18\x01 \x01(\tR\x04name\"\x17\n" +
-	"\x15DeleteNetworkResponse\"&\n" +
+	"\x04name\x18\x01 \x01(\tR\x04name\x12\x18\n" +
+	"\aversion\x18\x02 \x01(\x03R\aversion\"\x17\n" +
+	"\x15DeleteNetworkResponse\"b\n" +
 	"\x10ListPortsRequest\x12\x12\n" +
-	"\x04path\x18\x01 \x01(\tR\x04path\"8\n" +
+	"\x04path\x18\x01 \x01(\tR\x04path\x12\x1b\n" +
+	"\tpage_size\x18\x02 \x01(\rR\bpageSize\x12\x1d\n" +
+	"\n" +
+	"page_token\x18\x03 \x01(\tR\tpageToken\"`\n" +
 	"\x11ListPortsResponse\x12#\n" +
-	"\x05ports\x18\x01 \x03(\v2\r.weft.v1.PortR\x05ports\"6\n" +
+	"\x05ports\x18\x01 \x03(\v2\r.weft.v1.PortR\x05ports\x12&\n" +
+	"\x0fnext_page_token\x18\x02 \x01(\tR\rnextPageToken\"6\n" +
 	"\x11CreatePortRequest\x12!\n" +
 	"\x04port\x18\x01 \x01(\v2\r.weft.v1.PortR\x04port\"7\n" +
 	"\x12CreatePortResponse\x12!\n" +
@@ -3356,18 +3851,23 @@ const file_weft_v1_config_proto_rawDesc = "" +
 	"\x04port\x18\x01 \x01(\v2\r.weft.v1.PortR\x04port\x122\n" +
 	"\x06fields\x18\x02 \x01(\v2\x1a.google.protobuf.FieldMaskR\x06fields\"4\n" +
 	"\x0fSetPortResponse\x12!\n" +
-	"\x04port\x18\x01 \x01(\v2\r.weft.v1.PortR\x04port\"'\n" +
+	"\x04port\x18\x01 \x01(\v2\r.weft.v1.PortR\x04port\"A\n" +
 	"\x11DeletePortRequest\x12\x12\n" +
-	"\x04name\x18\x01 \x01(\tR\x04name\"\x14\n" +
+	"\x04name\x18\x01 \x01(\tR\x04name\x12\x18\n" +
+	"\aversion\x18\x02 \x01(\x03R\aversion\"\x14\n" +
 	"\x12DeletePortResponse\"(\n" +
 	"\x12ReleasePortRequest\x12\x12\n" +
 	"\x04name\x18\x01 \x01(\tR\x04name\"8\n" +
 	"\x13ReleasePortResponse\x12!\n" +
-	"\x04port\x18\x01 \x01(\v2\r.weft.v1.PortR\x04port\"(\n" +
+	"\x04port\x18\x01 \x01(\v2\r.weft.v1.PortR\x04port\"d\n" +
 	"\x12ListRoutersRequest\x12\x12\n" +
-	"\x04path\x18\x01 \x01(\tR\x04path\"@\n" +
+	"\x04path\x18\x01 \x01(\tR\x04path\x12\x1b\n" +
+	"\tpage_size\x18\x02 \x01(\rR\bpageSize\x12\x1d\n" +
+	"\n" +
+	"page_token\x18\x03 \x01(\tR\tpageToken\"h\n" +
 	"\x13ListRoutersResponse\x12)\n" +
-	"\arouters\x18\x01 \x03(\v2\x0f.weft.v1.RouterR\arouters\">\n" +
+	"\arouters\x18\x01 \x03(\v2\x0f.weft.v1.RouterR\arouters\x12&\n" +
+	"\x0fnext_page_token\x18\x02 \x01(\tR\rnextPageToken\">\n" +
 	"\x13CreateRouterRequest\x12'\n" +
 	"\x06router\x18\x01 \x01(\v2\x0f.weft.v1.RouterR\x06router\"?\n" +
 	"\x14CreateRouterResponse\x12'\n" +
@@ -3378,14 +3878,19 @@ const file_weft_v1_config_proto_rawDesc = "" +
 	"\x06remove\x18\x03 \x01(\v2\x0f.weft.v1.RouterR\x06remove\x12!\n" +
 	"\x03add\x18\x04 \x01(\v2\x0f.weft.v1.RouterR\x03add\"<\n" +
 	"\x11SetRouterResponse\x12'\n" +
-	"\x06router\x18\x01 \x01(\v2\x0f.weft.v1.RouterR\x06router\")\n" +
+	"\x06router\x18\x01 \x01(\v2\x0f.weft.v1.RouterR\x06router\"C\n" +
 	"\x13DeleteRouterRequest\x12\x12\n" +
-	"\x04name\x18\x01 \x01(\tR\x04name\"\x16\n" +
-	"\x14DeleteRouterResponse\"/\n" +
+	"\x04name\x18\x01 \x01(\tR\x04name\x12\x18\n" +
+	"\aversion\x18\x02 \x01(\x03R\aversion\"\x16\n" +
+	"\x14DeleteRouterResponse\"k\n" +
 	"\x19ListSecurityGroupsRequest\x12\x12\n" +
-	"\x04path\x18\x01 \x01(\tR\x04path\"]\n" +
+	"\x04path\x18\x01 \x01(\tR\x04path\x12\x1b\n" +
+	"\tpage_size\x18\x02 \x01(\rR\bpageSize\x12\x1d\n" +
+	"\n" +
+	"page_token\x18\x03 \x01(\tR\tpageToken\"\x85\x01\n" +
 	"\x1aListSecurityGroupsResponse\x12?\n" +
-	"\x0fsecurity_groups\x18\x01 \x03(\v2\x16.weft.v1.SecurityGroupR\x0esecurityGroups\"[\n" +
+	"\x0fsecurity_groups\x18\x01 \x03(\v2\x16.weft.v1.SecurityGroupR\x0esecurityGroups\x12&\n" +
+	"\x0fnext_page_token\x18\x02 \x01(\tR\rnextPageToken\"[\n" +
 	"\x1aCreateSecurityGroupRequest\x12=\n" +
 	"\x0esecurity_group\x18\x01 \x01(\v2\x16.weft.v1.SecurityGroupR\rsecurityGroup\"\\\n" +
 	"\x1bCreateSecurityGroupResponse\x12=\n" +
@@ -3396,14 +3901,19 @@ const file_weft_v1_config_proto_rawDesc = "" +
 	"\x06remove\x18\x03 \x01(\v2\x16.weft.v1.SecurityGroupR\x06remove\x12(\n" +
 	"\x03add\x18\x04 \x01(\v2\x16.weft.v1.SecurityGroupR\x03add\"Y\n" +
 	"\x18SetSecurityGroupResponse\x12=\n" +
-	"\x0esecurity_group\x18\x01 \x01(\v2\x16.weft.v1.SecurityGroupR\rsecurityGroup\"0\n" +
+	"\x0esecurity_group\x18\x01 \x01(\v2\x16.weft.v1.SecurityGroupR\rsecurityGroup\"J\n" +
 	"\x1aDeleteSecurityGroupRequest\x12\x12\n" +
-	"\x04name\x18\x01 \x01(\tR\x04name\"\x1d\n" +
-	"\x1bDeleteSecurityGroupResponse\",\n" +
+	"\x04name\x18\x01 \x01(\tR\x04name\x12\x18\n" +
+	"\aversion\x18\x02 \x01(\x03R\aversion\"\x1d\n" +
+	"\x1bDeleteSecurityGroupResponse\"h\n" +
 	"\x16ListPublicPoolsRequest\x12\x12\n" +
-	"\x04path\x18\x01 \x01(\tR\x04path\"Q\n" +
+	"\x04path\x18\x01 \x01(\tR\x04path\x12\x1b\n" +
+	"\tpage_size\x18\x02 \x01(\rR\bpageSize\x12\x1d\n" +
+	"\n" +
+	"page_token\x18\x03 \x01(\tR\tpageToken\"y\n" +
 	"\x17ListPublicPoolsResponse\x126\n" +
-	"\fpublic_pools\x18\x01 \x03(\v2\x13.weft.v1.PublicPoolR\vpublicPools\"O\n" +
+	"\fpublic_pools\x18\x01 \x03(\v2\x13.weft.v1.PublicPoolR\vpublicPools\x12&\n" +
+	"\x0fnext_page_token\x18\x02 \x01(\tR\rnextPageToken\"O\n" +
 	"\x17CreatePublicPoolRequest\x124\n" +
 	"\vpublic_pool\x18\x01 \x01(\v2\x13.weft.v1.PublicPoolR\n" +
 	"publicPool\"P\n" +
@@ -3416,14 +3926,19 @@ const file_weft_v1_config_proto_rawDesc = "" +
 	"\x06fields\x18\x02 \x01(\v2\x1a.google.protobuf.FieldMaskR\x06fields\"M\n" +
 	"\x15SetPublicPoolResponse\x124\n" +
 	"\vpublic_pool\x18\x01 \x01(\v2\x13.weft.v1.PublicPoolR\n" +
-	"publicPool\"-\n" +
+	"publicPool\"G\n" +
 	"\x17DeletePublicPoolRequest\x12\x12\n" +
-	"\x04name\x18\x01 \x01(\tR\x04name\"\x1a\n" +
-	"\x18DeletePublicPoolResponse\"&\n" +
+	"\x04name\x18\x01 \x01(\tR\x04name\x12\x18\n" +
+	"\aversion\x18\x02 \x01(\x03R\aversion\"\x1a\n" +
+	"\x18DeletePublicPoolResponse\"b\n" +
 	"\x10ListHostsRequest\x12\x12\n" +
-	"\x04path\x18\x01 \x01(\tR\x04path\"8\n" +
+	"\x04path\x18\x01 \x01(\tR\x04path\x12\x1b\n" +
+	"\tpage_size\x18\x02 \x01(\rR\bpageSize\x12\x1d\n" +
+	"\n" +
+	"page_token\x18\x03 \x01(\tR\tpageToken\"`\n" +
 	"\x11ListHostsResponse\x12#\n" +
-	"\x05hosts\x18\x01 \x03(\v2\r.weft.v1.HostR\x05hosts\"=\n" +
+	"\x05hosts\x18\x01 \x03(\v2\r.weft.v1.HostR\x05hosts\x12&\n" +
+	"\x0fnext_page_token\x18\x02 \x01(\tR\rnextPageToken\"=\n" +
 	"\x11DeleteHostRequest\x12\x12\n" +
 	"\x04name\x18\x01 \x01(\tR\x04name\x12\x14\n" +
 	"\x05force\x18\x02 \x01(\bR\x05force\"\x14\n" +
@@ -3440,10 +3955,12 @@ const file_weft_v1_config_proto_rawDesc = "" +
 	"\x04role\x18\x01 \x01(\tR\x04role\x12+\n" +
 	"\x03ttl\x18\x02 \x01(\v2\x19.google.protobuf.DurationR\x03ttl\"+\n" +
 	"\x13CreateTokenResponse\x12\x14\n" +
-	"\x05token\x18\x01 \x01(\tR\x05token2\xc6\x13\n" +
+	"\x05token\x18\x01 \x01(\tR\x05token2\xe1\x14\n" +
 	"\rConfigService\x126\n" +
-	"\x05Apply\x12\x15.weft.v1.ApplyRequest\x1a\x16.weft.v1.ApplyResponse\x129\n" +
-	"\x06Export\x12\x16.weft.v1.ExportRequest\x1a\x17.weft.v1.ExportResponse\x123\n" +
+	"\x05Apply\x12\x15.weft.v1.ApplyRequest\x1a\x16.weft.v1.ApplyResponse\x12J\n" +
+	"\vApplyStream\x12\x1b.weft.v1.ApplyStreamRequest\x1a\x1c.weft.v1.ApplyStreamResponse0\x01\x129\n" +
+	"\x06Export\x12\x16.weft.v1.ExportRequest\x1a\x17.weft.v1.ExportResponse\x12M\n" +
+	"\fExportStream\x12\x1c.weft.v1.ExportStreamRequest\x1a\x1d.weft.v1.ExportStreamResponse0\x01\x123\n" +
 	"\x04Wait\x12\x14.weft.v1.WaitRequest\x1a\x15.weft.v1.WaitResponse\x12H\n" +
 	"\vListTenants\x12\x1b.weft.v1.ListTenantsRequest\x1a\x1c.weft.v1.ListTenantsResponse\x12K\n" +
 	"\fCreateTenant\x12\x1c.weft.v1.CreateTenantRequest\x1a\x1d.weft.v1.CreateTenantResponse\x12B\n" +
@@ -3492,219 +4009,233 @@ func file_weft_v1_config_proto_rawDescGZIP() []byte {
 	return file_weft_v1_config_proto_rawDescData
 }
 
-var file_weft_v1_config_proto_msgTypes = make([]protoimpl.MessageInfo, 69)
+var file_weft_v1_config_proto_msgTypes = make([]protoimpl.MessageInfo, 74)
 var file_weft_v1_config_proto_goTypes = []any{
 	(*Config)(nil),                      // 0: weft.v1.Config
 	(*Change)(nil),                      // 1: weft.v1.Change
 	(*FieldChange)(nil),                 // 2: weft.v1.FieldChange
 	(*ApplyRequest)(nil),                // 3: weft.v1.ApplyRequest
 	(*ApplyResponse)(nil),               // 4: weft.v1.ApplyResponse
-	(*ExportRequest)(nil),               // 5: weft.v1.ExportRequest
-	(*ExportResponse)(nil),              // 6: weft.v1.ExportResponse
-	(*WaitRequest)(nil),                 // 7: weft.v1.WaitRequest
-	(*WaitResponse)(nil),                // 8: weft.v1.WaitResponse
-	(*ListTenantsRequest)(nil),          // 9: weft.v1.ListTenantsRequest
-	(*ListTenantsResponse)(nil),         // 10: weft.v1.ListTenantsResponse
-	(*CreateTenantRequest)(nil),         // 11: weft.v1.CreateTenantRequest
-	(*CreateTenantResponse)(nil),        // 12: weft.v1.CreateTenantResponse
-	(*SetTenantRequest)(nil),            // 13: weft.v1.SetTenantRequest
-	(*SetTenantResponse)(nil),           // 14: weft.v1.SetTenantResponse
-	(*DeleteTenantRequest)(nil),         // 15: weft.v1.DeleteTenantRequest
-	(*DeleteTenantResponse)(nil),        // 16: weft.v1.DeleteTenantResponse
-	(*ListNetworksRequest)(nil),         // 17: weft.v1.ListNetworksRequest
-	(*ListNetworksResponse)(nil),        // 18: weft.v1.ListNetworksResponse
-	(*CreateNetworkRequest)(nil),        // 19: weft.v1.CreateNetworkRequest
-	(*CreateNetworkResponse)(nil),       // 20: weft.v1.CreateNetworkResponse
-	(*SetNetworkRequest)(nil),           // 21: weft.v1.SetNetworkRequest
-	(*SetNetworkResponse)(nil),          // 22: weft.v1.SetNetworkResponse
-	(*DeleteNetworkRequest)(nil),        // 23: weft.v1.DeleteNetworkRequest
-	(*DeleteNetworkResponse)(nil),       // 24: weft.v1.DeleteNetworkResponse
-	(*ListPortsRequest)(nil),            // 25: weft.v1.ListPortsRequest
-	(*ListPortsResponse)(nil),           // 26: weft.v1.ListPortsResponse
-	(*CreatePortRequest)(nil),           // 27: weft.v1.CreatePortRequest
-	(*CreatePortResponse)(nil),          // 28: weft.v1.CreatePortResponse
-	(*SetPortRequest)(nil),              // 29: weft.v1.SetPortRequest
-	(*SetPortResponse)(nil),             // 30: weft.v1.SetPortResponse
-	(*DeletePortRequest)(nil),           // 31: weft.v1.DeletePortRequest
-	(*DeletePortResponse)(nil),          // 32: weft.v1.DeletePortResponse
-	(*ReleasePortRequest)(nil),          // 33: weft.v1.ReleasePortRequest
-	(*ReleasePortResponse)(nil),         // 34: weft.v1.ReleasePortResponse
-	(*ListRoutersRequest)(nil),          // 35: weft.v1.ListRoutersRequest
-	(*ListRoutersResponse)(nil),         // 36: weft.v1.ListRoutersResponse
-	(*CreateRouterRequest)(nil),         // 37: weft.v1.CreateRouterRequest
-	(*CreateRouterResponse)(nil),        // 38: weft.v1.CreateRouterResponse
-	(*SetRouterRequest)(nil),            // 39: weft.v1.SetRouterRequest
-	(*SetRouterResponse)(nil),           // 40: weft.v1.SetRouterResponse
-	(*DeleteRouterRequest)(nil),         // 41: weft.v1.DeleteRouterRequest
-	(*DeleteRouterResponse)(nil),        // 42: weft.v1.DeleteRouterResponse
-	(*ListSecurityGroupsRequest)(nil),   // 43: weft.v1.ListSecurityGroupsRequest
-	(*ListSecurityGroupsResponse)(nil),  // 44: weft.v1.ListSecurityGroupsResponse
-	(*CreateSecurityGroupRequest)(nil),  // 45: weft.v1.CreateSecurityGroupRequest
-	(*CreateSecurityGroupResponse)(nil), // 46: weft.v1.CreateSecurityGroupResponse
-	(*SetSecurityGroupRequest)(nil),     // 47: weft.v1.SetSecurityGroupRequest
-	(*SetSecurityGroupResponse)(nil),    // 48: weft.v1.SetSecurityGroupResponse
-	(*DeleteSecurityGroupRequest)(nil),  // 49: weft.v1.DeleteSecurityGroupRequest
-	(*DeleteSecurityGroupResponse)(nil), // 50: weft.v1.DeleteSecurityGroupResponse
-	(*ListPublicPoolsRequest)(nil),      // 51: weft.v1.ListPublicPoolsRequest
-	(*ListPublicPoolsResponse)(nil),     // 52: weft.v1.ListPublicPoolsResponse
-	(*CreatePublicPoolRequest)(nil),     // 53: weft.v1.CreatePublicPoolRequest
-	(*CreatePublicPoolResponse)(nil),    // 54: weft.v1.CreatePublicPoolResponse
-	(*SetPublicPoolRequest)(nil),        // 55: weft.v1.SetPublicPoolRequest
-	(*SetPublicPoolResponse)(nil),       // 56: weft.v1.SetPublicPoolResponse
-	(*DeletePublicPoolRequest)(nil),     // 57: weft.v1.DeletePublicPoolRequest
-	(*DeletePublicPoolResponse)(nil),    // 58: weft.v1.DeletePublicPoolResponse
-	(*ListHostsRequest)(nil),            // 59: weft.v1.ListHostsRequest
-	(*ListHostsResponse)(nil),           // 60: weft.v1.ListHostsResponse
-	(*DeleteHostRequest)(nil),           // 61: weft.v1.DeleteHostRequest
-	(*DeleteHostResponse)(nil),          // 62: weft.v1.DeleteHostResponse
-	(*GetFabricRequest)(nil),            // 63: weft.v1.GetFabricRequest
-	(*GetFabricResponse)(nil),           // 64: weft.v1.GetFabricResponse
-	(*SetFabricRequest)(nil),            // 65: weft.v1.SetFabricRequest
-	(*SetFabricResponse)(nil),           // 66: weft.v1.SetFabricResponse
-	(*CreateTokenRequest)(nil),          // 67: weft.v1.CreateTokenRequest
-	(*CreateTokenResponse)(nil),         // 68: weft.v1.CreateTokenResponse
-	(*Tenant)(nil),                      // 69: weft.v1.Tenant
-	(*Network)(nil),                     // 70: weft.v1.Network
-	(*Port)(nil),                        // 71: weft.v1.Port
-	(*Fabric)(nil),                      // 72: weft.v1.Fabric
-	(*Router)(nil),                      // 73: weft.v1.Router
-	(*SecurityGroup)(nil),               // 74: weft.v1.SecurityGroup
-	(*PublicPool)(nil),                  // 75: weft.v1.PublicPool
-	(*durationpb.Duration)(nil),         // 76: google.protobuf.Duration
-	(*fieldmaskpb.FieldMask)(nil),       // 77: google.protobuf.FieldMask
-	(*Host)(nil),                        // 78: weft.v1.Host
+	(*ApplyStreamRequest)(nil),          // 5: weft.v1.ApplyStreamRequest
+	(*ApplyStreamResponse)(nil),         // 6: weft.v1.ApplyStreamResponse
+	(*Progress)(nil),                    // 7: weft.v1.Progress
+	(*ExportRequest)(nil),               // 8: weft.v1.ExportRequest
+	(*ExportResponse)(nil),              // 9: weft.v1.ExportResponse
+	(*ExportStreamRequest)(nil),         // 10: weft.v1.ExportStreamRequest
+	(*ExportStreamResponse)(nil),        // 11: weft.v1.ExportStreamResponse
+	(*WaitRequest)(nil),                 // 12: weft.v1.WaitRequest
+	(*WaitResponse)(nil),                // 13: weft.v1.WaitResponse
+	(*ListTenantsRequest)(nil),          // 14: weft.v1.ListTenantsRequest
+	(*ListTenantsResponse)(nil),         // 15: weft.v1.ListTenantsResponse
+	(*CreateTenantRequest)(nil),         // 16: weft.v1.CreateTenantRequest
+	(*CreateTenantResponse)(nil),        // 17: weft.v1.CreateTenantResponse
+	(*SetTenantRequest)(nil),            // 18: weft.v1.SetTenantRequest
+	(*SetTenantResponse)(nil),           // 19: weft.v1.SetTenantResponse
+	(*DeleteTenantRequest)(nil),         // 20: weft.v1.DeleteTenantRequest
+	(*DeleteTenantResponse)(nil),        // 21: weft.v1.DeleteTenantResponse
+	(*ListNetworksRequest)(nil),         // 22: weft.v1.ListNetworksRequest
+	(*ListNetworksResponse)(nil),        // 23: weft.v1.ListNetworksResponse
+	(*CreateNetworkRequest)(nil),        // 24: weft.v1.CreateNetworkRequest
+	(*CreateNetworkResponse)(nil),       // 25: weft.v1.CreateNetworkResponse
+	(*SetNetworkRequest)(nil),           // 26: weft.v1.SetNetworkRequest
+	(*SetNetworkResponse)(nil),          // 27: weft.v1.SetNetworkResponse
+	(*DeleteNetworkRequest)(nil),        // 28: weft.v1.DeleteNetworkRequest
+	(*DeleteNetworkResponse)(nil),       // 29: weft.v1.DeleteNetworkResponse
+	(*ListPortsRequest)(nil),            // 30: weft.v1.ListPortsRequest
+	(*ListPortsResponse)(nil),           // 31: weft.v1.ListPortsResponse
+	(*CreatePortRequest)(nil),           // 32: weft.v1.CreatePortRequest
+	(*CreatePortResponse)(nil),          // 33: weft.v1.CreatePortResponse
+	(*SetPortRequest)(nil),              // 34: weft.v1.SetPortRequest
+	(*SetPortResponse)(nil),             // 35: weft.v1.SetPortResponse
+	(*DeletePortRequest)(nil),           // 36: weft.v1.DeletePortRequest
+	(*DeletePortResponse)(nil),          // 37: weft.v1.DeletePortResponse
+	(*ReleasePortRequest)(nil),          // 38: weft.v1.ReleasePortRequest
+	(*ReleasePortResponse)(nil),         // 39: weft.v1.ReleasePortResponse
+	(*ListRoutersRequest)(nil),          // 40: weft.v1.ListRoutersRequest
+	(*ListRoutersResponse)(nil),         // 41: weft.v1.ListRoutersResponse
+	(*CreateRouterRequest)(nil),         // 42: weft.v1.CreateRouterRequest
+	(*CreateRouterResponse)(nil),        // 43: weft.v1.CreateRouterResponse
+	(*SetRouterRequest)(nil),            // 44: weft.v1.SetRouterRequest
+	(*SetRouterResponse)(nil),           // 45: weft.v1.SetRouterResponse
+	(*DeleteRouterRequest)(nil),         // 46: weft.v1.DeleteRouterRequest
+	(*DeleteRouterResponse)(nil),        // 47: weft.v1.DeleteRouterResponse
+	(*ListSecurityGroupsRequest)(nil),   // 48: weft.v1.ListSecurityGroupsRequest
+	(*ListSecurityGroupsResponse)(nil),  // 49: weft.v1.ListSecurityGroupsResponse
+	(*CreateSecurityGroupRequest)(nil),  // 50: weft.v1.CreateSecurityGroupRequest
+	(*CreateSecurityGroupResponse)(nil), // 51: weft.v1.CreateSecurityGroupResponse
+	(*SetSecurityGroupRequest)(nil),     // 52: weft.v1.SetSecurityGroupRequest
+	(*SetSecurityGroupResponse)(nil),    // 53: weft.v1.SetSecurityGroupResponse
+	(*DeleteSecurityGroupRequest)(nil),  // 54: weft.v1.DeleteSecurityGroupRequest
+	(*DeleteSecurityGroupResponse)(nil), // 55: weft.v1.DeleteSecurityGroupResponse
+	(*ListPublicPoolsRequest)(nil),      // 56: weft.v1.ListPublicPoolsRequest
+	(*ListPublicPoolsResponse)(nil),     // 57: weft.v1.ListPublicPoolsResponse
+	(*CreatePublicPoolRequest)(nil),     // 58: weft.v1.CreatePublicPoolRequest
+	(*CreatePublicPoolResponse)(nil),    // 59: weft.v1.CreatePublicPoolResponse
+	(*SetPublicPoolRequest)(nil),        // 60: weft.v1.SetPublicPoolRequest
+	(*SetPublicPoolResponse)(nil),       // 61: weft.v1.SetPublicPoolResponse
+	(*DeletePublicPoolRequest)(nil),     // 62: weft.v1.DeletePublicPoolRequest
+	(*DeletePublicPoolResponse)(nil),    // 63: weft.v1.DeletePublicPoolResponse
+	(*ListHostsRequest)(nil),            // 64: weft.v1.ListHostsRequest
+	(*ListHostsResponse)(nil),           // 65: weft.v1.ListHostsResponse
+	(*DeleteHostRequest)(nil),           // 66: weft.v1.DeleteHostRequest
+	(*DeleteHostResponse)(nil),          // 67: weft.v1.DeleteHostResponse
+	(*GetFabricRequest)(nil),            // 68: weft.v1.GetFabricRequest
+	(*GetFabricResponse)(nil),           // 69: weft.v1.GetFabricResponse
+	(*SetFabricRequest)(nil),            // 70: weft.v1.SetFabricRequest
+	(*SetFabricResponse)(nil),           // 71: weft.v1.SetFabricResponse
+	(*CreateTokenRequest)(nil),          // 72: weft.v1.CreateTokenRequest
+	(*CreateTokenResponse)(nil),         // 73: weft.v1.CreateTokenResponse
+	(*Tenant)(nil),                      // 74: weft.v1.Tenant
+	(*Network)(nil),                     // 75: weft.v1.Network
+	(*Port)(nil),                        // 76: weft.v1.Port
+	(*Fabric)(nil),                      // 77: weft.v1.Fabric
+	(*Router)(nil),                      // 78: weft.v1.Router
+	(*SecurityGroup)(nil),               // 79: weft.v1.SecurityGroup
+	(*PublicPool)(nil),                  // 80: weft.v1.PublicPool
+	(*durationpb.Duration)(nil),         // 81: google.protobuf.Duration
+	(*fieldmaskpb.FieldMask)(nil),       // 82: google.protobuf.FieldMask
+	(*Host)(nil),                        // 83: weft.v1.Host
 }
 var file_weft_v1_config_proto_depIdxs = []int32{
-	69, // 0: weft.v1.Config.tenants:type_name -> weft.v1.Tenant
-	70, // 1: weft.v1.Config.networks:type_name -> weft.v1.Network
-	71, // 2: weft.v1.Config.ports:type_name -> weft.v1.Port
-	72, // 3: weft.v1.Config.fabric:type_name -> weft.v1.Fabric
-	73, // 4: weft.v1.Config.routers:type_name -> weft.v1.Router
-	74, // 5: weft.v1.Config.security_groups:type_name -> weft.v1.SecurityGroup
-	75, // 6: weft.v1.Config.public_pools:type_name -> weft.v1.PublicPool
+	74, // 0: weft.v1.Config.tenants:type_name -> weft.v1.Tenant
+	75, // 1: weft.v1.Config.networks:type_name -> weft.v1.Network
+	76, // 2: weft.v1.Config.ports:type_name -> weft.v1.Port
+	77, // 3: weft.v1.Config.fabric:type_name -> weft.v1.Fabric
+	78, // 4: weft.v1.Config.routers:type_name -> weft.v1.Router
+	79, // 5: weft.v1.Config.security_groups:type_name -> weft.v1.SecurityGroup
+	80, // 6: weft.v1.Config.public_pools:type_name -> weft.v1.PublicPool
 	2,  // 7: weft.v1.Change.fields:type_name -> weft.v1.FieldChange
 	0,  // 8: weft.v1.ApplyRequest.config:type_name -> weft.v1.Config
 	1,  // 9: weft.v1.ApplyResponse.changes:type_name -> weft.v1.Change
-	0,  // 10: weft.v1.ExportResponse.config:type_name -> weft.v1.Config
-	76, // 11: weft.v1.WaitRequest.timeout:type_name -> google.protobuf.Duration
-	69, // 12: weft.v1.ListTenantsResponse.tenants:type_name -> weft.v1.Tenant
-	69, // 13: weft.v1.CreateTenantRequest.tenant:type_name -> weft.v1.Tenant
-	69, // 14: weft.v1.CreateTenantResponse.tenant:type_name -> weft.v1.Tenant
-	69, // 15: weft.v1.SetTenantRequest.tenant:type_name -> weft.v1.Tenant
-	77, // 16: weft.v1.SetTenantRequest.fields:type_name -> google.protobuf.FieldMask
-	69, // 17: weft.v1.SetTenantResponse.tenant:type_name -> weft.v1.Tenant
-	70, // 18: weft.v1.ListNetworksResponse.networks:type_name -> weft.v1.Network
-	70, // 19: weft.v1.CreateNetworkRequest.network:type_name -> weft.v1.Network
-	70, // 20: weft.v1.CreateNetworkResponse.network:type_name -> weft.v1.Network
-	70, // 21: weft.v1.SetNetworkRequest.network:type_name -> weft.v1.Network
-	77, // 22: weft.v1.SetNetworkRequest.fields:type_name -> google.protobuf.FieldMask
-	70, // 23: weft.v1.SetNetworkResponse.network:type_name -> weft.v1.Network
-	71, // 24: weft.v1.ListPortsResponse.ports:type_name -> weft.v1.Port
-	71, // 25: weft.v1.CreatePortRequest.port:type_name -> weft.v1.Port
-	71, // 26: weft.v1.CreatePortResponse.port:type_name -> weft.v1.Port
-	71, // 27: weft.v1.SetPortRequest.port:type_name -> weft.v1.Port
-	77, // 28: weft.v1.SetPortRequest.fields:type_name -> google.protobuf.FieldMask
-	71, // 29: weft.v1.SetPortResponse.port:type_name -> weft.v1.Port
-	71, // 30: weft.v1.ReleasePortResponse.port:type_name -> weft.v1.Port
-	73, // 31: weft.v1.ListRoutersResponse.routers:type_name -> weft.v1.Router
-	73, // 32: weft.v1.CreateRouterRequest.router:type_name -> weft.v1.Router
-	73, // 33: weft.v1.CreateRouterResponse.router:type_name -> weft.v1.Router
-	73, // 34: weft.v1.SetRouterRequest.router:type_name -> weft.v1.Router
-	77, // 35: weft.v1.SetRouterRequest.fields:type_name -> google.protobuf.FieldMask
-	73, // 36: weft.v1.SetRouterRequest.remove:type_name -> weft.v1.Router
-	73, // 37: weft.v1.SetRouterRequest.add:type_name -> weft.v1.Router
-	73, // 38: weft.v1.SetRouterResponse.router:type_name -> weft.v1.Router
-	74, // 39: weft.v1.ListSecurityGroupsResponse.security_groups:type_name -> weft.v1.SecurityGroup
-	74, // 40: weft.v1.CreateSecurityGroupRequest.security_group:type_name -> weft.v1.SecurityGroup
-	74, // 41: weft.v1.CreateSecurityGroupResponse.security_group:type_name -> weft.v1.SecurityGroup
-	74, // 42: weft.v1.SetSecurityGroupRequest.security_group:type_name -> weft.v1.SecurityGroup
-	77, // 43: weft.v1.SetSecurityGroupRequest.fields:type_name -> google.protobuf.FieldMask
-	74, // 44: weft.v1.SetSecurityGroupRequest.remove:type_name -> weft.v1.SecurityGroup
-	74, // 45: weft.v1.SetSecurityGroupRequest.add:type_name -> weft.v1.SecurityGroup
-	74, // 46: weft.v1.SetSecurityGroupResponse.security_group:type_name -> weft.v1.SecurityGroup
-	75, // 47: weft.v1.ListPublicPoolsResponse.public_pools:type_name -> weft.v1.PublicPool
-	75, // 48: weft.v1.CreatePublicPoolRequest.public_pool:type_name -> weft.v1.PublicPool
-	75, // 49: weft.v1.CreatePublicPoolResponse.public_pool:type_name -> weft.v1.PublicPool
-	75, // 50: weft.v1.SetPublicPoolRequest.public_pool:type_name -> weft.v1.PublicPool
-	77, // 51: weft.v1.SetPublicPoolRequest.fields:type_name -> google.protobuf.FieldMask
-	75, // 52: weft.v1.SetPublicPoolResponse.public_pool:type_name -> weft.v1.PublicPool
-	78, // 53: weft.v1.ListHostsResponse.hosts:type_name -> weft.v1.Host
-	72, // 54: weft.v1.GetFabricResponse.fabric:type_name -> weft.v1.Fabric
-	72, // 55: weft.v1.SetFabricRequest.fabric:type_name -> weft.v1.Fabric
-	77, // 56: weft.v1.SetFabricRequest.fields:type_name -> google.protobuf.FieldMask
-	72, // 57: weft.v1.SetFabricResponse.fabric:type_name -> weft.v1.Fabric
-	76, // 58: weft.v1.CreateTokenRequest.ttl:type_name -> google.protobuf.Duration
-	3,  // 59: weft.v1.ConfigService.Apply:input_type -> weft.v1.ApplyRequest
-	5,  // 60: weft.v1.ConfigService.Export:input_type -> weft.v1.ExportRequest
-	7,  // 61: weft.v1.ConfigService.Wait:input_type -> weft.v1.WaitRequest
-	9,  // 62: weft.v1.ConfigService.ListTenants:input_type -> weft.v1.ListTenantsRequest
-	11, // 63: weft.v1.ConfigService.CreateTenant:input_type -> weft.v1.CreateTenantRequest
-	13, // 64: weft.v1.ConfigService.SetTenant:input_type -> weft.v1.SetTenantRequest
-	15, // 65: weft.v1.ConfigService.DeleteTenant:input_type -> weft.v1.DeleteTenantRequest
-	17, // 66: weft.v1.ConfigService.ListNetworks:input_type -> weft.v1.ListNetworksRequest
-	19, // 67: weft.v1.ConfigService.CreateNetwork:input_type -> weft.v1.CreateNetworkRequest
-	21, // 68: weft.v1.ConfigService.SetNetwork:input_type -> weft.v1.SetNetworkRequest
-	23, // 69: weft.v1.ConfigService.DeleteNetwork:input_type -> weft.v1.DeleteNetworkRequest
-	25, // 70: weft.v1.ConfigService.ListPorts:input_type -> weft.v1.ListPortsRequest
-	27, // 71: weft.v1.ConfigService.CreatePort:input_type -> weft.v1.CreatePortRequest
-	29, // 72: weft.v1.ConfigService.SetPort:input_type -> weft.v1.SetPortRequest
-	31, // 73: weft.v1.ConfigService.DeletePort:input_type -> weft.v1.DeletePortRequest
-	33, // 74: weft.v1.ConfigService.ReleasePort:input_type -> weft.v1.ReleasePortRequest
-	35, // 75: weft.v1.ConfigService.ListRouters:input_type -> weft.v1.ListRoutersRequest
-	37, // 76: weft.v1.ConfigService.CreateRouter:input_type -> weft.v1.CreateRouterRequest
-	39, // 77: weft.v1.ConfigService.SetRouter:input_type -> weft.v1.SetRouterRequest
-	41, // 78: weft.v1.ConfigService.DeleteRouter:input_type -> weft.v1.DeleteRouterRequest
-	43, // 79: weft.v1.ConfigService.ListSecurityGroups:input_type -> weft.v1.ListSecurityGroupsRequest
-	45, // 80: weft.v1.ConfigService.CreateSecurityGroup:input_type -> weft.v1.CreateSecurityGroupRequest
-	47, // 81: weft.v1.ConfigService.SetSecurityGroup:input_type -> weft.v1.SetSecurityGroupRequest
-	49, // 82: weft.v1.ConfigService.DeleteSecurityGroup:input_type -> weft.v1.DeleteSecurityGroupRequest
-	51, // 83: weft.v1.ConfigService.ListPublicPools:input_type -> weft.v1.ListPublicPoolsRequest
-	53, // 84: weft.v1.ConfigService.CreatePublicPool:input_type -> weft.v1.CreatePublicPoolRequest
-	55, // 85: weft.v1.ConfigService.SetPublicPool:input_type -> weft.v1.SetPublicPoolRequest
-	57, // 86: weft.v1.ConfigService.DeletePublicPool:input_type -> weft.v1.DeletePublicPoolRequest
-	59, // 87: weft.v1.ConfigService.ListHosts:input_type -> weft.v1.ListHostsRequest
-	61, // 88: weft.v1.ConfigService.DeleteHost:input_type -> weft.v1.DeleteHostRequest
-	63, // 89: weft.v1.ConfigService.GetFabric:input_type -> weft.v1.GetFabricRequest
-	65, // 90: weft.v1.ConfigService.SetFabric:input_type -> weft.v1.SetFabricRequest
-	67, // 91: weft.v1.ConfigService.CreateToken:input_type -> weft.v1.CreateTokenRequest
-	4,  // 92: weft.v1.ConfigService.Apply:output_type -> weft.v1.ApplyResponse
-	6,  // 93: weft.v1.ConfigService.Export:output_type -> weft.v1.ExportResponse
-	8,  // 94: weft.v1.ConfigService.Wait:output_type -> weft.v1.WaitResponse
-	10, // 95: weft.v1.ConfigService.ListTenants:output_type -> weft.v1.ListTenantsResponse
-	12, // 96: weft.v1.ConfigService.CreateTenant:output_type -> weft.v1.CreateTenantResponse
-	14, // 97: weft.v1.ConfigService.SetTenant:output_type -> weft.v1.SetTenantResponse
-	16, // 98: weft.v1.ConfigService.DeleteTenant:output_type -> weft.v1.DeleteTenantResponse
-	18, // 99: weft.v1.ConfigService.ListNetworks:output_type -> weft.v1.ListNetworksResponse
-	20, // 100: weft.v1.ConfigService.CreateNetwork:output_type -> weft.v1.CreateNetworkResponse
-	22, // 101: weft.v1.ConfigService.SetNetwork:output_type -> weft.v1.SetNetworkResponse
-	24, // 102: weft.v1.ConfigService.DeleteNetwork:output_type -> weft.v1.DeleteNetworkResponse
-	26, // 103: weft.v1.ConfigService.ListPorts:output_type -> weft.v1.ListPortsResponse
-	28, // 104: weft.v1.ConfigService.CreatePort:output_type -> weft.v1.CreatePortResponse
-	30, // 105: weft.v1.ConfigService.SetPort:output_type -> weft.v1.SetPortResponse
-	32, // 106: weft.v1.ConfigService.DeletePort:output_type -> weft.v1.DeletePortResponse
-	34, // 107: weft.v1.ConfigService.ReleasePort:output_type -> weft.v1.ReleasePortResponse
-	36, // 108: weft.v1.ConfigService.ListRouters:output_type -> weft.v1.ListRoutersResponse
-	38, // 109: weft.v1.ConfigService.CreateRouter:output_type -> weft.v1.CreateRouterResponse
-	40, // 110: weft.v1.ConfigService.SetRouter:output_type -> weft.v1.SetRouterResponse
-	42, // 111: weft.v1.ConfigService.DeleteRouter:output_type -> weft.v1.DeleteRouterResponse
-	44, // 112: weft.v1.ConfigService.ListSecurityGroups:output_type -> weft.v1.ListSecurityGroupsResponse
-	46, // 113: weft.v1.ConfigService.CreateSecurityGroup:output_type -> weft.v1.CreateSecurityGroupResponse
-	48, // 114: weft.v1.ConfigService.SetSecurityGroup:output_type -> weft.v1.SetSecurityGroupResponse
-	50, // 115: weft.v1.ConfigService.DeleteSecurityGroup:output_type -> weft.v1.DeleteSecurityGroupResponse
-	52, // 116: weft.v1.ConfigService.ListPublicPools:output_type -> weft.v1.ListPublicPoolsResponse
-	54, // 117: weft.v1.ConfigService.CreatePublicPool:output_type -> weft.v1.CreatePublicPoolResponse
-	56, // 118: weft.v1.ConfigService.SetPublicPool:output_type -> weft.v1.SetPublicPoolResponse
-	58, // 119: weft.v1.ConfigService.DeletePublicPool:output_type -> weft.v1.DeletePublicPoolResponse
-	60, // 120: weft.v1.ConfigService.ListHosts:output_type -> weft.v1.ListHostsResponse
-	62, // 121: weft.v1.ConfigService.DeleteHost:output_type -> weft.v1.DeleteHostResponse
-	64, // 122: weft.v1.ConfigService.GetFabric:output_type -> weft.v1.GetFabricResponse
-	66, // 123: weft.v1.ConfigService.SetFabric:output_type -> weft.v1.SetFabricResponse
-	68, // 124: weft.v1.ConfigService.CreateToken:output_type -> weft.v1.CreateTokenResponse
-	92, // [92:125] is the sub-list for method output_type
-	59, // [59:92] is the sub-list for method input_type
-	59, // [59:59] is the sub-list for extension type_name
-	59, // [59:59] is the sub-list for extension extendee
-	0,  // [0:59] is the sub-list for field type_name
+	3,  // 10: weft.v1.ApplyStreamRequest.request:type_name -> weft.v1.ApplyRequest
+	7,  // 11: weft.v1.ApplyStreamResponse.progress:type_name -> weft.v1.Progress
+	4,  // 12: weft.v1.ApplyStreamResponse.result:type_name -> weft.v1.ApplyResponse
+	0,  // 13: weft.v1.ExportResponse.config:type_name -> weft.v1.Config
+	0,  // 14: weft.v1.ExportStreamResponse.config:type_name -> weft.v1.Config
+	7,  // 15: weft.v1.ExportStreamResponse.progress:type_name -> weft.v1.Progress
+	81, // 16: weft.v1.WaitRequest.timeout:type_name -> google.protobuf.Duration
+	74, // 17: weft.v1.ListTenantsResponse.tenants:type_name -> weft.v1.Tenant
+	74, // 18: weft.v1.CreateTenantRequest.tenant:type_name -> weft.v1.Tenant
+	74, // 19: weft.v1.CreateTenantResponse.tenant:type_name -> weft.v1.Tenant
+	74, // 20: weft.v1.SetTenantRequest.tenant:type_name -> weft.v1.Tenant
+	82, // 21: weft.v1.SetTenantRequest.fields:type_name -> google.protobuf.FieldMask
+	74, // 22: weft.v1.SetTenantResponse.tenant:type_name -> weft.v1.Tenant
+	75, // 23: weft.v1.ListNetworksResponse.networks:type_name -> weft.v1.Network
+	75, // 24: weft.v1.CreateNetworkRequest.network:type_name -> weft.v1.Network
+	75, // 25: weft.v1.CreateNetworkResponse.network:type_name -> weft.v1.Network
+	75, // 26: weft.v1.SetNetworkRequest.network:type_name -> weft.v1.Network
+	82, // 27: weft.v1.SetNetworkRequest.fields:type_name -> google.protobuf.FieldMask
+	75, // 28: weft.v1.SetNetworkResponse.network:type_name -> weft.v1.Network
+	76, // 29: weft.v1.ListPortsResponse.ports:type_name -> weft.v1.Port
+	76, // 30: weft.v1.CreatePortRequest.port:type_name -> weft.v1.Port
+	76, // 31: weft.v1.CreatePortResponse.port:type_name -> weft.v1.Port
+	76, // 32: weft.v1.SetPortRequest.port:type_name -> weft.v1.Port
+	82, // 33: weft.v1.SetPortRequest.fields:type_name -> google.protobuf.FieldMask
+	76, // 34: weft.v1.SetPortResponse.port:type_name -> weft.v1.Port
+	76, // 35: weft.v1.ReleasePortResponse.port:type_name -> weft.v1.Port
+	78, // 36: weft.v1.ListRoutersResponse.routers:type_name -> weft.v1.Router
+	78, // 37: weft.v1.CreateRouterRequest.router:type_name -> weft.v1.Router
+	78, // 38: weft.v1.CreateRouterResponse.router:type_name -> weft.v1.Router
+	78, // 39: weft.v1.SetRouterRequest.router:type_name -> weft.v1.Router
+	82, // 40: weft.v1.SetRouterRequest.fields:type_name -> google.protobuf.FieldMask
+	78, // 41: weft.v1.SetRouterRequest.remove:type_name -> weft.v1.Router
+	78, // 42: weft.v1.SetRouterRequest.add:type_name -> weft.v1.Router
+	78, // 43: weft.v1.SetRouterResponse.router:type_name -> weft.v1.Router
+	79, // 44: weft.v1.ListSecurityGroupsResponse.security_groups:type_name -> weft.v1.SecurityGroup
+	79, // 45: weft.v1.CreateSecurityGroupRequest.security_group:type_name -> weft.v1.SecurityGroup
+	79, // 46: weft.v1.CreateSecurityGroupResponse.security_group:type_name -> weft.v1.SecurityGroup
+	79, // 47: weft.v1.SetSecurityGroupRequest.security_group:type_name -> weft.v1.SecurityGroup
+	82, // 48: weft.v1.SetSecurityGroupRequest.fields:type_name -> google.protobuf.FieldMask
+	79, // 49: weft.v1.SetSecurityGroupRequest.remove:type_name -> weft.v1.SecurityGroup
+	79, // 50: weft.v1.SetSecurityGroupRequest.add:type_name -> weft.v1.SecurityGroup
+	79, // 51: weft.v1.SetSecurityGroupResponse.security_group:type_name -> weft.v1.SecurityGroup
+	80, // 52: weft.v1.ListPublicPoolsResponse.public_pools:type_name -> weft.v1.PublicPool
+	80, // 53: weft.v1.CreatePublicPoolRequest.public_pool:type_name -> weft.v1.PublicPool
+	80, // 54: weft.v1.CreatePublicPoolResponse.public_pool:type_name -> weft.v1.PublicPool
+	80, // 55: weft.v1.SetPublicPoolRequest.public_pool:type_name -> weft.v1.PublicPool
+	82, // 56: weft.v1.SetPublicPoolRequest.fields:type_name -> google.protobuf.FieldMask
+	80, // 57: weft.v1.SetPublicPoolResponse.public_pool:type_name -> weft.v1.PublicPool
+	83, // 58: weft.v1.ListHostsResponse.hosts:type_name -> weft.v1.Host
+	77, // 59: weft.v1.GetFabricResponse.fabric:type_name -> weft.v1.Fabric
+	77, // 60: weft.v1.SetFabricRequest.fabric:type_name -> weft.v1.Fabric
+	82, // 61: weft.v1.SetFabricRequest.fields:type_name -> google.protobuf.FieldMask
+	77, // 62: weft.v1.SetFabricResponse.fabric:type_name -> weft.v1.Fabric
+	81, // 63: weft.v1.CreateTokenRequest.ttl:type_name -> google.protobuf.Duration
+	3,  // 64: weft.v1.ConfigService.Apply:input_type -> weft.v1.ApplyRequest
+	5,  // 65: weft.v1.ConfigService.ApplyStream:input_type -> weft.v1.ApplyStreamRequest
+	8,  // 66: weft.v1.ConfigService.Export:input_type -> weft.v1.ExportRequest
+	10, // 67: weft.v1.ConfigService.ExportStream:input_type -> weft.v1.ExportStreamRequest
+	12, // 68: weft.v1.ConfigService.Wait:input_type -> weft.v1.WaitRequest
+	14, // 69: weft.v1.ConfigService.ListTenants:input_type -> weft.v1.ListTenantsRequest
+	16, // 70: weft.v1.ConfigService.CreateTenant:input_type -> weft.v1.CreateTenantRequest
+	18, // 71: weft.v1.ConfigService.SetTenant:input_type -> weft.v1.SetTenantRequest
+	20, // 72: weft.v1.ConfigService.DeleteTenant:input_type -> weft.v1.DeleteTenantRequest
+	22, // 73: weft.v1.ConfigService.ListNetworks:input_type -> weft.v1.ListNetworksRequest
+	24, // 74: weft.v1.ConfigService.CreateNetwork:input_type -> weft.v1.CreateNetworkRequest
+	26, // 75: weft.v1.ConfigService.SetNetwork:input_type -> weft.v1.SetNetworkRequest
+	28, // 76: weft.v1.ConfigService.DeleteNetwork:input_type -> weft.v1.DeleteNetworkRequest
+	30, // 77: weft.v1.ConfigService.ListPorts:input_type -> weft.v1.ListPortsRequest
+	32, // 78: weft.v1.ConfigService.CreatePort:input_type -> weft.v1.CreatePortRequest
+	34, // 79: weft.v1.ConfigService.SetPort:input_type -> weft.v1.SetPortRequest
+	36, // 80: weft.v1.ConfigService.DeletePort:input_type -> weft.v1.DeletePortRequest
+	38, // 81: weft.v1.ConfigService.ReleasePort:input_type -> weft.v1.ReleasePortRequest
+	40, // 82: weft.v1.ConfigService.ListRouters:input_type -> weft.v1.ListRoutersRequest
+	42, // 83: weft.v1.ConfigService.CreateRouter:input_type -> weft.v1.CreateRouterRequest
+	44, // 84: weft.v1.ConfigService.SetRouter:input_type -> weft.v1.SetRouterRequest
+	46, // 85: weft.v1.ConfigService.DeleteRouter:input_type -> weft.v1.DeleteRouterRequest
+	48, // 86: weft.v1.ConfigService.ListSecurityGroups:input_type -> weft.v1.ListSecurityGroupsRequest
+	50, // 87: weft.v1.ConfigService.CreateSecurityGroup:input_type -> weft.v1.CreateSecurityGroupRequest
+	52, // 88: weft.v1.ConfigService.SetSecurityGroup:input_type -> weft.v1.SetSecurityGroupRequest
+	54, // 89: weft.v1.ConfigService.DeleteSecurityGroup:input_type -> weft.v1.DeleteSecurityGroupRequest
+	56, // 90: weft.v1.ConfigService.ListPublicPools:input_type -> weft.v1.ListPublicPoolsRequest
+	58, // 91: weft.v1.ConfigService.CreatePublicPool:input_type -> weft.v1.CreatePublicPoolRequest
+	60, // 92: weft.v1.ConfigService.SetPublicPool:input_type -> weft.v1.SetPublicPoolRequest
+	62, // 93: weft.v1.ConfigService.DeletePublicPool:input_type -> weft.v1.DeletePublicPoolRequest
+	64, // 94: weft.v1.ConfigService.ListHosts:input_type -> weft.v1.ListHostsRequest
+	66, // 95: weft.v1.ConfigService.DeleteHost:input_type -> weft.v1.DeleteHostRequest
+	68, // 96: weft.v1.ConfigService.GetFabric:input_type -> weft.v1.GetFabricRequest
+	70, // 97: weft.v1.ConfigService.SetFabric:input_type -> weft.v1.SetFabricRequest
+	72, // 98: weft.v1.ConfigService.CreateToken:input_type -> weft.v1.CreateTokenRequest
+	4,  // 99: weft.v1.ConfigService.Apply:output_type -> weft.v1.ApplyResponse
+	6,  // 100: weft.v1.ConfigService.ApplyStream:output_type -> weft.v1.ApplyStreamResponse
+	9,  // 101: weft.v1.ConfigService.Export:output_type -> weft.v1.ExportResponse
+	11, // 102: weft.v1.ConfigService.ExportStream:output_type -> weft.v1.ExportStreamResponse
+	13, // 103: weft.v1.ConfigService.Wait:output_type -> weft.v1.WaitResponse
+	15, // 104: weft.v1.ConfigService.ListTenants:output_type -> weft.v1.ListTenantsResponse
+	17, // 105: weft.v1.ConfigService.CreateTenant:output_type -> weft.v1.CreateTenantResponse
+	19, // 106: weft.v1.ConfigService.SetTenant:output_type -> weft.v1.SetTenantResponse
+	21, // 107: weft.v1.ConfigService.DeleteTenant:output_type -> weft.v1.DeleteTenantResponse
+	23, // 108: weft.v1.ConfigService.ListNetworks:output_type -> weft.v1.ListNetworksResponse
+	25, // 109: weft.v1.ConfigService.CreateNetwork:output_type -> weft.v1.CreateNetworkResponse
+	27, // 110: weft.v1.ConfigService.SetNetwork:output_type -> weft.v1.SetNetworkResponse
+	29, // 111: weft.v1.ConfigService.DeleteNetwork:output_type -> weft.v1.DeleteNetworkResponse
+	31, // 112: weft.v1.ConfigService.ListPorts:output_type -> weft.v1.ListPortsResponse
+	33, // 113: weft.v1.ConfigService.CreatePort:output_type -> weft.v1.CreatePortResponse
+	35, // 114: weft.v1.ConfigService.SetPort:output_type -> weft.v1.SetPortResponse
+	37, // 115: weft.v1.ConfigService.DeletePort:output_type -> weft.v1.DeletePortResponse
+	39, // 116: weft.v1.ConfigService.ReleasePort:output_type -> weft.v1.ReleasePortResponse
+	41, // 117: weft.v1.ConfigService.ListRouters:output_type -> weft.v1.ListRoutersResponse
+	43, // 118: weft.v1.ConfigService.CreateRouter:output_type -> weft.v1.CreateRouterResponse
+	45, // 119: weft.v1.ConfigService.SetRouter:output_type -> weft.v1.SetRouterResponse
+	47, // 120: weft.v1.ConfigService.DeleteRouter:output_type -> weft.v1.DeleteRouterResponse
+	49, // 121: weft.v1.ConfigService.ListSecurityGroups:output_type -> weft.v1.ListSecurityGroupsResponse
+	51, // 122: weft.v1.ConfigService.CreateSecurityGroup:output_type -> weft.v1.CreateSecurityGroupResponse
+	53, // 123: weft.v1.ConfigService.SetSecurityGroup:output_type -> weft.v1.SetSecurityGroupResponse
+	55, // 124: weft.v1.ConfigService.DeleteSecurityGroup:output_type -> weft.v1.DeleteSecurityGroupResponse
+	57, // 125: weft.v1.ConfigService.ListPublicPools:output_type -> weft.v1.ListPublicPoolsResponse
+	59, // 126: weft.v1.ConfigService.CreatePublicPool:output_type -> weft.v1.CreatePublicPoolResponse
+	61, // 127: weft.v1.ConfigService.SetPublicPool:output_type -> weft.v1.SetPublicPoolResponse
+	63, // 128: weft.v1.ConfigService.DeletePublicPool:output_type -> weft.v1.DeletePublicPoolResponse
+	65, // 129: weft.v1.ConfigService.ListHosts:output_type -> weft.v1.ListHostsResponse
+	67, // 130: weft.v1.ConfigService.DeleteHost:output_type -> weft.v1.DeleteHostResponse
+	69, // 131: weft.v1.ConfigService.GetFabric:output_type -> weft.v1.GetFabricResponse
+	71, // 132: weft.v1.ConfigService.SetFabric:output_type -> weft.v1.SetFabricResponse
+	73, // 133: weft.v1.ConfigService.CreateToken:output_type -> weft.v1.CreateTokenResponse
+	99, // [99:134] is the sub-list for method output_type
+	64, // [64:99] is the sub-list for method input_type
+	64, // [64:64] is the sub-list for extension type_name
+	64, // [64:64] is the sub-list for extension extendee
+	0,  // [0:64] is the sub-list for field type_name
 }
 
 func init() { file_weft_v1_config_proto_init() }
@@ -3719,7 +4250,7 @@ func file_weft_v1_config_proto_init() {
 			GoPackagePath: reflect.TypeOf(x{}).PkgPath(),
 			RawDescriptor: unsafe.Slice(unsafe.StringData(file_weft_v1_config_proto_rawDesc), len(file_weft_v1_config_proto_rawDesc)),
 			NumEnums:      0,
-			NumMessages:   69,
+			NumMessages:   74,
 			NumExtensions: 0,
 			NumServices:   1,
 		},

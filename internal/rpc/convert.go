@@ -14,7 +14,7 @@ import (
 
 // FromTenant returns a tenant's message.
 func FromTenant(t model.Tenant) *Tenant {
-	m := &Tenant{Name: string(t.Name)}
+	m := &Tenant{Name: string(t.Name), Quota: FromQuota(t.Quota)}
 	if t.DSCP != 0 {
 		m.Dscp = strconv.Itoa(int(t.DSCP))
 	}
@@ -25,8 +25,9 @@ func FromTenant(t model.Tenant) *Tenant {
 func (m *Tenant) Model() (model.Tenant, model.Faults) {
 	f := fields{object: m.GetName()}
 	t := model.Tenant{
-		Name: required(&f, "", m.GetName(), model.ParseTenantName),
-		DSCP: optional(&f, "dscp", m.GetDscp(), model.ParseDSCP),
+		Name:  required(&f, "", m.GetName(), model.ParseTenantName),
+		DSCP:  optional(&f, "dscp", m.GetDscp(), model.ParseDSCP),
+		Quota: m.GetQuota().Quota(),
 	}
 	return t, f.faults
 }

@@ -17,7 +17,7 @@ var (
 	network = &Network{Name: "acme/web", SourceCheck: "log", Mtu: 1400, BroadcastLimit: 5, Vni: 7, Subnets: []*Subnet{
 		{Cidr: "10.0.1.0/24", Gateway: "10.0.1.254", Pool: "10.0.1.5-10.0.1.9"}, {Cidr: "fd00::/64", Dns: []string{"fd00::53"}},
 	}, Dhcp: new(false), DhcpRelay: []string{"10.0.1.2"}, SecurityGroups: []string{"acme/web"}, Physical: &Physical{Interface: "eth1", Hosts: []string{"h1"}}}
-	tenant = &Tenant{Name: "acme", Dscp: "18"}
+	tenant = &Tenant{Name: "acme", Dscp: "18", Quota: &Amounts{Ports: new(uint32(5)), PublicIps: new(uint32(0))}}
 	router = &Router{Name: "acme/main", Networks: []string{"acme/web"}, Outside: "nat", NatLimit: 5, Routes: []*Route{{To: "::/0", Via: "fd00::5"}}}
 	pool   = &PublicPool{Name: "dmz", Interface: "eth2", Subnets: []*Subnet{{Cidr: "203.0.113.0/24", Gateway: "203.0.113.1"}}}
 	group  = &SecurityGroup{Name: "acme/web", Egress: []*Rule{{}}, Ingress: []*Rule{

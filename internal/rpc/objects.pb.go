@@ -27,7 +27,14 @@ type Tenant struct {
 	// As in "acme".
 	Name string `protobuf:"bytes,1,opt,name=name,proto3" json:"name,omitempty"`
 	// The class in its frames' outer header: 0 to 63, or a name such as "af21".
-	Dscp          string `protobuf:"bytes,2,opt,name=dscp,proto3" json:"dscp,omitempty"`
+	Dscp string `protobuf:"bytes,2,opt,name=dscp,proto3" json:"dscp,omitempty"`
+	// Only an admin may set it. Apply leaves it as it is when absent.
+	Quota *Amounts `protobuf:"bytes,3,opt,name=quota,proto3" json:"quota,omitempty"`
+	// What it has. Set by the server, in ConfigService's answers.
+	Usage *Amounts `protobuf:"bytes,4,opt,name=usage,proto3" json:"usage,omitempty"`
+	// Set by the server, in ConfigService's answers: it rises whenever the object's
+	// own settings change. Given to Set or Apply, it makes the write conditional.
+	Version       int64 `protobuf:"varint,5,opt,name=version,proto3" json:"version,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -76,6 +83,114 @@ func (x *Tenant) GetDscp() string {
 	return ""
 }
 
+func (x *Tenant) GetQuota() *Amounts {
+	if x != nil {
+		return x.Quota
+	}
+	return nil
+}
+
+func (x *Tenant) GetUsage() *Amounts {
+	if x != nil {
+		return x.Usage
+	}
+	return nil
+}
+
+func (x *Tenant) GetVersion() int64 {
+	if x != nil {
+		return x.Version
+	}
+	return 0
+}
+
+// Amounts count what a tenant has. In a quota, one that is absent has no limit.
+type Amounts struct {
+	state protoimpl.MessageState `protogen:"open.v1"`
+	// Automatic ones too.
+	Ports          *uint32 `protobuf:"varint,1,opt,name=ports,proto3,oneof" json:"ports,omitempty"`
+	Networks       *uint32 `protobuf:"varint,2,opt,name=networks,proto3,oneof" json:"networks,omitempty"`
+	Routers        *uint32 `protobuf:"varint,3,opt,name=routers,proto3,oneof" json:"routers,omitempty"`
+	SecurityGroups *uint32 `protobuf:"varint,4,opt,name=security_groups,json=securityGroups,proto3,oneof" json:"security_groups,omitempty"`
+	// Of all its security groups, in both directions.
+	Rules         *uint32 `protobuf:"varint,5,opt,name=rules,proto3,oneof" json:"rules,omitempty"`
+	PublicIps     *uint32 `protobuf:"varint,6,opt,name=public_ips,json=publicIps,proto3,oneof" json:"public_ips,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *Amounts) Reset() {
+	*x = Amounts{}
+	mi := &file_weft_v1_objects_proto_msgTypes[1]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *Amounts) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*Amounts) ProtoMessage() {}
+
+func (x *Amounts) ProtoReflect() protoreflect.Message {
+	mi := &file_weft_v1_objects_proto_msgTypes[1]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use Amounts.ProtoReflect.Descriptor instead.
+func (*Amounts) Descriptor() ([]byte, []int) {
+	return file_weft_v1_objects_proto_rawDescGZIP(), []int{1}
+}
+
+func (x *Amounts) GetPorts() uint32 {
+	if x != nil && x.Ports != nil {
+		return *x.Ports
+	}
+	return 0
+}
+
+func (x *Amounts) GetNetworks() uint32 {
+	if x != nil && x.Networks != nil {
+		return *x.Networks
+	}
+	return 0
+}
+
+func (x *Amounts) GetRouters() uint32 {
+	if x != nil && x.Routers != nil {
+		return *x.Routers
+	}
+	return 0
+}
+
+func (x *Amounts) GetSecurityGroups() uint32 {
+	if x != nil && x.SecurityGroups != nil {
+		return *x.SecurityGroups
+	}
+	return 0
+}
+
+func (x *Amounts) GetRules() uint32 {
+	if x != nil && x.Rules != nil {
+		return *x.Rules
+	}
+	return 0
+}
+
+func (x *Amounts) GetPublicIps() uint32 {
+	if x != nil && x.PublicIps != nil {
+		return *x.PublicIps
+	}
+	return 0
+}
+
 // A Network is one Ethernet segment. With subnets it is managed: addresses are
 // allocated and enforced. Without, it is plain.
 type Network struct {
@@ -103,13 +218,15 @@ type Network struct {
 	// a full path, or in a request also its last part.
 	SecurityGroups []string  `protobuf:"bytes,11,rep,name=security_groups,json=securityGroups,proto3" json:"security_groups,omitempty"`
 	Physical       *Physical `protobuf:"bytes,12,opt,name=physical,proto3" json:"physical,omitempty"`
-	unknownFields  protoimpl.UnknownFields
-	sizeCache      protoimpl.SizeCache
+	// As for a Tenant.
+	Version       int64 `protobuf:"varint,13,opt,name=version,proto3" json:"version,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
 }
 
 func (x *Network) Reset() {
 	*x = Network{}
-	mi := &file_weft_v1_objects_proto_msgTypes[1]
+	mi := &file_weft_v1_objects_proto_msgTypes[2]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -121,7 +238,7 @@ func (x *Network) String() string {
 func (*Network) ProtoMessage() {}
 
 func (x *Network) ProtoReflect() protoreflect.Message {
-	mi := &file_weft_v1_objects_proto_msgTypes[1]
+	mi := &file_weft_v1_objects_proto_msgTypes[2]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -134,7 +251,7 @@ func (x *Network) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Network.ProtoReflect.Descriptor instead.
 func (*Network) Descriptor() ([]byte, []int) {
-	return file_weft_v1_objects_proto_rawDescGZIP(), []int{1}
+	return file_weft_v1_objects_proto_rawDescGZIP(), []int{2}
 }
 
 func (x *Network) GetName() string {
@@ -221,6 +338,13 @@ func (x *Network) GetPhysical() *Physical {
 	return nil
 }
 
+func (x *Network) GetVersion() int64 {
+	if x != nil {
+		return x.Version
+	}
+	return 0
+}
+
 // Physical joins a network to a real segment, through one host at a time.
 type Physical struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
@@ -234,7 +358,7 @@ type Physical struct {
 
 func (x *Physical) Reset() {
 	*x = Physical{}
-	mi := &file_weft_v1_objects_proto_msgTypes[2]
+	mi := &file_weft_v1_objects_proto_msgTypes[3]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -246,7 +370,7 @@ func (x *Physical) String() string {
 func (*Physical) ProtoMessage() {}
 
 func (x *Physical) ProtoReflect() protoreflect.Message {
-	mi := &file_weft_v1_objects_proto_msgTypes[2]
+	mi := &file_weft_v1_objects_proto_msgTypes[3]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -259,7 +383,7 @@ func (x *Physical) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Physical.ProtoReflect.Descriptor instead.
 func (*Physical) Descriptor() ([]byte, []int) {
-	return file_weft_v1_objects_proto_rawDescGZIP(), []int{2}
+	return file_weft_v1_objects_proto_rawDescGZIP(), []int{3}
 }
 
 func (x *Physical) GetInterface() string {
@@ -294,7 +418,7 @@ type Subnet struct {
 
 func (x *Subnet) Reset() {
 	*x = Subnet{}
-	mi := &file_weft_v1_objects_proto_msgTypes[3]
+	mi := &file_weft_v1_objects_proto_msgTypes[4]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -306,7 +430,7 @@ func (x *Subnet) String() string {
 func (*Subnet) ProtoMessage() {}
 
 func (x *Subnet) ProtoReflect() protoreflect.Message {
-	mi := &file_weft_v1_objects_proto_msgTypes[3]
+	mi := &file_weft_v1_objects_proto_msgTypes[4]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -319,7 +443,7 @@ func (x *Subnet) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Subnet.ProtoReflect.Descriptor instead.
 func (*Subnet) Descriptor() ([]byte, []int) {
-	return file_weft_v1_objects_proto_rawDescGZIP(), []int{3}
+	return file_weft_v1_objects_proto_rawDescGZIP(), []int{4}
 }
 
 func (x *Subnet) GetCidr() string {
@@ -376,14 +500,16 @@ type Port struct {
 	RateLimit *RateLimit `protobuf:"bytes,10,opt,name=rate_limit,json=rateLimit,proto3" json:"rate_limit,omitempty"`
 	// Set by the server, in torii and portland: one for each of the port's last
 	// eight hosts, the latest first.
-	Numbers       []*PortNumber `protobuf:"bytes,11,rep,name=numbers,proto3" json:"numbers,omitempty"`
+	Numbers []*PortNumber `protobuf:"bytes,11,rep,name=numbers,proto3" json:"numbers,omitempty"`
+	// As for a Tenant. Its binding and its numbers do not change it.
+	Version       int64 `protobuf:"varint,12,opt,name=version,proto3" json:"version,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
 
 func (x *Port) Reset() {
 	*x = Port{}
-	mi := &file_weft_v1_objects_proto_msgTypes[4]
+	mi := &file_weft_v1_objects_proto_msgTypes[5]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -395,7 +521,7 @@ func (x *Port) String() string {
 func (*Port) ProtoMessage() {}
 
 func (x *Port) ProtoReflect() protoreflect.Message {
-	mi := &file_weft_v1_objects_proto_msgTypes[4]
+	mi := &file_weft_v1_objects_proto_msgTypes[5]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -408,7 +534,7 @@ func (x *Port) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Port.ProtoReflect.Descriptor instead.
 func (*Port) Descriptor() ([]byte, []int) {
-	return file_weft_v1_objects_proto_rawDescGZIP(), []int{4}
+	return file_weft_v1_objects_proto_rawDescGZIP(), []int{5}
 }
 
 func (x *Port) GetName() string {
@@ -488,6 +614,13 @@ func (x *Port) GetNumbers() []*PortNumber {
 	return nil
 }
 
+func (x *Port) GetVersion() int64 {
+	if x != nil {
+		return x.Version
+	}
+	return 0
+}
+
 // A PortNumber stands for a port in the location addresses of one host.
 type PortNumber struct {
 	state  protoimpl.MessageState `protogen:"open.v1"`
@@ -502,7 +635,7 @@ type PortNumber struct {
 
 func (x *PortNumber) Reset() {
 	*x = PortNumber{}
-	mi := &file_weft_v1_objects_proto_msgTypes[5]
+	mi := &file_weft_v1_objects_proto_msgTypes[6]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -514,7 +647,7 @@ func (x *PortNumber) String() string {
 func (*PortNumber) ProtoMessage() {}
 
 func (x *PortNumber) ProtoReflect() protoreflect.Message {
-	mi := &file_weft_v1_objects_proto_msgTypes[5]
+	mi := &file_weft_v1_objects_proto_msgTypes[6]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -527,7 +660,7 @@ func (x *PortNumber) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use PortNumber.ProtoReflect.Descriptor instead.
 func (*PortNumber) Descriptor() ([]byte, []int) {
-	return file_weft_v1_objects_proto_rawDescGZIP(), []int{5}
+	return file_weft_v1_objects_proto_rawDescGZIP(), []int{6}
 }
 
 func (x *PortNumber) GetHostId() uint32 {
@@ -564,7 +697,7 @@ type RateLimit struct {
 
 func (x *RateLimit) Reset() {
 	*x = RateLimit{}
-	mi := &file_weft_v1_objects_proto_msgTypes[6]
+	mi := &file_weft_v1_objects_proto_msgTypes[7]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -576,7 +709,7 @@ func (x *RateLimit) String() string {
 func (*RateLimit) ProtoMessage() {}
 
 func (x *RateLimit) ProtoReflect() protoreflect.Message {
-	mi := &file_weft_v1_objects_proto_msgTypes[6]
+	mi := &file_weft_v1_objects_proto_msgTypes[7]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -589,7 +722,7 @@ func (x *RateLimit) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use RateLimit.ProtoReflect.Descriptor instead.
 func (*RateLimit) Descriptor() ([]byte, []int) {
-	return file_weft_v1_objects_proto_rawDescGZIP(), []int{6}
+	return file_weft_v1_objects_proto_rawDescGZIP(), []int{7}
 }
 
 func (x *RateLimit) GetIn() string {
@@ -615,15 +748,17 @@ type Router struct {
 	// "none" (the default) or "nat".
 	Outside string `protobuf:"bytes,3,opt,name=outside,proto3" json:"outside,omitempty"`
 	// The connections that one port may have through NAT; 0 for the default.
-	NatLimit      uint32   `protobuf:"varint,4,opt,name=nat_limit,json=natLimit,proto3" json:"nat_limit,omitempty"`
-	Routes        []*Route `protobuf:"bytes,5,rep,name=routes,proto3" json:"routes,omitempty"`
+	NatLimit uint32   `protobuf:"varint,4,opt,name=nat_limit,json=natLimit,proto3" json:"nat_limit,omitempty"`
+	Routes   []*Route `protobuf:"bytes,5,rep,name=routes,proto3" json:"routes,omitempty"`
+	// As for a Tenant.
+	Version       int64 `protobuf:"varint,6,opt,name=version,proto3" json:"version,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
 
 func (x *Router) Reset() {
 	*x = Router{}
-	mi := &file_weft_v1_objects_proto_msgTypes[7]
+	mi := &file_weft_v1_objects_proto_msgTypes[8]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -635,7 +770,7 @@ func (x *Router) String() string {
 func (*Router) ProtoMessage() {}
 
 func (x *Router) ProtoReflect() protoreflect.Message {
-	mi := &file_weft_v1_objects_proto_msgTypes[7]
+	mi := &file_weft_v1_objects_proto_msgTypes[8]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -648,7 +783,7 @@ func (x *Router) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Router.ProtoReflect.Descriptor instead.
 func (*Router) Descriptor() ([]byte, []int) {
-	return file_weft_v1_objects_proto_rawDescGZIP(), []int{7}
+	return file_weft_v1_objects_proto_rawDescGZIP(), []int{8}
 }
 
 func (x *Router) GetName() string {
@@ -686,6 +821,13 @@ func (x *Router) GetRoutes() []*Route {
 	return nil
 }
 
+func (x *Router) GetVersion() int64 {
+	if x != nil {
+		return x.Version
+	}
+	return 0
+}
+
 // A Route sends a prefix to an address in one of its router's subnets.
 type Route struct {
 	state         protoimpl.MessageState `protogen:"open.v1"`
@@ -697,7 +839,7 @@ type Route struct {
 
 func (x *Route) Reset() {
 	*x = Route{}
-	mi := &file_weft_v1_objects_proto_msgTypes[8]
+	mi := &file_weft_v1_objects_proto_msgTypes[9]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -709,7 +851,7 @@ func (x *Route) String() string {
 func (*Route) ProtoMessage() {}
 
 func (x *Route) ProtoReflect() protoreflect.Message {
-	mi := &file_weft_v1_objects_proto_msgTypes[8]
+	mi := &file_weft_v1_objects_proto_msgTypes[9]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -722,7 +864,7 @@ func (x *Route) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Route.ProtoReflect.Descriptor instead.
 func (*Route) Descriptor() ([]byte, []int) {
-	return file_weft_v1_objects_proto_rawDescGZIP(), []int{8}
+	return file_weft_v1_objects_proto_rawDescGZIP(), []int{9}
 }
 
 func (x *Route) GetTo() string {
@@ -743,16 +885,18 @@ func (x *Route) GetVia() string {
 type SecurityGroup struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
 	// As in "acme/web".
-	Name          string  `protobuf:"bytes,1,opt,name=name,proto3" json:"name,omitempty"`
-	Ingress       []*Rule `protobuf:"bytes,2,rep,name=ingress,proto3" json:"ingress,omitempty"`
-	Egress        []*Rule `protobuf:"bytes,3,rep,name=egress,proto3" json:"egress,omitempty"`
+	Name    string  `protobuf:"bytes,1,opt,name=name,proto3" json:"name,omitempty"`
+	Ingress []*Rule `protobuf:"bytes,2,rep,name=ingress,proto3" json:"ingress,omitempty"`
+	Egress  []*Rule `protobuf:"bytes,3,rep,name=egress,proto3" json:"egress,omitempty"`
+	// As for a Tenant.
+	Version       int64 `protobuf:"varint,4,opt,name=version,proto3" json:"version,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
 
 func (x *SecurityGroup) Reset() {
 	*x = SecurityGroup{}
-	mi := &file_weft_v1_objects_proto_msgTypes[9]
+	mi := &file_weft_v1_objects_proto_msgTypes[10]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -764,7 +908,7 @@ func (x *SecurityGroup) String() string {
 func (*SecurityGroup) ProtoMessage() {}
 
 func (x *SecurityGroup) ProtoReflect() protoreflect.Message {
-	mi := &file_weft_v1_objects_proto_msgTypes[9]
+	mi := &file_weft_v1_objects_proto_msgTypes[10]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -777,7 +921,7 @@ func (x *SecurityGroup) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use SecurityGroup.ProtoReflect.Descriptor instead.
 func (*SecurityGroup) Descriptor() ([]byte, []int) {
-	return file_weft_v1_objects_proto_rawDescGZIP(), []int{9}
+	return file_weft_v1_objects_proto_rawDescGZIP(), []int{10}
 }
 
 func (x *SecurityGroup) GetName() string {
@@ -801,6 +945,13 @@ func (x *SecurityGroup) GetEgress() []*Rule {
 	return nil
 }
 
+func (x *SecurityGroup) GetVersion() int64 {
+	if x != nil {
+		return x.Version
+	}
+	return 0
+}
+
 // A Rule allows connections whose far end is in one of its prefixes or groups;
 // with neither, anywhere.
 type Rule struct {
@@ -819,7 +970,7 @@ type Rule struct {
 
 func (x *Rule) Reset() {
 	*x = Rule{}
-	mi := &file_weft_v1_objects_proto_msgTypes[10]
+	mi := &file_weft_v1_objects_proto_msgTypes[11]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -831,7 +982,7 @@ func (x *Rule) String() string {
 func (*Rule) ProtoMessage() {}
 
 func (x *Rule) ProtoReflect() protoreflect.Message {
-	mi := &file_weft_v1_objects_proto_msgTypes[10]
+	mi := &file_weft_v1_objects_proto_msgTypes[11]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -844,7 +995,7 @@ func (x *Rule) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Rule.ProtoReflect.Descriptor instead.
 func (*Rule) Descriptor() ([]byte, []int) {
-	return file_weft_v1_objects_proto_rawDescGZIP(), []int{10}
+	return file_weft_v1_objects_proto_rawDescGZIP(), []int{11}
 }
 
 func (x *Rule) GetProtocol() string {
@@ -882,14 +1033,16 @@ type PublicPool struct {
 	Name    string    `protobuf:"bytes,1,opt,name=name,proto3" json:"name,omitempty"`
 	Subnets []*Subnet `protobuf:"bytes,2,rep,name=subnets,proto3" json:"subnets,omitempty"`
 	// Where hosts announce the addresses. Without it, they are routes in the host's kernel.
-	Interface     string `protobuf:"bytes,3,opt,name=interface,proto3" json:"interface,omitempty"`
+	Interface string `protobuf:"bytes,3,opt,name=interface,proto3" json:"interface,omitempty"`
+	// As for a Tenant.
+	Version       int64 `protobuf:"varint,4,opt,name=version,proto3" json:"version,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
 
 func (x *PublicPool) Reset() {
 	*x = PublicPool{}
-	mi := &file_weft_v1_objects_proto_msgTypes[11]
+	mi := &file_weft_v1_objects_proto_msgTypes[12]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -901,7 +1054,7 @@ func (x *PublicPool) String() string {
 func (*PublicPool) ProtoMessage() {}
 
 func (x *PublicPool) ProtoReflect() protoreflect.Message {
-	mi := &file_weft_v1_objects_proto_msgTypes[11]
+	mi := &file_weft_v1_objects_proto_msgTypes[12]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -914,7 +1067,7 @@ func (x *PublicPool) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use PublicPool.ProtoReflect.Descriptor instead.
 func (*PublicPool) Descriptor() ([]byte, []int) {
-	return file_weft_v1_objects_proto_rawDescGZIP(), []int{11}
+	return file_weft_v1_objects_proto_rawDescGZIP(), []int{12}
 }
 
 func (x *PublicPool) GetName() string {
@@ -936,6 +1089,13 @@ func (x *PublicPool) GetInterface() string {
 		return x.Interface
 	}
 	return ""
+}
+
+func (x *PublicPool) GetVersion() int64 {
+	if x != nil {
+		return x.Version
+	}
+	return 0
 }
 
 // A Binding says on which host a port runs. Of two bindings of a port, the one
@@ -960,7 +1120,7 @@ type Binding struct {
 
 func (x *Binding) Reset() {
 	*x = Binding{}
-	mi := &file_weft_v1_objects_proto_msgTypes[12]
+	mi := &file_weft_v1_objects_proto_msgTypes[13]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -972,7 +1132,7 @@ func (x *Binding) String() string {
 func (*Binding) ProtoMessage() {}
 
 func (x *Binding) ProtoReflect() protoreflect.Message {
-	mi := &file_weft_v1_objects_proto_msgTypes[12]
+	mi := &file_weft_v1_objects_proto_msgTypes[13]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -985,7 +1145,7 @@ func (x *Binding) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Binding.ProtoReflect.Descriptor instead.
 func (*Binding) Descriptor() ([]byte, []int) {
-	return file_weft_v1_objects_proto_rawDescGZIP(), []int{12}
+	return file_weft_v1_objects_proto_rawDescGZIP(), []int{13}
 }
 
 func (x *Binding) GetHost() string {
@@ -1061,7 +1221,7 @@ type Host struct {
 
 func (x *Host) Reset() {
 	*x = Host{}
-	mi := &file_weft_v1_objects_proto_msgTypes[13]
+	mi := &file_weft_v1_objects_proto_msgTypes[14]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1073,7 +1233,7 @@ func (x *Host) String() string {
 func (*Host) ProtoMessage() {}
 
 func (x *Host) ProtoReflect() protoreflect.Message {
-	mi := &file_weft_v1_objects_proto_msgTypes[13]
+	mi := &file_weft_v1_objects_proto_msgTypes[14]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1086,7 +1246,7 @@ func (x *Host) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Host.ProtoReflect.Descriptor instead.
 func (*Host) Descriptor() ([]byte, []int) {
-	return file_weft_v1_objects_proto_rawDescGZIP(), []int{13}
+	return file_weft_v1_objects_proto_rawDescGZIP(), []int{14}
 }
 
 func (x *Host) GetName() string {
@@ -1180,7 +1340,7 @@ type Neighbour struct {
 
 func (x *Neighbour) Reset() {
 	*x = Neighbour{}
-	mi := &file_weft_v1_objects_proto_msgTypes[14]
+	mi := &file_weft_v1_objects_proto_msgTypes[15]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1192,7 +1352,7 @@ func (x *Neighbour) String() string {
 func (*Neighbour) ProtoMessage() {}
 
 func (x *Neighbour) ProtoReflect() protoreflect.Message {
-	mi := &file_weft_v1_objects_proto_msgTypes[14]
+	mi := &file_weft_v1_objects_proto_msgTypes[15]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1205,7 +1365,7 @@ func (x *Neighbour) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Neighbour.ProtoReflect.Descriptor instead.
 func (*Neighbour) Descriptor() ([]byte, []int) {
-	return file_weft_v1_objects_proto_rawDescGZIP(), []int{14}
+	return file_weft_v1_objects_proto_rawDescGZIP(), []int{15}
 }
 
 func (x *Neighbour) GetChassis() string {
@@ -1253,14 +1413,16 @@ type Fabric struct {
 	// Further prefixes that no guest may reach.
 	Underlay []string `protobuf:"bytes,11,rep,name=underlay,proto3" json:"underlay,omitempty"`
 	// For less: how a frame carries its route: "vlan" (the default), "mpls" or "less".
-	Labels        string `protobuf:"bytes,12,opt,name=labels,proto3" json:"labels,omitempty"`
+	Labels string `protobuf:"bytes,12,opt,name=labels,proto3" json:"labels,omitempty"`
+	// As for a Tenant.
+	Version       int64 `protobuf:"varint,13,opt,name=version,proto3" json:"version,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
 
 func (x *Fabric) Reset() {
 	*x = Fabric{}
-	mi := &file_weft_v1_objects_proto_msgTypes[15]
+	mi := &file_weft_v1_objects_proto_msgTypes[16]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1272,7 +1434,7 @@ func (x *Fabric) String() string {
 func (*Fabric) ProtoMessage() {}
 
 func (x *Fabric) ProtoReflect() protoreflect.Message {
-	mi := &file_weft_v1_objects_proto_msgTypes[15]
+	mi := &file_weft_v1_objects_proto_msgTypes[16]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1285,7 +1447,7 @@ func (x *Fabric) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Fabric.ProtoReflect.Descriptor instead.
 func (*Fabric) Descriptor() ([]byte, []int) {
-	return file_weft_v1_objects_proto_rawDescGZIP(), []int{15}
+	return file_weft_v1_objects_proto_rawDescGZIP(), []int{16}
 }
 
 func (x *Fabric) GetVxlanPort() uint32 {
@@ -1372,6 +1534,13 @@ func (x *Fabric) GetLabels() string {
 	return ""
 }
 
+func (x *Fabric) GetVersion() int64 {
+	if x != nil {
+		return x.Version
+	}
+	return 0
+}
+
 // A Switch is a node of the fabric. Any other node that a link names is a host.
 type Switch struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
@@ -1388,7 +1557,7 @@ type Switch struct {
 
 func (x *Switch) Reset() {
 	*x = Switch{}
-	mi := &file_weft_v1_objects_proto_msgTypes[16]
+	mi := &file_weft_v1_objects_proto_msgTypes[17]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1400,7 +1569,7 @@ func (x *Switch) String() string {
 func (*Switch) ProtoMessage() {}
 
 func (x *Switch) ProtoReflect() protoreflect.Message {
-	mi := &file_weft_v1_objects_proto_msgTypes[16]
+	mi := &file_weft_v1_objects_proto_msgTypes[17]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1413,7 +1582,7 @@ func (x *Switch) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Switch.ProtoReflect.Descriptor instead.
 func (*Switch) Descriptor() ([]byte, []int) {
-	return file_weft_v1_objects_proto_rawDescGZIP(), []int{16}
+	return file_weft_v1_objects_proto_rawDescGZIP(), []int{17}
 }
 
 func (x *Switch) GetName() string {
@@ -1455,7 +1624,7 @@ type Link struct {
 
 func (x *Link) Reset() {
 	*x = Link{}
-	mi := &file_weft_v1_objects_proto_msgTypes[17]
+	mi := &file_weft_v1_objects_proto_msgTypes[18]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1467,7 +1636,7 @@ func (x *Link) String() string {
 func (*Link) ProtoMessage() {}
 
 func (x *Link) ProtoReflect() protoreflect.Message {
-	mi := &file_weft_v1_objects_proto_msgTypes[17]
+	mi := &file_weft_v1_objects_proto_msgTypes[18]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1480,7 +1649,7 @@ func (x *Link) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Link.ProtoReflect.Descriptor instead.
 func (*Link) Descriptor() ([]byte, []int) {
-	return file_weft_v1_objects_proto_rawDescGZIP(), []int{17}
+	return file_weft_v1_objects_proto_rawDescGZIP(), []int{18}
 }
 
 func (x *Link) GetA() string {
@@ -1515,7 +1684,7 @@ type Fault struct {
 
 func (x *Fault) Reset() {
 	*x = Fault{}
-	mi := &file_weft_v1_objects_proto_msgTypes[18]
+	mi := &file_weft_v1_objects_proto_msgTypes[19]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1527,7 +1696,7 @@ func (x *Fault) String() string {
 func (*Fault) ProtoMessage() {}
 
 func (x *Fault) ProtoReflect() protoreflect.Message {
-	mi := &file_weft_v1_objects_proto_msgTypes[18]
+	mi := &file_weft_v1_objects_proto_msgTypes[19]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1540,7 +1709,7 @@ func (x *Fault) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Fault.ProtoReflect.Descriptor instead.
 func (*Fault) Descriptor() ([]byte, []int) {
-	return file_weft_v1_objects_proto_rawDescGZIP(), []int{18}
+	return file_weft_v1_objects_proto_rawDescGZIP(), []int{19}
 }
 
 func (x *Fault) GetObject() string {
@@ -1581,7 +1750,7 @@ type Faults struct {
 
 func (x *Faults) Reset() {
 	*x = Faults{}
-	mi := &file_weft_v1_objects_proto_msgTypes[19]
+	mi := &file_weft_v1_objects_proto_msgTypes[20]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1593,7 +1762,7 @@ func (x *Faults) String() string {
 func (*Faults) ProtoMessage() {}
 
 func (x *Faults) ProtoReflect() protoreflect.Message {
-	mi := &file_weft_v1_objects_proto_msgTypes[19]
+	mi := &file_weft_v1_objects_proto_msgTypes[20]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1606,7 +1775,7 @@ func (x *Faults) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Faults.ProtoReflect.Descriptor instead.
 func (*Faults) Descriptor() ([]byte, []int) {
-	return file_weft_v1_objects_proto_rawDescGZIP(), []int{19}
+	return file_weft_v1_objects_proto_rawDescGZIP(), []int{20}
 }
 
 func (x *Faults) GetFaults() []*Fault {
@@ -1620,10 +1789,28 @@ var File_weft_v1_objects_proto protoreflect.FileDescriptor
 
 const file_weft_v1_objects_proto_rawDesc = "" +
 	"\n" +
-	"\x15weft/v1/objects.proto\x12\aweft.v1\"0\n" +
+	"\x15weft/v1/objects.proto\x12\aweft.v1\"\x9a\x01\n" +
 	"\x06Tenant\x12\x12\n" +
 	"\x04name\x18\x01 \x01(\tR\x04name\x12\x12\n" +
-	"\x04dscp\x18\x02 \x01(\tR\x04dscp\"\x9c\x03\n" +
+	"\x04dscp\x18\x02 \x01(\tR\x04dscp\x12&\n" +
+	"\x05quota\x18\x03 \x01(\v2\x10.weft.v1.AmountsR\x05quota\x12&\n" +
+	"\x05usage\x18\x04 \x01(\v2\x10.weft.v1.AmountsR\x05usage\x12\x18\n" +
+	"\aversion\x18\x05 \x01(\x03R\aversion\"\xa1\x02\n" +
+	"\aAmounts\x12\x19\n" +
+	"\x05ports\x18\x01 \x01(\rH\x00R\x05ports\x88\x01\x01\x12\x1f\n" +
+	"\bnetworks\x18\x02 \x01(\rH\x01R\bnetworks\x88\x01\x01\x12\x1d\n" +
+	"\arouters\x18\x03 \x01(\rH\x02R\arouters\x88\x01\x01\x12,\n" +
+	"\x0fsecurity_groups\x18\x04 \x01(\rH\x03R\x0esecurityGroups\x88\x01\x01\x12\x19\n" +
+	"\x05rules\x18\x05 \x01(\rH\x04R\x05rules\x88\x01\x01\x12\"\n" +
+	"\n" +
+	"public_ips\x18\x06 \x01(\rH\x05R\tpublicIps\x88\x01\x01B\b\n" +
+	"\x06_portsB\v\n" +
+	"\t_networksB\n" +
+	"\n" +
+	"\b_routersB\x12\n" +
+	"\x10_security_groupsB\b\n" +
+	"\x06_rulesB\r\n" +
+	"\v_public_ips\"\xb6\x03\n" +
 	"\aNetwork\x12\x12\n" +
 	"\x04name\x18\x01 \x01(\tR\x04name\x12)\n" +
 	"\asubnets\x18\x02 \x03(\v2\x0f.weft.v1.SubnetR\asubnets\x12!\n" +
@@ -1639,7 +1826,8 @@ const file_weft_v1_objects_proto_rawDesc = "" +
 	"dhcp_relay\x18\n" +
 	" \x03(\tR\tdhcpRelay\x12'\n" +
 	"\x0fsecurity_groups\x18\v \x03(\tR\x0esecurityGroups\x12-\n" +
-	"\bphysical\x18\f \x01(\v2\x11.weft.v1.PhysicalR\bphysicalB\r\n" +
+	"\bphysical\x18\f \x01(\v2\x11.weft.v1.PhysicalR\bphysical\x12\x18\n" +
+	"\aversion\x18\r \x01(\x03R\aversionB\r\n" +
 	"\v_auto_portsB\a\n" +
 	"\x05_dhcp\">\n" +
 	"\bPhysical\x12\x1c\n" +
@@ -1649,7 +1837,7 @@ const file_weft_v1_objects_proto_rawDesc = "" +
 	"\x04cidr\x18\x01 \x01(\tR\x04cidr\x12\x18\n" +
 	"\agateway\x18\x02 \x01(\tR\agateway\x12\x12\n" +
 	"\x04pool\x18\x03 \x01(\tR\x04pool\x12\x10\n" +
-	"\x03dns\x18\x04 \x03(\tR\x03dns\"\x82\x03\n" +
+	"\x03dns\x18\x04 \x03(\tR\x03dns\"\x9c\x03\n" +
 	"\x04Port\x12\x12\n" +
 	"\x04name\x18\x01 \x01(\tR\x04name\x12\x10\n" +
 	"\x03mac\x18\x02 \x01(\tR\x03mac\x12\x10\n" +
@@ -1664,7 +1852,8 @@ const file_weft_v1_objects_proto_rawDesc = "" +
 	"\n" +
 	"rate_limit\x18\n" +
 	" \x01(\v2\x12.weft.v1.RateLimitR\trateLimit\x12-\n" +
-	"\anumbers\x18\v \x03(\v2\x13.weft.v1.PortNumberR\anumbers\"S\n" +
+	"\anumbers\x18\v \x03(\v2\x13.weft.v1.PortNumberR\anumbers\x12\x18\n" +
+	"\aversion\x18\f \x01(\x03R\aversion\"S\n" +
 	"\n" +
 	"PortNumber\x12\x17\n" +
 	"\ahost_id\x18\x01 \x01(\rR\x06hostId\x12\x16\n" +
@@ -1672,30 +1861,33 @@ const file_weft_v1_objects_proto_rawDesc = "" +
 	"\x05since\x18\x03 \x01(\x03R\x05since\"-\n" +
 	"\tRateLimit\x12\x0e\n" +
 	"\x02in\x18\x01 \x01(\tR\x02in\x12\x10\n" +
-	"\x03out\x18\x02 \x01(\tR\x03out\"\x97\x01\n" +
+	"\x03out\x18\x02 \x01(\tR\x03out\"\xb1\x01\n" +
 	"\x06Router\x12\x12\n" +
 	"\x04name\x18\x01 \x01(\tR\x04name\x12\x1a\n" +
 	"\bnetworks\x18\x02 \x03(\tR\bnetworks\x12\x18\n" +
 	"\aoutside\x18\x03 \x01(\tR\aoutside\x12\x1b\n" +
 	"\tnat_limit\x18\x04 \x01(\rR\bnatLimit\x12&\n" +
-	"\x06routes\x18\x05 \x03(\v2\x0e.weft.v1.RouteR\x06routes\")\n" +
+	"\x06routes\x18\x05 \x03(\v2\x0e.weft.v1.RouteR\x06routes\x12\x18\n" +
+	"\aversion\x18\x06 \x01(\x03R\aversion\")\n" +
 	"\x05Route\x12\x0e\n" +
 	"\x02to\x18\x01 \x01(\tR\x02to\x12\x10\n" +
-	"\x03via\x18\x02 \x01(\tR\x03via\"s\n" +
+	"\x03via\x18\x02 \x01(\tR\x03via\"\x8d\x01\n" +
 	"\rSecurityGroup\x12\x12\n" +
 	"\x04name\x18\x01 \x01(\tR\x04name\x12'\n" +
 	"\aingress\x18\x02 \x03(\v2\r.weft.v1.RuleR\aingress\x12%\n" +
-	"\x06egress\x18\x03 \x03(\v2\r.weft.v1.RuleR\x06egress\"s\n" +
+	"\x06egress\x18\x03 \x03(\v2\r.weft.v1.RuleR\x06egress\x12\x18\n" +
+	"\aversion\x18\x04 \x01(\x03R\aversion\"s\n" +
 	"\x04Rule\x12\x1a\n" +
 	"\bprotocol\x18\x01 \x01(\tR\bprotocol\x12\x1b\n" +
 	"\tdst_ports\x18\x02 \x03(\tR\bdstPorts\x12\x1a\n" +
 	"\bprefixes\x18\x03 \x03(\tR\bprefixes\x12\x16\n" +
-	"\x06groups\x18\x04 \x03(\tR\x06groups\"i\n" +
+	"\x06groups\x18\x04 \x03(\tR\x06groups\"\x83\x01\n" +
 	"\n" +
 	"PublicPool\x12\x12\n" +
 	"\x04name\x18\x01 \x01(\tR\x04name\x12)\n" +
 	"\asubnets\x18\x02 \x03(\v2\x0f.weft.v1.SubnetR\asubnets\x12\x1c\n" +
-	"\tinterface\x18\x03 \x01(\tR\tinterface\"\xa9\x01\n" +
+	"\tinterface\x18\x03 \x01(\tR\tinterface\x12\x18\n" +
+	"\aversion\x18\x04 \x01(\x03R\aversion\"\xa9\x01\n" +
 	"\aBinding\x12\x12\n" +
 	"\x04host\x18\x01 \x01(\tR\x04host\x12\x17\n" +
 	"\ahost_id\x18\x02 \x01(\rR\x06hostId\x12\x14\n" +
@@ -1724,7 +1916,7 @@ const file_weft_v1_objects_proto_rawDesc = "" +
 	"\tNeighbour\x12\x18\n" +
 	"\achassis\x18\x01 \x01(\tR\achassis\x12\x16\n" +
 	"\x06system\x18\x02 \x01(\tR\x06system\x12\x12\n" +
-	"\x04port\x18\x03 \x01(\tR\x04port\"\xdc\x02\n" +
+	"\x04port\x18\x03 \x01(\tR\x04port\"\xf6\x02\n" +
 	"\x06Fabric\x12\x1d\n" +
 	"\n" +
 	"vxlan_port\x18\x01 \x01(\rR\tvxlanPort\x12\x12\n" +
@@ -1739,7 +1931,8 @@ const file_weft_v1_objects_proto_rawDesc = "" +
 	"\x04plan\x18\n" +
 	" \x01(\fR\x04plan\x12\x1a\n" +
 	"\bunderlay\x18\v \x03(\tR\bunderlay\x12\x16\n" +
-	"\x06labels\x18\f \x01(\tR\x06labels\"o\n" +
+	"\x06labels\x18\f \x01(\tR\x06labels\x12\x18\n" +
+	"\aversion\x18\r \x01(\x03R\aversion\"o\n" +
 	"\x06Switch\x12\x12\n" +
 	"\x04name\x18\x01 \x01(\tR\x04name\x12\x10\n" +
 	"\x03mac\x18\x02 \x01(\tR\x03mac\x12\x17\n" +
@@ -1770,48 +1963,51 @@ func file_weft_v1_objects_proto_rawDescGZIP() []byte {
 	return file_weft_v1_objects_proto_rawDescData
 }
 
-var file_weft_v1_objects_proto_msgTypes = make([]protoimpl.MessageInfo, 20)
+var file_weft_v1_objects_proto_msgTypes = make([]protoimpl.MessageInfo, 21)
 var file_weft_v1_objects_proto_goTypes = []any{
 	(*Tenant)(nil),        // 0: weft.v1.Tenant
-	(*Network)(nil),       // 1: weft.v1.Network
-	(*Physical)(nil),      // 2: weft.v1.Physical
-	(*Subnet)(nil),        // 3: weft.v1.Subnet
-	(*Port)(nil),          // 4: weft.v1.Port
-	(*PortNumber)(nil),    // 5: weft.v1.PortNumber
-	(*RateLimit)(nil),     // 6: weft.v1.RateLimit
-	(*Router)(nil),        // 7: weft.v1.Router
-	(*Route)(nil),         // 8: weft.v1.Route
-	(*SecurityGroup)(nil), // 9: weft.v1.SecurityGroup
-	(*Rule)(nil),          // 10: weft.v1.Rule
-	(*PublicPool)(nil),    // 11: weft.v1.PublicPool
-	(*Binding)(nil),       // 12: weft.v1.Binding
-	(*Host)(nil),          // 13: weft.v1.Host
-	(*Neighbour)(nil),     // 14: weft.v1.Neighbour
-	(*Fabric)(nil),        // 15: weft.v1.Fabric
-	(*Switch)(nil),        // 16: weft.v1.Switch
-	(*Link)(nil),          // 17: weft.v1.Link
-	(*Fault)(nil),         // 18: weft.v1.Fault
-	(*Faults)(nil),        // 19: weft.v1.Faults
+	(*Amounts)(nil),       // 1: weft.v1.Amounts
+	(*Network)(nil),       // 2: weft.v1.Network
+	(*Physical)(nil),      // 3: weft.v1.Physical
+	(*Subnet)(nil),        // 4: weft.v1.Subnet
+	(*Port)(nil),          // 5: weft.v1.Port
+	(*PortNumber)(nil),    // 6: weft.v1.PortNumber
+	(*RateLimit)(nil),     // 7: weft.v1.RateLimit
+	(*Router)(nil),        // 8: weft.v1.Router
+	(*Route)(nil),         // 9: weft.v1.Route
+	(*SecurityGroup)(nil), // 10: weft.v1.SecurityGroup
+	(*Rule)(nil),          // 11: weft.v1.Rule
+	(*PublicPool)(nil),    // 12: weft.v1.PublicPool
+	(*Binding)(nil),       // 13: weft.v1.Binding
+	(*Host)(nil),          // 14: weft.v1.Host
+	(*Neighbour)(nil),     // 15: weft.v1.Neighbour
+	(*Fabric)(nil),        // 16: weft.v1.Fabric
+	(*Switch)(nil),        // 17: weft.v1.Switch
+	(*Link)(nil),          // 18: weft.v1.Link
+	(*Fault)(nil),         // 19: weft.v1.Fault
+	(*Faults)(nil),        // 20: weft.v1.Faults
 }
 var file_weft_v1_objects_proto_depIdxs = []int32{
-	3,  // 0: weft.v1.Network.subnets:type_name -> weft.v1.Subnet
-	2,  // 1: weft.v1.Network.physical:type_name -> weft.v1.Physical
-	12, // 2: weft.v1.Port.binding:type_name -> weft.v1.Binding
-	6,  // 3: weft.v1.Port.rate_limit:type_name -> weft.v1.RateLimit
-	5,  // 4: weft.v1.Port.numbers:type_name -> weft.v1.PortNumber
-	8,  // 5: weft.v1.Router.routes:type_name -> weft.v1.Route
-	10, // 6: weft.v1.SecurityGroup.ingress:type_name -> weft.v1.Rule
-	10, // 7: weft.v1.SecurityGroup.egress:type_name -> weft.v1.Rule
-	3,  // 8: weft.v1.PublicPool.subnets:type_name -> weft.v1.Subnet
-	14, // 9: weft.v1.Host.neighbours:type_name -> weft.v1.Neighbour
-	16, // 10: weft.v1.Fabric.switches:type_name -> weft.v1.Switch
-	17, // 11: weft.v1.Fabric.links:type_name -> weft.v1.Link
-	18, // 12: weft.v1.Faults.faults:type_name -> weft.v1.Fault
-	13, // [13:13] is the sub-list for method output_type
-	13, // [13:13] is the sub-list for method input_type
-	13, // [13:13] is the sub-list for extension type_name
-	13, // [13:13] is the sub-list for extension extendee
-	0,  // [0:13] is the sub-list for field type_name
+	1,  // 0: weft.v1.Tenant.quota:type_name -> weft.v1.Amounts
+	1,  // 1: weft.v1.Tenant.usage:type_name -> weft.v1.Amounts
+	4,  // 2: weft.v1.Network.subnets:type_name -> weft.v1.Subnet
+	3,  // 3: weft.v1.Network.physical:type_name -> weft.v1.Physical
+	13, // 4: weft.v1.Port.binding:type_name -> weft.v1.Binding
+	7,  // 5: weft.v1.Port.rate_limit:type_name -> weft.v1.RateLimit
+	6,  // 6: weft.v1.Port.numbers:type_name -> weft.v1.PortNumber
+	9,  // 7: weft.v1.Router.routes:type_name -> weft.v1.Route
+	11, // 8: weft.v1.SecurityGroup.ingress:type_name -> weft.v1.Rule
+	11, // 9: weft.v1.SecurityGroup.egress:type_name -> weft.v1.Rule
+	4,  // 10: weft.v1.PublicPool.subnets:type_name -> weft.v1.Subnet
+	15, // 11: weft.v1.Host.neighbours:type_name -> weft.v1.Neighbour
+	17, // 12: weft.v1.Fabric.switches:type_name -> weft.v1.Switch
+	18, // 13: weft.v1.Fabric.links:type_name -> weft.v1.Link
+	19, // 14: weft.v1.Faults.faults:type_name -> weft.v1.Fault
+	15, // [15:15] is the sub-list for method output_type
+	15, // [15:15] is the sub-list for method input_type
+	15, // [15:15] is the sub-list for extension type_name
+	15, // [15:15] is the sub-list for extension extendee
+	0,  // [0:15] is the sub-list for field type_name
 }
 
 func init() { file_weft_v1_objects_proto_init() }
@@ -1820,14 +2016,15 @@ func file_weft_v1_objects_proto_init() {
 		return
 	}
 	file_weft_v1_objects_proto_msgTypes[1].OneofWrappers = []any{}
-	file_weft_v1_objects_proto_msgTypes[16].OneofWrappers = []any{}
+	file_weft_v1_objects_proto_msgTypes[2].OneofWrappers = []any{}
+	file_weft_v1_objects_proto_msgTypes[17].OneofWrappers = []any{}
 	type x struct{}
 	out := protoimpl.TypeBuilder{
 		File: protoimpl.DescBuilder{
 			GoPackagePath: reflect.TypeOf(x{}).PkgPath(),
 			RawDescriptor: unsafe.Slice(unsafe.StringData(file_weft_v1_objects_proto_rawDesc), len(file_weft_v1_objects_proto_rawDesc)),
 			NumEnums:      0,
-			NumMessages:   20,
+			NumMessages:   21,
 			NumExtensions: 0,
 			NumServices:   0,
 		},

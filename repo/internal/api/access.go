@@ -29,6 +29,8 @@ var roleNames = []pki.Role{pki.RoleAdmin, pki.RoleReadOnly, pki.RoleTenant, pki.
 // access says who may call each method. Nobody may call one that has no row.
 var access = map[string]roles{
 	rpc.ConfigServiceApplyProcedure:         forAdmin | forTenant,
+	rpc.ConfigServiceApplyStreamProcedure:   forAdmin | forTenant,
+	rpc.ConfigServiceExportStreamProcedure:  forAdmin | forReader | forTenant,
 	rpc.ConfigServiceExportProcedure:        forAdmin | forReader | forTenant,
 	rpc.ConfigServiceWaitProcedure:          forAdmin | forReader | forTenant,
 	rpc.ConfigServiceListTenantsProcedure:   forAdmin | forReader | forTenant,

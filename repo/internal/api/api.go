@@ -90,7 +90,7 @@ func NewServer(ctx context.Context, b Backend) *http.Server {
 // requestLimit is small, but for the methods whose requests grow with a configuration.
 func requestLimit(procedure string) int {
 	switch procedure {
-	case rpc.ConfigServiceApplyProcedure, rpc.ConfigServiceWaitProcedure, rpc.ConfigServiceSetFabricProcedure,
+	case rpc.ConfigServiceApplyProcedure, rpc.ConfigServiceApplyStreamProcedure, rpc.ConfigServiceWaitProcedure, rpc.ConfigServiceSetFabricProcedure,
 		rpc.ConfigServiceCreateRouterProcedure, rpc.ConfigServiceSetRouterProcedure,
 		rpc.ConfigServiceCreateSecurityGroupProcedure, rpc.ConfigServiceSetSecurityGroupProcedure:
 		return maxConfigBytes

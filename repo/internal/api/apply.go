@@ -26,8 +26,28 @@ const (
 var errStale = errors.New("the plan is stale")
 
 func (s *service) Apply(ctx context.Context, req *rpc.ApplyRequest) (*rpc.ApplyResponse, error) {
+	return s.apply(ctx, req, func(*rpc.Progress) {})
+}
+
+func (s *service) ApplyStream(ctx context.Context, req *rpc.ApplyStreamRequest, stream *connect.ServerStream[rpc.ApplyStreamResponse]) error {
+	res, err := s.apply(ctx, req.GetRequest(), func(p *rpc.Progress) {
+		_ = stream.Send(&rpc.ApplyStreamResponse{Progress: p}) // if the caller has gone, ctx ends too
+	})
+	if err != nil {
+		return s.status(ctx, err)
+	}
+	for rest := res.GetChanges(); ; {
+		n := min(len(rest), partSize)
+		err := stream.Send(&rpc.ApplyStreamResponse{Result: &rpc.ApplyResponse{Changes: rest[:n], Revision: res.GetRevision()}})
+		if rest = rest[n:]; err != nil || len(rest) == 0 {
+			return err
+		}
+	}
+}
+
+func (s *service) apply(ctx context.Context, req *rpc.ApplyRequest, report func(*rpc.Progress)) (*rpc.ApplyResponse, error) {
 	// Guests that start wait for configure, so they must not wait for the fabric's paths too.
-	var maker plan.Maker
+	maker := plan.Maker{Progress: func(done, total int) { report(progressOf("checking", done, total)) }}
 	maker.Prepare(ctx, s.Store.State(), req.GetConfig().GetFabric())
 	decide := func(current *state.State) (plan.Plan, error) { return maker.Make(ctx, current, req) }
 	if req.GetDryRun() {
@@ -132,32 +152,6 @@ func withBindings(current *state.State, batch []state.Edit) ([]state.Edit, error
 		}
 	}
 	return edits, nil
-}
-
-// Export leaves out VNIs, bindings, ports' numbers, automatic ports and the plan,
-// which are no part of a configuration.
-func (s *service) Export(ctx context.Context, _ *rpc.ExportRequest) (*rpc.ExportResponse, error) {
-	current, err := s.Store.Sync(ctx)
-	if err != nil {
-		return nil, err
-	}
-	config := &rpc.Config{
-		Tenants:        collect(current.Tenants(""), rpc.FromTenant),
-		Routers:        collect(current.Routers(""), rpc.FromRouter),
-		SecurityGroups: collect(current.Groups(""), rpc.FromGroup),
-		PublicPools:    collect(current.Pools(""), rpc.FromPool),
-		Fabric:         settingsOf(current),
-	}
-	for n := range current.Networks("") {
-		n.VNI = 0
-		config.Networks = append(config.Networks, rpc.FromNetwork(n))
-	}
-	for p := range current.Ports("") {
-		if p.Binding, p.Multicast, p.Numbers = (model.Binding{}), nil, nil; !p.Automatic {
-			config.Ports = append(config.Ports, rpc.FromPort(p))
-		}
-	}
-	return &rpc.ExportResponse{Config: config}, nil
 }
 
 func (s *service) Wait(ctx context.Context, req *rpc.WaitRequest) (*rpc.WaitResponse, error) {

@@ -46,6 +46,7 @@ func (p *planner) assignAddresses() {
 		p.wantPorts[i] = p.keep(port)
 	}
 	for _, port := range asked {
+		p.progress.step()
 		p.take(port)
 	}
 	for _, port := range asked {
@@ -54,6 +55,7 @@ func (p *planner) assignAddresses() {
 	p.addBystanders()
 	p.checkKept(asked)
 	for i := range p.wantPorts {
+		p.progress.step()
 		p.allocate(&p.wantPorts[i])
 	}
 }

@@ -69,6 +69,7 @@ func (p *planner) changes() (changes []*rpc.Change) {
 		})
 	}
 	for _, port := range p.wantPorts {
+		p.progress.step()
 		old, exists := p.old.Port(port.Name)
 		if exists && samePort(old, port) {
 			continue

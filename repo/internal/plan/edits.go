@@ -97,6 +97,7 @@ func (p *planner) networkEdits() (aside, final []state.Edit) {
 func (p *planner) portEdits() (aside, final []state.Edit) {
 	var created []state.Edit
 	for _, port := range p.wantPorts {
+		p.progress.step()
 		switch old, exists := p.old.Port(port.Name); {
 		case !exists:
 			created = append(created, state.PutPort(port))

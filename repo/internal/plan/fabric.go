@@ -20,6 +20,9 @@ import (
 // A Maker makes the plans of one request. It remembers the fabric's paths, which
 // can take long to find, so that those may be found before any lock is taken.
 type Maker struct {
+	// Progress, if set, is told now and then how many of a request's ports are planned.
+	Progress func(done, total int)
+
 	last *replanning
 }
 
@@ -40,6 +43,7 @@ func (m *Maker) Prepare(ctx context.Context, s *state.State, f *rpc.Fabric) {
 // Make is the function [Make], with what Prepare has found if that still holds.
 func (m *Maker) Make(ctx context.Context, s *state.State, req *rpc.ApplyRequest) (Plan, error) {
 	p := newPlanner(s, req)
+	p.progress = progress{report: m.Progress, total: len(req.GetConfig().GetPorts())}
 	if f := req.GetConfig().GetFabric(); f != nil {
 		p.readFabric(ctx, m, f)
 	}

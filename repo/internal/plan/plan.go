@@ -37,6 +37,7 @@ type planner struct {
 	pruning   bool
 	automatic bool // the request is a host's
 	faults    model.Faults
+	progress  progress
 
 	// What the request names.
 	tenants  map[model.TenantName]bool

@@ -102,6 +102,7 @@ func hideMisspelledGateways(n model.Network, m *rpc.Network) {
 
 func (p *planner) readPorts(messages []*rpc.Port) {
 	for _, m := range messages {
+		p.progress.step()
 		port, faults := m.Model()
 		port.Automatic, port.Multicast, port.Numbers = p.automatic, nil, nil
 		if port.Name == "" {
