@@ -1,116 +1,103 @@
-// Package client connects agents and commands to a cluster's servers, and puts
-// what goes wrong into the user's words.
+// Package client connects agents and commands to a cluster's servers, moves on
+// from one that fails, and puts what goes wrong into the user's words.
+//
+// A call passes retry.go, which decides whether it may be repeated, route.go,
+// which picks a server from the list in pool.go, and link.go, which holds the
+// connection to it. A stream that goes both ways is not repeated: its caller opens another.
 package client
 
 import (
-	"context"
-	"crypto/tls"
 	"errors"
-	"net"
-	"net/http"
-	"slices"
-	"time"
 
+	"connectrpc.com/connect"
+
+	"weft/internal/model"
 	"weft/internal/pki"
 	"weft/internal/rpc"
 )
 
-const (
-	// The dialer picks the server, so the URL names none.
-	baseURL = "https://" + pki.ServerName
+// The route picks the server, so the URL names none.
+const baseURL = "https://" + pki.ServerName
 
-	dialTimeout = 5 * time.Second
-	// How long one server is given before the next is tried beside it.
-	dialStagger = 250 * time.Millisecond
-	// A connection is pinged after this much silence, and closed after as much again.
-	pingAfter = 5 * time.Second
-)
-
-// A Client calls a cluster's servers, over HTTP/2 and mutual TLS.
+// A Client calls a cluster's servers, over HTTP/2 and mutual TLS. It stays with
+// one that takes writes until that fails.
 type Client struct {
 	Config    rpc.ConfigServiceClient
 	Directory rpc.DirectoryServiceClient
+	Access    rpc.AccessServiceClient
 
-	servers []string
-	http    *http.Client
+	pool    *pool
+	main    *route
+	lookups []rpc.DirectoryServiceClient
 }
 
-// New returns a client, which connects when it is first used.
+// New returns a client, which connects when it is first used. It saves the
+// servers that it learns of to the file that the credentials came from.
 func New(c *pki.Credentials) (*Client, error) {
 	if len(c.Servers) == 0 {
 		return nil, errors.New("the credentials name no server")
 	}
-	h := httpClient(c.Servers, c.ClientTLS())
+	p := newPool(c.Name(), c.Servers, c.ClientTLS)
+	p.save = c.SaveServers
+	return clientOf(p), nil
+}
+
+// At returns a client that calls one server only, at any of its addresses.
+func At(c *pki.Credentials, addresses []string) *Client {
+	p := newPool(c.Name(), addresses, c.ClientTLS)
+	p.fixed = true
+	return clientOf(p)
+}
+
+func clientOf(p *pool) *Client {
+	main, first := &route{pool: p}, &route{pool: p, lookups: true}
+	second := &route{pool: p, lookups: true, beside: first}
 	return &Client{
-		Config:    rpc.NewConfigServiceClient(h, baseURL),
-		Directory: rpc.NewDirectoryServiceClient(h, baseURL),
-		servers:   c.Servers,
-		http:      h,
-	}, nil
-}
-
-// Servers returns the host:port of each server that the client may call.
-func (c *Client) Servers() []string { return slices.Clone(c.servers) }
-
-// Close closes the connections that no call is using.
-func (c *Client) Close() { c.http.CloseIdleConnections() }
-
-func httpClient(servers []string, config *tls.Config) *http.Client {
-	config.NextProtos = []string{"h2"}
-	var protocols http.Protocols
-	protocols.SetHTTP2(true)
-	return &http.Client{Transport: &http.Transport{
-		Protocols: &protocols,
-		HTTP2:     &http.HTTP2Config{SendPingTimeout: pingAfter, PingTimeout: pingAfter},
-		DialTLSContext: func(ctx context.Context, _, _ string) (net.Conn, error) {
-			return dialFirst(ctx, servers, config)
-		},
-	}}
-}
-
-// dialFirst returns a connection to the first server that proves itself.
-func dialFirst(ctx context.Context, servers []string, config *tls.Config) (net.Conn, error) {
-	ctx, cancel := context.WithCancel(ctx)
-	defer cancel()
-	won := make(chan net.Conn)
-	failed := make(chan error, len(servers))
-	dial := func(server string) {
-		dialer := tls.Dialer{NetDialer: &net.Dialer{Timeout: dialTimeout}, Config: config}
-		conn, err := dialer.DialContext(ctx, "tcp", server)
-		if err != nil {
-			failed <- &dialError{server: server, err: err}
-			return
-		}
-		select {
-		case won <- conn:
-		case <-ctx.Done():
-			failed <- errors.Join(ctx.Err(), conn.Close())
-		}
+		Config:    through(main, rpc.NewConfigServiceClient),
+		Directory: through(main, rpc.NewDirectoryServiceClient),
+		Access:    through(main, rpc.NewAccessServiceClient),
+		pool:      p,
+		main:      main,
+		lookups:   []rpc.DirectoryServiceClient{through(first, rpc.NewDirectoryServiceClient), through(second, rpc.NewDirectoryServiceClient)},
 	}
+}
 
-	var errs []error
-	for next := 0; len(errs) < len(servers); next++ {
-		var stagger <-chan time.Time
-		if next < len(servers) {
-			go dial(servers[next])
-			stagger = time.After(dialStagger)
-		}
-		select {
-		case conn := <-won:
-			return conn, nil
-		case err := <-failed:
-			errs = append(errs, err)
-		case <-stagger:
-		}
+// through returns a service's client that calls by a route.
+func through[Service any](r *route, newClient func(connect.HTTPClient, string, ...connect.ClientOption) Service) Service {
+	return newClient(r, baseURL, connect.WithInterceptors(retrier{r}))
+}
+
+// Lookups returns the clients to send lookups to, always the same ones: the
+// preferred, and if there is a second server, one that calls another than the
+// first does. Hosts spread evenly over all servers, read-only ones too.
+func (c *Client) Lookups() []rpc.DirectoryServiceClient {
+	switch {
+	case c.pool == nil:
+		return []rpc.DirectoryServiceClient{c.Directory}
+	case c.pool.count() < 2:
+		return c.lookups[:1:1]
 	}
-	return nil, errors.Join(errs...)
+	return c.lookups
 }
 
-// A dialError says why one server could not be used.
-type dialError struct {
-	server string
-	err    error
+// Learn takes the cluster's list of servers. It fails only if it cannot save them.
+func (c *Client) Learn(servers []model.Server) error { return c.pool.learn(servers) }
+
+// Servers returns each host:port that the client may call.
+func (c *Client) Servers() []string {
+	if c.pool == nil {
+		return nil
+	}
+	return c.pool.addresses()
 }
 
-func (e *dialError) Error() string { return e.server + ": " + e.err.Error() }
-func (e *dialError) Unwrap() error { return e.err }
+// Stale says why the latest answer may be out of date: every server that
+// answered is read-only. Otherwise it returns "".
+func (c *Client) Stale() string {
+	c.pool.mu.Lock()
+	defer c.pool.mu.Unlock()
+	return c.main.stale
+}
+
+// Close closes each connection as soon as no call uses it. A later call connects anew.
+func (c *Client) Close() { c.pool.close() }

@@ -30,7 +30,7 @@ func (e *explained) Unwrap() error { return e.cause }
 // Explain returns a call's error in the user's words: as [model.Faults] if the
 // server listed any, and with what to do if no server could be used.
 func (c *Client) Explain(err error) error {
-	return explain(err, c.servers, "these credentials: use that cluster's admin.yaml, or join this host to it anew")
+	return explain(err, c.Servers(), "these credentials: use that cluster's admin.yaml, or join this host to it anew")
 }
 
 func explain(err error, servers []string, wrongCA string) error {
@@ -42,6 +42,10 @@ func explain(err error, servers []string, wrongCA string) error {
 		return err
 	}
 	at := strings.Join(servers, " or ")
+	lost, uncertain := errors.AsType[*uncertainError](err)
+	if uncertain {
+		at = lost.server
+	}
 	text := call.Message()
 	switch {
 	case errors.Is(err, pki.ErrWrongCA):
@@ -53,11 +57,14 @@ func explain(err error, servers []string, wrongCA string) error {
 	case Unreachable(err) && !connect.IsWireError(err):
 		text = fmt.Sprintf("cannot reach the server at %s (%s): check that 'weft server' runs there, and that no firewall blocks its port", at, reason(call))
 	}
+	if uncertain {
+		text = "the change may or may not have been made: " + text
+	}
 	return &explained{text: text, cause: err}
 }
 
 // Unreachable reports whether a call failed for want of a working server, so
-// that it is worth trying again.
+// that it is worth trying again, unless it is [Uncertain] and must not be made twice.
 func Unreachable(err error) bool {
 	call, ok := errors.AsType[*connect.Error](err)
 	if !ok || errors.Is(err, pki.ErrWrongCA) || untimely(err) {

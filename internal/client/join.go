@@ -38,9 +38,9 @@ func join(ctx context.Context, token pki.Token, name model.HostName, dir string,
 	}
 
 	// The handshake checks the CA, so the secret reaches no other cluster.
-	h := httpClient(token.Servers, token.ClientTLS())
-	defer h.CloseIdleConnections()
-	res, err := rpc.NewJoinServiceClient(h, baseURL).Join(ctx, &rpc.JoinRequest{Secret: token.Secret[:], Name: string(name), PublicKey: public, Replace: replace})
+	servers := newPool(string(name), token.Servers, token.ClientTLS)
+	defer servers.close()
+	res, err := through(&route{pool: servers}, rpc.NewJoinServiceClient).Join(ctx, &rpc.JoinRequest{Secret: token.Secret[:], Name: string(name), PublicKey: public, Replace: replace})
 	if err != nil {
 		return nil, explain(err, token.Servers, "the join token: make a token on that server with 'weft token create'")
 	}
@@ -50,5 +50,5 @@ func join(ctx context.Context, token pki.Token, name model.HostName, dir string,
 	if err := errors.Join(errCA, errCert); err != nil {
 		return nil, fmt.Errorf("read the certificates that the server sent: %w", err)
 	}
-	return pki.NewCredentials(token.Servers, ca, cert, key)
+	return pki.NewCredentials(servers.addresses(), ca, cert, key)
 }
