@@ -72,7 +72,7 @@ func (s *service) Bind(ctx context.Context, req *rpc.BindRequest) (*rpc.BindResp
 }
 
 func checkRoom(current *state.State, host model.Host, port model.Port) error {
-	if port.Binding.HostID == host.ID || len(slices.Collect(current.BoundTo(host.Name))) < model.MaxHostPorts {
+	if port.Binding.HostID == host.ID || current.BoundCount(host.Name) < model.MaxHostPorts {
 		return nil
 	}
 	return refuse(connect.CodeResourceExhausted, port.Name, "host %s has %d ports, the most that it can: detach one first", host.Name, model.MaxHostPorts)

@@ -38,7 +38,7 @@ type Write struct {
 // New starts the write that follows a state. forgotten reports whether every
 // host has programmed a later revision than lastUsed.
 func New(current *state.State, limits Limits, forgotten func(lastUsed int64) bool) *Write {
-	return &Write{base: current, next: current.Clone(), limits: limits, forgotten: forgotten}
+	return &Write{base: current, next: current, limits: limits, forgotten: forgotten}
 }
 
 // Releasing starts a write that gives no number out.
@@ -55,6 +55,9 @@ func (w *Write) Edits() []state.Edit { return w.edits }
 func (w *Write) revision() int64 { return w.base.Revision + 1 }
 
 func (w *Write) apply(e state.Edit) {
+	if w.next == w.base {
+		w.next = w.base.Clone()
+	}
 	if err := w.next.Apply(e, w.revision()); err != nil {
 		panic(err) // the server itself has just encoded it
 	}

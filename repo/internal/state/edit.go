@@ -45,6 +45,15 @@ const (
 	KindFreeNumber Kind = "free-number"
 )
 
+// Configures reports whether records of the kind are part of what a file describes.
+func (k Kind) Configures() bool {
+	switch k {
+	case KindTenant, KindNetwork, KindPort, KindRouter, KindGroup, KindPool, KindFabric, KindLastVNI:
+		return true
+	}
+	return false
+}
+
 // A Key names a record. Name is empty if its kind has only one.
 type Key struct {
 	Kind Kind
@@ -126,22 +135,57 @@ func marshal(m proto.Message) []byte {
 	return b
 }
 
+// A Record is an edit that is ready to be added to a state.
+type Record struct {
+	Edit
+	revision int64
+	port     model.Port // what a record of a port, a binding or numbers says
+	err      error
+}
+
+// Decode does the part of [State.Apply] that needs no state, so that a load can do much of it at once.
+func Decode(e Edit, revision int64) Record {
+	r := Record{Edit: e, revision: revision}
+	switch {
+	case e.Delete:
+	case e.Kind == KindPort, e.Kind == KindNumbers:
+		r.port, r.err = decode(e.Value, &rpc.Port{})
+	case e.Kind == KindBinding:
+		r.port, r.err = decodeBinding(e.Name, e.Value)
+	}
+	return r
+}
+
 // Apply makes an edit of the given revision, in a State that is not shared yet.
 // The edits of one revision may come in any order.
-func (s *State) Apply(e Edit, revision int64) error {
-	s.Revision = revision
-	switch e.Kind {
-	case KindTenant, KindNetwork, KindPort, KindRouter, KindGroup, KindPool, KindFabric, KindLastVNI:
-		s.ConfigRevision = revision
-	}
-	s.remove(e.Key)
-	if e.Delete {
-		return nil
-	}
-	if err := s.insert(e.Key, e.Value); err != nil {
-		return fmt.Errorf("the stored %s %q is damaged: %w", e.Kind, e.Name, err)
+func (s *State) Apply(e Edit, revision int64) error { return s.Add(Decode(e, revision)) }
+
+// Add does the rest of [State.Apply].
+func (s *State) Add(records ...Record) error {
+	for i := range records {
+		r := &records[i]
+		if err := s.add(r); err != nil {
+			return fmt.Errorf("the stored %s %q is damaged: %w", r.Kind, r.Name, err)
+		}
 	}
 	return nil
+}
+
+func (s *State) add(r *Record) error {
+	if r.err != nil {
+		return r.err
+	}
+	if s.Revision = r.revision; r.Kind.Configures() {
+		s.ConfigRevision = r.revision
+	}
+	if r.Kind == KindPort || r.Kind == KindBinding || r.Kind == KindNumbers {
+		s.addPort(r)
+		return nil
+	}
+	if s.remove(r.Key); r.Delete {
+		return nil
+	}
+	return s.insert(r.Key, r.Value)
 }
 
 func (s *State) remove(k Key) {
@@ -167,22 +211,12 @@ func (s *State) remove(k Key) {
 		s.groups.Delete(model.GroupName(k.Name))
 	case KindPool:
 		s.pools.Delete(model.PoolName(k.Name))
-	case KindPort:
-		if p, ok := s.ports.Delete(model.PortName(k.Name)); ok {
-			s.claims.Release(*p)
-		}
-	case KindBinding:
-		if at, ok := s.bindings.Delete(model.PortName(k.Name)); ok {
-			s.bound.Delete(string(at.binding.Host) + "/" + k.Name)
-		}
 	case KindHost:
 		s.hosts.Delete(model.HostName(k.Name))
 	case KindServer:
 		s.servers.Delete(model.ServerName(k.Name))
 	case KindFreeHostID:
 		s.freeIDs.Delete(k.Name)
-	case KindNumbers:
-		s.numbers.removeHeld(model.PortName(k.Name))
 	case KindFreeNumber:
 		s.numbers.removeFree(k.Name)
 	case KindToken:
@@ -222,17 +256,6 @@ func (s *State) insert(k Key, value []byte) (err error) {
 		p, err := decode(value, &rpc.PublicPool{})
 		s.pools.Set(p.Name, &p)
 		return err
-	case KindPort:
-		p, err := decode(value, &rpc.Port{})
-		s.ports.Set(p.Name, &p)
-		s.claims.add(p)
-		return err
-	case KindBinding:
-		return s.insertBinding(k.Name, value)
-	case KindNumbers:
-		p, err := decode(value, &rpc.Port{})
-		s.numbers.insertHeld(p)
-		return err
 	case KindFreeNumber:
 		return s.numbers.insertFree(k.Name, value)
 	case KindHost:
@@ -266,17 +289,13 @@ func (s *State) insert(k Key, value []byte) (err error) {
 	return err
 }
 
-func (s *State) insertBinding(port string, value []byte) error {
+func decodeBinding(port string, value []byte) (model.Port, error) {
 	m := &rpc.Port{Name: port, Binding: &rpc.Binding{}}
 	if err := proto.Unmarshal(value, m.Binding); err != nil {
-		return err
+		return model.Port{}, err
 	}
 	p, faults := m.Model()
-	s.bindings.Set(p.Name, placement{p.Binding, p.Multicast})
-	if p.Binding.Bound() {
-		s.bound.Set(string(p.Binding.Host)+"/"+port, p.Name)
-	}
-	return faults.Err()
+	return p, faults.Err()
 }
 
 type message[T any] interface {

@@ -51,30 +51,23 @@ func slotOf(host model.HostID, number uint16) slot { return slot(host)<<16 | slo
 func (s slot) host() model.HostID { return model.HostID(s >> 16) }
 
 type numbers struct {
-	ofPort  btree.Map[model.PortName, []model.PortNumber]
 	holders btree.Map[slot, model.PortName]
 	free    btree.Map[slot, *FreeNumber]
 	queue   btree.Map[string, *FreeNumber] // by turn
 }
 
 func (n *numbers) detach() {
-	detach(&n.ofPort)
 	detach(&n.holders)
 	detach(&n.free)
 	detach(&n.queue)
 }
 
-func (n *numbers) insertHeld(p model.Port) {
-	n.ofPort.Set(p.Name, p.Numbers)
-	for _, held := range p.Numbers {
-		n.holders.Set(slotOf(held.Host, held.Number), p.Name)
-	}
-}
-
-func (n *numbers) removeHeld(port model.PortName) {
-	had, _ := n.ofPort.Delete(port)
+func (n *numbers) hold(port model.PortName, had, has []model.PortNumber) {
 	for _, held := range had {
 		n.holders.Delete(slotOf(held.Host, held.Number))
+	}
+	for _, held := range has {
+		n.holders.Set(slotOf(held.Host, held.Number), port)
 	}
 }
 
@@ -103,8 +96,15 @@ func parseSlot(name string) (slot, error) {
 
 // Numbers returns a port's numbers, even if the write under way has deleted the port.
 func (s *State) Numbers(port model.PortName) []model.PortNumber {
-	held, _ := s.numbers.ofPort.Get(port)
-	return held
+	if e, ok := s.ports.entries.Get(port); ok {
+		return e.rest().numbers
+	}
+	return nil
+}
+
+// NumberHolder returns the port that has a number on a host.
+func (s *State) NumberHolder(host model.HostID, number uint16) (model.PortName, bool) {
+	return s.numbers.holders.Get(slotOf(host, number))
 }
 
 // NumberedOn yields the names of the ports that have a number on a host.

@@ -6,7 +6,6 @@ package state
 import (
 	"cmp"
 	"iter"
-	"net/netip"
 	"strings"
 	"time"
 
@@ -21,12 +20,6 @@ type FreeHostID struct {
 	ID model.HostID
 	// LastUsed is the last revision that had the host.
 	LastUsed int64
-}
-
-// A placement is what hosts say of a port.
-type placement struct {
-	binding   model.Binding
-	multicast []netip.Addr
 }
 
 // A State is the cluster at one revision. The zero State is an empty cluster.
@@ -44,11 +37,10 @@ type State struct {
 
 	tenants  btree.Map[model.TenantName, *model.Tenant]
 	networks btree.Map[model.NetworkName, *model.Network]
-	ports    btree.Map[model.PortName, *model.Port]
+	ports    ports
 	routers  btree.Map[model.RouterName, *model.Router]
 	groups   btree.Map[model.GroupName, *model.SecurityGroup]
 	pools    btree.Map[model.PoolName, *model.PublicPool]
-	bindings btree.Map[model.PortName, placement]
 	hosts    btree.Map[model.HostName, *model.Host]
 	freeIDs  btree.Map[string, *FreeHostID]
 	tokens   btree.Map[string, time.Time]
@@ -57,7 +49,6 @@ type State struct {
 
 	claims  Claims
 	bridged btree.Map[model.NetworkName, *model.Network]
-	bound   btree.Map[string, model.PortName] // by host/port
 	routed  btree.Map[model.NetworkName, *model.Router]
 	joined  btree.Map[string, *model.Network] // by host/network
 }
@@ -67,8 +58,7 @@ func (s *State) Clone() *State {
 	c := *s
 	detach(&c.tenants)
 	detach(&c.networks)
-	detach(&c.ports)
-	detach(&c.bindings)
+	c.ports.detach()
 	detach(&c.hosts)
 	detach(&c.freeIDs)
 	detach(&c.tokens)
@@ -81,7 +71,6 @@ func (s *State) Clone() *State {
 	detach(&c.routed)
 	detach(&c.joined)
 	detach(&c.bridged)
-	detach(&c.bound)
 	return &c
 }
 
@@ -173,36 +162,6 @@ func (s *State) Pool(name model.PoolName) (model.PublicPool, bool) { return get(
 
 // Pools yields the public pool of that name, or all if the path is empty.
 func (s *State) Pools(path string) iter.Seq[model.PublicPool] { return values(&s.pools, path, deref) }
-
-// Port looks a port up.
-func (s *State) Port(name model.PortName) (model.Port, bool) {
-	if p, ok := s.ports.Get(name); ok {
-		return s.withBinding(name, p), true
-	}
-	return model.Port{}, false
-}
-
-// Ports yields the ports at or below a path.
-func (s *State) Ports(path string) iter.Seq[model.Port] { return values(&s.ports, path, s.withBinding) }
-
-func (s *State) withBinding(name model.PortName, stored *model.Port) model.Port {
-	p := *stored
-	at, _ := s.bindings.Get(name)
-	p.Binding, p.Multicast = at.binding, at.multicast
-	p.Numbers, _ = s.numbers.ofPort.Get(name)
-	return p
-}
-
-// PortCount returns the number of ports.
-func (s *State) PortCount() int { return s.ports.Len() }
-
-// BoundTo yields the names of the ports that run on a host.
-func (s *State) BoundTo(host model.HostName) iter.Seq[model.PortName] {
-	return values(&s.bound, string(host), func(_ string, port model.PortName) model.PortName { return port })
-}
-
-// Bound yields the names of the ports that run anywhere.
-func (s *State) Bound() iter.Seq[model.PortName] { return s.BoundTo("") }
 
 // Host looks a host up.
 func (s *State) Host(name model.HostName) (model.Host, bool) { return get(&s.hosts, name) }
