@@ -57,6 +57,7 @@ func StartEmbedded(ctx context.Context, c EmbeddedConfig) (*Embedded, error) {
 		return nil, err
 	}
 	e.Client = v3client.New(e.etcd.Server)
+	e.Client.KV = streamingKV(e.etcd.Server, e.Client)
 	select {
 	case <-e.etcd.Server.ReadyNotify():
 		return e, nil

@@ -2,19 +2,20 @@
 //
 // Every write also touches one key, the head, and holds only if the head is
 // still at the revision from which the write was decided. So writes are
-// serializable, however many servers share the store.
+// serializable, however many servers share the store. The updates that wait on
+// one server share a write.
 package store
 
 import (
 	"context"
+	"crypto/rand"
 	"fmt"
 	"log/slog"
-	"slices"
-	"strconv"
 	"strings"
 	"sync"
 
 	clientv3 "go.etcd.io/etcd/client/v3"
+	"golang.org/x/sync/errgroup"
 
 	"weft/repo/internal/state"
 )
@@ -23,10 +24,19 @@ const (
 	prefix = "/weft/"
 	// The head's value is the format of the records.
 	headKey = prefix + "head"
+	// The writer's value tells the latest write from all others.
+	writerKey = prefix + "writer"
+	// Each server that waits for its turn has a key under this.
+	linePrefix = prefix + "waiting/"
 
 	// MaxEdits is how many records one write may change.
 	MaxEdits = 11_000
 )
+
+// Own reports whether a key in etcd is the store's own, and no record.
+func Own(key string) bool {
+	return key == headKey || key == writerKey || strings.HasPrefix(key, linePrefix)
+}
 
 // An Observer is told of each new state, with the records that changed, before
 // anyone else can see it. With nil for those, anything may have changed. It
@@ -38,132 +48,117 @@ type Store struct {
 	etcd    *clientv3.Client
 	observe Observer
 	log     *slog.Logger
-
-	// turn spares this server's writers from defeating each other.
-	turn chan struct{}
-	// loadedAt is etcd's revision at the last load. In an etcd that others use
-	// too, the head's may be compacted already.
-	loadedAt int64
+	id      string // of this run of this server
+	writes  uint64 // how many it has sent
+	quorum  quorum
+	queue   queue
 
 	mu       sync.Mutex
-	state    *state.State
-	advanced chan struct{} // closed when state is replaced
+	copy     replica
+	advanced chan struct{} // closed when copy is replaced
 }
 
-// Open loads the state, which is empty in a new store. [Store.Run] keeps it current.
+// A replica is what this server has seen of etcd.
+type replica struct {
+	state *state.State
+	// seen is etcd's own revision. In an etcd that others use too, the head's
+	// may be compacted already.
+	seen int64
+	// loaded is the head's revision at the last load. No later write went unseen.
+	loaded int64
+	// mark is the writer's value in this server's latest write, and marked that write's revision.
+	mark   string
+	marked int64
+	line   line
+}
+
+// Open loads the state, which is empty in a new store. Without a quorum, it is
+// what etcd's member has. [Store.Run] keeps it current.
 func Open(ctx context.Context, etcd *clientv3.Client, observe Observer, log *slog.Logger) (*Store, error) {
-	s := &Store{etcd: etcd, observe: observe, log: log, turn: make(chan struct{}, 1), advanced: make(chan struct{})}
-	if _, _, err := s.commit(ctx, 0, nil); err != nil {
+	s := &Store{etcd: etcd, observe: observe, log: log, id: rand.Text(), advanced: make(chan struct{})}
+	s.queue.filled = make(chan struct{}, 1)
+	var local []clientv3.OpOption
+	if !s.checkQuorum(ctx) {
+		local = append(local, clientv3.WithSerializable())
+	}
+	if err := s.create(ctx, local...); err != nil {
 		return nil, err
 	}
-	if err := s.load(ctx); err != nil {
+	if err := s.load(ctx, local...); err != nil {
 		return nil, err
 	}
 	return s, nil
 }
 
-// State returns what this server has in memory: at least its own writes.
-func (s *Store) State() *state.State {
-	s.mu.Lock()
-	defer s.mu.Unlock()
-	return s.state
+// Run feeds the state from etcd, and writes updates, until ctx ends. It fails
+// only if the store comes to hold something that this server cannot read.
+func (s *Store) Run(ctx context.Context) error {
+	g, ctx := errgroup.WithContext(ctx)
+	g.Go(func() error { return s.follow(ctx) })
+	g.Go(func() error { s.write(ctx); return nil })
+	g.Go(func() error { s.watchQuorum(ctx); return nil })
+	return g.Wait()
 }
+
+// State returns what this server has in memory: at least its own writes.
+func (s *Store) State() *state.State { return s.replica().state }
 
 // Sync returns a state with every write that any server has acknowledged.
 func (s *Store) Sync(ctx context.Context) (*state.State, error) {
-	head, err := s.etcd.Get(ctx, headKey)
-	if err != nil {
+	ctx, done := s.quorum.during(ctx)
+	defer done()
+	var head *clientv3.GetResponse
+	if err := insist(ctx, func(ctx context.Context) (err error) {
+		head, err = s.etcd.Get(ctx, headKey)
+		return err
+	}); err != nil {
 		return nil, fmt.Errorf("read the store: %w", err)
 	}
 	revision, err := headRevision(head)
 	if err != nil {
 		return nil, err
 	}
-	return s.await(ctx, revision)
+	r, err := s.await(ctx, revision)
+	return r.state, err
 }
 
-// Update makes, all at once, the edits that decide returns for the latest state.
-// If another server writes first, it calls decide again. Of several edits to a
-// record, the last counts. It returns the revision of the write, or of the state
-// if there was nothing to write, once [Store.State] has that revision.
-func (s *Store) Update(ctx context.Context, decide func(*state.State) ([]state.Edit, error)) (int64, error) {
-	select {
-	case s.turn <- struct{}{}:
-		defer func() { <-s.turn }()
-	case <-ctx.Done():
-		return 0, ctx.Err()
-	}
-	for {
-		current, err := s.Sync(ctx)
-		if err != nil {
-			return 0, err
-		}
-		edits, err := decide(current)
-		if err != nil || len(edits) == 0 {
-			return current.Revision, err
-		}
-		revision, won, err := s.commit(ctx, current.Revision, edits)
-		if err != nil {
-			return 0, err
-		}
-		if won {
-			_, err := s.await(ctx, revision)
-			return revision, err
-		}
-	}
+func (s *Store) replica() replica {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	return s.copy
 }
 
-// commit writes the edits if the head is at base, which is 0 in a new store.
-func (s *Store) commit(ctx context.Context, base int64, edits []state.Edit) (revision int64, won bool, err error) {
-	var ops []clientv3.Op
-	written := make(map[state.Key]bool, len(edits))
-	for _, e := range slices.Backward(edits) {
-		switch {
-		case written[e.Key]:
-		case e.Delete:
-			ops = append(ops, clientv3.OpDelete(encodeKey(e.Key)))
-		default:
-			ops = append(ops, clientv3.OpPut(encodeKey(e.Key), string(e.Value)))
-		}
-		written[e.Key] = true
-	}
-	// The head comes last, so a watch knows by it that a write is whole.
-	ops = append(ops, clientv3.OpPut(headKey, strconv.Itoa(state.Format)))
-	res, err := s.etcd.Txn(ctx).If(clientv3.Compare(clientv3.ModRevision(headKey), "=", base)).Then(ops...).Commit()
-	if err != nil {
-		return 0, false, fmt.Errorf("write to the store: %w", err)
-	}
-	return res.Header.Revision, res.Succeeded, nil
+func (s *Store) await(ctx context.Context, revision int64) (replica, error) {
+	return s.until(ctx, func(r replica) bool { return r.state.Revision >= revision })
 }
 
-func (s *Store) await(ctx context.Context, revision int64) (*state.State, error) {
+func (s *Store) until(ctx context.Context, holds func(replica) bool) (replica, error) {
 	for {
 		s.mu.Lock()
-		current, advanced := s.state, s.advanced
+		r, advanced := s.copy, s.advanced
 		s.mu.Unlock()
-		if current.Revision >= revision {
-			return current, nil
+		if holds(r) {
+			return r, nil
 		}
 		select {
 		case <-advanced:
 		case <-ctx.Done():
-			return nil, ctx.Err()
+			return replica{}, cause(ctx)
 		}
 	}
 }
 
-func (s *Store) publish(next *state.State, changed []state.Key) {
-	s.observe(next, changed)
+func (s *Store) publish(r replica) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	s.state = next
+	s.copy = r
 	close(s.advanced)
 	s.advanced = make(chan struct{})
 }
 
 func encodeKey(k state.Key) string { return prefix + string(k.Kind) + "/" + k.Name }
 
-func decodeKey(key []byte) state.Key {
-	kind, name, _ := strings.Cut(string(key[len(prefix):]), "/")
+func decodeKey(key string) state.Key {
+	kind, name, _ := strings.Cut(key[len(prefix):], "/")
 	return state.Key{Kind: state.Kind(kind), Name: name}
 }

@@ -5,100 +5,93 @@ import (
 	"errors"
 	"fmt"
 	"strconv"
-	"time"
+	"strings"
 
+	"go.etcd.io/etcd/api/v3/mvccpb"
+	"go.etcd.io/etcd/api/v3/v3rpc/rpctypes"
 	clientv3 "go.etcd.io/etcd/client/v3"
 
 	"weft/repo/internal/state"
 )
 
-const (
-	// etcd counts all the remaining keys for each page, so pages must be few.
-	pageSize   = 100_000
-	retryDelay = 100 * time.Millisecond
-)
-
 // An unreadable error is about what the store holds, so trying again is no use.
 type unreadable struct{ error }
 
-// Run feeds the state from etcd until ctx ends. It fails only if the store
-// comes to hold something that this server cannot read.
-func (s *Store) Run(ctx context.Context) error {
-	for err := s.watch(ctx); ctx.Err() == nil; {
+// follow keeps the replica current.
+func (s *Store) follow(ctx context.Context) error {
+	for logged := ""; ; {
+		err := s.watch(ctx)
+		if errors.Is(err, rpctypes.ErrCompacted) {
+			s.log.Warn("loading the store again", "cause", err)
+			if err = s.load(ctx); err == nil {
+				continue
+			}
+		}
 		if _, ok := errors.AsType[unreadable](err); ok {
 			return err
 		}
-		// The history that the watch needed may have been compacted.
-		s.log.Warn("loading the store again", "cause", err)
-		select {
-		case <-time.After(retryDelay):
-		case <-ctx.Done():
+		if !pause(ctx, retryDelay) {
+			return nil
 		}
-		if err = s.load(ctx); err == nil {
-			err = s.watch(ctx)
+		if err.Error() != logged {
+			logged = err.Error()
+			s.log.Warn("watching the store again", "cause", err)
 		}
 	}
-	return nil
 }
 
-func (s *Store) load(ctx context.Context) error {
-	head, err := s.etcd.Get(ctx, headKey)
-	if err != nil {
-		return fmt.Errorf("load the store: %w", err)
-	}
-	revision, err := headRevision(head)
-	if err != nil {
-		return err
-	}
-	next := &state.State{Revision: revision, ConfigRevision: revision}
-	for from, more := prefix, true; more; {
-		page, err := s.etcd.Get(ctx, from, clientv3.WithRange(clientv3.GetPrefixRangeEnd(prefix)),
-			clientv3.WithRev(head.Header.Revision), clientv3.WithLimit(pageSize))
-		if err != nil {
-			return fmt.Errorf("load the store: %w", err)
-		}
-		for _, kv := range page.Kvs {
-			if err := next.Apply(state.Edit{Key: decodeKey(kv.Key), Value: kv.Value}, revision); err != nil {
-				return unreadable{err}
-			}
-			from = string(kv.Key) + "\x00"
-		}
-		more = page.More
-	}
-	s.loadedAt = head.Header.Revision
-	s.publish(next, nil)
-	return nil
-}
-
-// watch publishes each write since the last load, until something goes wrong.
+// watch publishes each write that the replica lacks, until something goes wrong.
 func (s *Store) watch(ctx context.Context) error {
 	// Without WithRequireLeader, a member that is cut off would just fall silent.
 	ctx, cancel := context.WithCancel(clientv3.WithRequireLeader(ctx))
 	defer cancel()
-	next, changed := s.State().Clone(), []state.Key{}
-	for res := range s.etcd.Watch(ctx, prefix, clientv3.WithPrefix(), clientv3.WithRev(s.loadedAt+1)) {
+	r := s.replica()
+	next, changed := r.state.Clone(), []state.Key{}
+	for res := range s.etcd.Watch(ctx, prefix, clientv3.WithPrefix(), clientv3.WithRev(r.seen+1)) {
 		if err := res.Err(); err != nil {
 			return err
 		}
 		for _, event := range res.Events {
-			kv := event.Kv
-			if string(kv.Key) == headKey {
+			kv, key, deleted := event.Kv, string(event.Kv.Key), event.Type == clientv3.EventTypeDelete
+			switch {
+			case key == headKey:
 				if err := checkFormat(kv.Value); err != nil {
 					return err
 				}
-				next.Revision = kv.ModRevision
-				s.publish(next, changed)
+				next.Revision, r.seen, r.state = kv.ModRevision, kv.ModRevision, next
+				s.observe(next, changed)
+				s.publish(r)
 				next, changed = next.Clone(), []state.Key{}
-				continue
+			case Own(key):
+				s.note(&r, kv, deleted)
+			default:
+				edit := state.Edit{Key: decodeKey(key), Value: kv.Value, Delete: deleted}
+				if err := next.Apply(edit, kv.ModRevision); err != nil {
+					return unreadable{err}
+				}
+				changed = append(changed, edit.Key)
 			}
-			edit := state.Edit{Key: decodeKey(kv.Key), Value: kv.Value, Delete: event.Type == clientv3.EventTypeDelete}
-			if err := next.Apply(edit, kv.ModRevision); err != nil {
-				return unreadable{err}
-			}
-			changed = append(changed, edit.Key)
+		}
+		// The line also changes between writes.
+		if n := len(res.Events); n > 0 && len(changed) == 0 && res.Events[n-1].Kv.ModRevision > r.seen {
+			r.seen = res.Events[n-1].Kv.ModRevision
+			s.publish(r)
 		}
 	}
 	return errors.New("the watch ended")
+}
+
+// note takes one of the store's own keys into a replica.
+func (s *Store) note(r *replica, kv *mvccpb.KeyValue, deleted bool) {
+	switch key := string(kv.Key); {
+	case key == writerKey && strings.HasPrefix(string(kv.Value), s.id):
+		r.mark, r.marked = string(kv.Value), kv.ModRevision
+	case !strings.HasPrefix(key, linePrefix):
+	case deleted:
+		r.line = r.line.without(key)
+	default:
+		r.line = r.line.with(ticket{key, kv.ModRevision})
+	}
 }
 
 func headRevision(head *clientv3.GetResponse) (int64, error) {
