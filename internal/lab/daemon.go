@@ -85,7 +85,7 @@ func (n *Node) server() *Daemon {
 	listen := netip.AddrPortFrom(managementAddress(0).Addr(), serverPort)
 	return &Daemon{
 		Node: n,
-		args: []string{"server", "--data-dir", n.DataDir(), "--listen", listen.String()},
+		args: append([]string{"server", "--data-dir", n.DataDir(), "--listen", listen.String()}, n.lab.config.ServerArgs...),
 		ready: func(ctx context.Context) error {
 			if _, err := os.Stat(n.lab.credentials()); err != nil {
 				return err

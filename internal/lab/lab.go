@@ -41,16 +41,17 @@ var errNotRoot = errors.New("the lab makes network namespaces, which takes root'
 
 // A Config describes a lab to build.
 type Config struct {
-	Dir       string // empty or absent
-	Binary    string // the weft program
-	Topology  Topology
-	Fabric    model.Fabric // its settings; the lab fills in the topology
-	Switches  SwitchKind   // by default Linux routers, and for any mode but vlb Open vSwitch
-	LLDP      bool         // the hosts find their places by LLDP, and not in the file
-	Uplink    UplinkKind   // plain by default
-	MTU       int          // of the fabric; 1,500 by default
-	Wire      bool         // links carry frames of at most the MTU, as real ones do
-	AgentArgs []string
+	Dir        string // empty or absent
+	Binary     string // the weft program
+	Topology   Topology
+	Fabric     model.Fabric // its settings; the lab fills in the topology
+	Switches   SwitchKind   // by default Linux routers, and for any mode but vlb Open vSwitch
+	LLDP       bool         // the hosts find their places by LLDP, and not in the file
+	Uplink     UplinkKind   // plain by default
+	MTU        int          // of the fabric; 1,500 by default
+	Wire       bool         // links carry frames of at most the MTU, as real ones do
+	AgentArgs  []string
+	ServerArgs []string
 }
 
 // A Lab is a running cluster.

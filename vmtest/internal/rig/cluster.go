@@ -3,6 +3,7 @@ package rig
 import (
 	"cmp"
 	"context"
+	"flag"
 	"slices"
 	"strings"
 	"testing"
@@ -10,6 +11,8 @@ import (
 	"weft/internal/lab"
 	"weft/internal/model"
 )
+
+var allPartial = flag.Bool("partial", false, "treat the networks of every cluster as large ones")
 
 // Options describe a cluster. The zero value is two hosts on a leaf-spine,
 // with all offloads on.
@@ -21,6 +24,7 @@ type Options struct {
 	KernelReceive bool           // the agents run with --receive-path kernel
 	Uplink        lab.UplinkKind // bonds and VLANs need the old kernel
 	MTU           int            // of the uplinks
+	Partial       bool           // hosts look up the ports of every network that has more than one
 
 	Topology string // as for weft lab up, in place of Hosts
 	Mode     model.Mode
@@ -76,6 +80,9 @@ func build(t testing.TB, options Options) *Cluster {
 	}
 	if options.KernelReceive {
 		config.AgentArgs = []string{"--receive-path", "kernel"}
+	}
+	if options.Partial || *allPartial {
+		config.ServerArgs = append(config.ServerArgs, "--whole-network-ports", "1")
 	}
 	l, err := lab.New(t.Context(), config)
 	Check(t, err)
