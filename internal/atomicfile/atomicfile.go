@@ -18,10 +18,18 @@ func Write(path string, data []byte) error {
 	}
 	_, err = tmp.Write(data)
 	if err = errors.Join(err, tmp.Sync(), tmp.Close()); err == nil {
-		err = os.Rename(tmp.Name(), path)
+		err = Rename(tmp.Name(), path)
 	}
 	if err != nil {
-		return errors.Join(err, os.Remove(tmp.Name()))
+		_ = os.Remove(tmp.Name()) // the first error says more
+	}
+	return err
+}
+
+// Rename gives a file that is whole and on disk its name, and returns once that is on disk too.
+func Rename(from, path string) error {
+	if err := os.Rename(from, path); err != nil {
+		return err
 	}
 	dir, err := os.Open(filepath.Dir(path))
 	if err != nil {

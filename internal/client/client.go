@@ -25,6 +25,7 @@ type Client struct {
 	Config    rpc.ConfigServiceClient
 	Directory rpc.DirectoryServiceClient
 	Access    rpc.AccessServiceClient
+	Backup    rpc.BackupServiceClient
 
 	pool    *pool
 	main    *route
@@ -56,6 +57,7 @@ func clientOf(p *pool) *Client {
 		Config:    through(main, rpc.NewConfigServiceClient),
 		Directory: through(main, rpc.NewDirectoryServiceClient),
 		Access:    through(main, rpc.NewAccessServiceClient),
+		Backup:    through(main, rpc.NewBackupServiceClient),
 		pool:      p,
 		main:      main,
 		lookups:   []rpc.DirectoryServiceClient{through(first, rpc.NewDirectoryServiceClient), through(second, rpc.NewDirectoryServiceClient)},

@@ -24,6 +24,8 @@ const patienceWithAnswer = 2 * time.Second
 var idempotent = map[string]bool{
 	rpc.AccessServiceCreateCredentialProcedure: true,
 	rpc.AccessServiceRenewProcedure:            true,
+	rpc.BackupServiceBackupProcedure:           true,
+	rpc.BackupServiceReclaimProcedure:          true,
 	rpc.ConfigServiceCreateTokenProcedure:      true,
 	rpc.DirectoryServiceClaimProcedure:         true,
 	rpc.DirectoryServiceEnsurePortProcedure:    true,

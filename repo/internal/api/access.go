@@ -75,6 +75,9 @@ var access = map[string]roles{
 
 	rpc.DirectoryServiceCheckMemberProcedure: forHost,
 
+	rpc.BackupServiceBackupProcedure:  forAdmin,
+	rpc.BackupServiceReclaimProcedure: forHost,
+
 	rpc.JoinServiceJoinProcedure: forAnyone,
 }
 

@@ -71,6 +71,7 @@ func NewServer(ctx context.Context, b Backend) *http.Server {
 		})),
 	)
 	mux := http.NewServeMux()
+	mux.Handle(rpc.NewBackupServiceHandler(s, options))
 	mux.Handle(rpc.NewConfigServiceHandler(s, options))
 	mux.Handle(rpc.NewDirectoryServiceHandler(s, options))
 	mux.Handle(rpc.NewJoinServiceHandler(s, options))

@@ -46,7 +46,7 @@ func idle(b model.Binding) model.Binding {
 
 // released returns a port's binding once an operator has freed it.
 func released(current *state.State, port model.Port) model.Binding {
-	return idle(port.Binding.Decided(model.Host{}, current.Revision))
+	return idle(current.Decided(port.Binding, model.Host{}))
 }
 
 func (s *service) Bind(ctx context.Context, req *rpc.BindRequest) (*rpc.BindResponse, error) {
@@ -66,7 +66,7 @@ func (s *service) Bind(ctx context.Context, req *rpc.BindRequest) (*rpc.BindResp
 			return b, refuse(connect.CodeAborted, port.Name, "is attached on host %s, which is in touch with the server but does not answer host %s: "+
 				"check that it lets in TCP port %d", silent, host.Name, model.PeerPort)
 		}
-		return port.Binding.Decided(host, current.Revision), checkRoom(current, host, port)
+		return current.Decided(port.Binding, host), checkRoom(current, host, port)
 	})
 	return &rpc.BindResponse{Port: port}, err
 }
@@ -90,7 +90,7 @@ func (s *service) Claim(ctx context.Context, req *rpc.ClaimRequest) (*rpc.ClaimR
 			return claim, refuse(connect.CodePermissionDenied, port.Name, "host %s can claim it only for itself", host.Name)
 		case !claim.Newer(port.Binding):
 			return claim, nil
-		case !port.Binding.Decided(model.Host{}, current.Revision).Newer(claim): // nothing could take it back
+		case !current.Decided(port.Binding, model.Host{}).Newer(claim): // nothing could take it back
 			return claim, refuse(connect.CodeInvalidArgument, port.Name, "generation %d follows none that this cluster has made", claim.Generation)
 		}
 		return claim, checkRoom(current, host, port)

@@ -272,6 +272,8 @@ func (s *State) insert(k Key, value []byte) (err error) {
 		expiry, err := time.Parse(time.RFC3339Nano, string(value))
 		s.tokens.Set(k.Name, expiry)
 		return err
+	case KindRestore:
+		_, err = fmt.Sscan(string(value), &s.Restore.Epoch, &s.Restore.Revision, &s.Restore.Offset)
 	case KindLastVNI:
 		n, err := strconv.ParseUint(string(value), 10, 24)
 		s.LastVNI = encap.VNI(n)

@@ -71,13 +71,18 @@ func (n *numbers) hold(port model.PortName, had, has []model.PortNumber) {
 	}
 }
 
-func (n *numbers) insertFree(name string, value []byte) error {
+// ParseFreeNumber reads such a record.
+func ParseFreeNumber(name string, value []byte) (FreeNumber, error) {
 	at, errName := parseSlot(name)
 	revision, err := strconv.ParseInt(string(value), 10, 64)
-	f := &FreeNumber{Host: at.host(), Number: uint16(at), LastUsed: revision}
-	n.free.Set(at, f)
-	n.queue.Set(f.turn(), f)
-	return errors.Join(errName, err)
+	return FreeNumber{Host: at.host(), Number: uint16(at), LastUsed: revision}, errors.Join(errName, err)
+}
+
+func (n *numbers) insertFree(name string, value []byte) error {
+	f, err := ParseFreeNumber(name, value)
+	n.free.Set(slotOf(f.Host, f.Number), &f)
+	n.queue.Set(f.turn(), &f)
+	return err
 }
 
 func (n *numbers) removeFree(name string) {

@@ -34,6 +34,7 @@ type State struct {
 	Fabric     model.Fabric
 	LastVNI    encap.VNI
 	LastHostID model.HostID
+	Restore    Restore
 
 	tenants  btree.Map[model.TenantName, *model.Tenant]
 	networks btree.Map[model.NetworkName, *model.Network]

@@ -43,7 +43,7 @@ func (s *Store) commit(ctx context.Context, base int64, edits []state.Edit) (int
 	sent := 0
 	err := insist(ctx, func(ctx context.Context) (err error) { // the head lets only one copy through
 		sent++
-		res, err = s.etcd.Txn(ctx).If(headAt(base)).Then(ops...).Else(clientv3.OpGet(headKey), s.joinLine()).Commit()
+		res, err = s.etcd.Txn(ctx).If(headAt(base-s.offset)).Then(ops...).Else(clientv3.OpGet(headKey), s.joinLine()).Commit()
 		return err
 	})
 	switch {
@@ -55,9 +55,9 @@ func (s *Store) commit(ctx context.Context, base int64, edits []state.Edit) (int
 		return 0, uncertain(err)
 	}
 
-	head := res.Header.Revision
+	head := res.Header.Revision + s.offset
 	if !res.Succeeded {
-		if head, err = headRevision((*clientv3.GetResponse)(res.Responses[0].GetResponseRange())); err != nil {
+		if head, err = s.headRevision((*clientv3.GetResponse)(res.Responses[0].GetResponseRange())); err != nil {
 			return 0, err
 		}
 		if head < base {

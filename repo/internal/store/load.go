@@ -28,7 +28,7 @@ func (s *Store) load(ctx context.Context, options ...clientv3.OpOption) error {
 	if err != nil {
 		return fmt.Errorf("load the store: %w", err)
 	}
-	revision, err := headRevision(head)
+	revision, err := s.headRevision(head)
 	if err != nil {
 		return err
 	}
@@ -45,7 +45,7 @@ func (s *Store) load(ctx context.Context, options ...clientv3.OpOption) error {
 				batch := make(chan []state.Record, 1)
 				select {
 				case batches <- batch:
-					g.Go(func() error { batch <- decode(part); return nil })
+					g.Go(func() error { batch <- s.decode(part); return nil })
 				case <-ctx.Done():
 				}
 			}
@@ -68,11 +68,11 @@ func (s *Store) load(ctx context.Context, options ...clientv3.OpOption) error {
 	return nil
 }
 
-func decode(kvs []*mvccpb.KeyValue) []state.Record {
+func (s *Store) decode(kvs []*mvccpb.KeyValue) []state.Record {
 	records := make([]state.Record, 0, len(kvs))
 	for _, kv := range kvs {
 		if key := string(kv.Key); !Own(key) {
-			records = append(records, state.Decode(state.Edit{Key: decodeKey(key), Value: kv.Value}, kv.ModRevision))
+			records = append(records, state.Decode(state.Edit{Key: decodeKey(key), Value: kv.Value}, kv.ModRevision+s.offset))
 		}
 	}
 	return records

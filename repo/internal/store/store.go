@@ -50,6 +50,7 @@ type Store struct {
 	log     *slog.Logger
 	id      string // of this run of this server
 	writes  uint64 // how many it has sent
+	offset  int64  // from etcd's revisions to the state's: see [state.Restore]
 	quorum  quorum
 	queue   queue
 
@@ -84,6 +85,9 @@ func Open(ctx context.Context, etcd *clientv3.Client, observe Observer, log *slo
 	if err := s.create(ctx, local...); err != nil {
 		return nil, err
 	}
+	if err := s.readOffset(ctx, local...); err != nil {
+		return nil, err
+	}
 	if err := s.load(ctx, local...); err != nil {
 		return nil, err
 	}
@@ -114,7 +118,7 @@ func (s *Store) Sync(ctx context.Context) (*state.State, error) {
 	}); err != nil {
 		return nil, fmt.Errorf("read the store: %w", err)
 	}
-	revision, err := headRevision(head)
+	revision, err := s.headRevision(head)
 	if err != nil {
 		return nil, err
 	}

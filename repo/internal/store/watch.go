@@ -58,7 +58,7 @@ func (s *Store) watch(ctx context.Context) error {
 				if err := checkFormat(kv.Value); err != nil {
 					return err
 				}
-				next.Revision, r.seen, r.state = kv.ModRevision, kv.ModRevision, next
+				next.Revision, r.seen, r.state = kv.ModRevision+s.offset, kv.ModRevision, next
 				s.observe(next, changed)
 				s.publish(r)
 				next, changed = next.Clone(), []state.Key{}
@@ -66,7 +66,7 @@ func (s *Store) watch(ctx context.Context) error {
 				s.note(&r, kv, deleted)
 			default:
 				edit := state.Edit{Key: decodeKey(key), Value: kv.Value, Delete: deleted}
-				if err := next.Apply(edit, kv.ModRevision); err != nil {
+				if err := next.Apply(edit, kv.ModRevision+s.offset); err != nil {
 					return unreadable{err}
 				}
 				changed = append(changed, edit.Key)
@@ -85,7 +85,7 @@ func (s *Store) watch(ctx context.Context) error {
 func (s *Store) note(r *replica, kv *mvccpb.KeyValue, deleted bool) {
 	switch key := string(kv.Key); {
 	case key == writerKey && strings.HasPrefix(string(kv.Value), s.id):
-		r.mark, r.marked = string(kv.Value), kv.ModRevision
+		r.mark, r.marked = string(kv.Value), kv.ModRevision+s.offset
 	case !strings.HasPrefix(key, linePrefix):
 	case deleted:
 		r.line = r.line.without(key)
@@ -94,11 +94,11 @@ func (s *Store) note(r *replica, kv *mvccpb.KeyValue, deleted bool) {
 	}
 }
 
-func headRevision(head *clientv3.GetResponse) (int64, error) {
+func (s *Store) headRevision(head *clientv3.GetResponse) (int64, error) {
 	if len(head.Kvs) == 0 {
 		return 0, unreadable{fmt.Errorf("the store is damaged: it lacks the key %s", headKey)}
 	}
-	return head.Kvs[0].ModRevision, checkFormat(head.Kvs[0].Value)
+	return head.Kvs[0].ModRevision + s.offset, checkFormat(head.Kvs[0].Value)
 }
 
 func checkFormat(value []byte) error {
