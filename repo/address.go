@@ -2,6 +2,7 @@ package repo
 
 import (
 	"cmp"
+	"context"
 	"errors"
 	"fmt"
 	"math"
@@ -26,7 +27,8 @@ type addresses struct {
 	advertised []string // by hosts
 	local      []string // by an administrator, who is likely on the same machine
 	peerListen netip.AddrPort
-	peer       string // by other servers
+	peer       string   // by other servers
+	peers      []string // what that could be, since a machine has many addresses
 }
 
 // listen opens the API's port, and works out the server's addresses.
@@ -80,12 +82,60 @@ func addressesFor(c Config, asked netip.AddrPort, port uint16) (a addresses, err
 		a.local = slices.Concat([]string{withPort(own.String(), port)}, a.advertised)
 	}
 
-	a.peer = a.peerListen.String()
-	if a.peerListen.Addr().IsUnspecified() {
-		host, _, _ := net.SplitHostPort(a.advertised[0])
-		a.peer = withPort(host, a.peerListen.Port())
-	}
+	a.findPeers()
 	return a, nil
+}
+
+func (a *addresses) findPeers() {
+	a.peers = []string{a.peerListen.String()}
+	if a.peerListen.Addr().IsUnspecified() {
+		a.peers = nil
+		for _, addr := range a.advertised {
+			host, _, _ := net.SplitHostPort(addr)
+			a.peers = append(a.peers, withPort(host, a.peerListen.Port()))
+		}
+	}
+	a.peer = a.peers[0]
+}
+
+// reservePeer checks the store's port, or picks one, before the cluster is told
+// of it. etcd can listen on a port that is only bound.
+func (a *addresses) reservePeer() (release func(), err error) {
+	family, at := syscall.AF_INET6, syscall.Sockaddr(&syscall.SockaddrInet6{Addr: a.peerListen.Addr().As16(), Port: int(a.peerListen.Port())})
+	if ip := a.peerListen.Addr().Unmap(); ip.Is4() {
+		family, at = syscall.AF_INET, &syscall.SockaddrInet4{Addr: ip.As4(), Port: int(a.peerListen.Port())}
+	}
+	fd, err := syscall.Socket(family, syscall.SOCK_STREAM|syscall.SOCK_CLOEXEC, 0)
+	if err != nil {
+		return nil, explainListen(err, a.peerListen, "--peer-listen")
+	}
+	if err = errors.Join(syscall.SetsockoptInt(fd, syscall.SOL_SOCKET, syscall.SO_REUSEADDR, 1), syscall.Bind(fd, at)); err == nil {
+		at, err = syscall.Getsockname(fd)
+	}
+	switch at := at.(type) {
+	case *syscall.SockaddrInet4:
+		a.peerListen = netip.AddrPortFrom(a.peerListen.Addr(), uint16(at.Port))
+	case *syscall.SockaddrInet6:
+		a.peerListen = netip.AddrPortFrom(a.peerListen.Addr(), uint16(at.Port))
+	}
+	if a.findPeers(); err != nil {
+		return nil, errors.Join(explainListen(err, a.peerListen, "--peer-listen"), syscall.Close(fd))
+	}
+	return func() { _ = syscall.Close(fd) }, nil
+}
+
+// sourceTowards returns the address from which this machine reaches the first of
+// some servers that is not itself: hypervisors often share one, such as libvirt's bridge's.
+func sourceTowards(ctx context.Context, servers []string) netip.Addr {
+	for _, server := range servers {
+		if conn, err := new(net.Dialer).DialContext(ctx, "udp", server); err == nil { // which sends nothing
+			from, to := conn.LocalAddr().(*net.UDPAddr).AddrPort().Addr(), conn.RemoteAddr().(*net.UDPAddr).AddrPort().Addr()
+			if conn.Close(); from != to {
+				return from
+			}
+		}
+	}
+	return netip.Addr{}
 }
 
 // parseListen reads IP:PORT, and takes the defaults for the parts left out.

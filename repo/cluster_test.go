@@ -8,7 +8,6 @@ import (
 	"path/filepath"
 	"strconv"
 	"strings"
-	"sync"
 	"testing"
 	"time"
 
@@ -34,6 +33,9 @@ type cluster struct {
 	dir   string
 	admin *pki.Credentials
 	stop  func()
+
+	config  repo.Config
+	stopped <-chan struct{}
 }
 
 func newCluster(t *testing.T) *cluster {
@@ -43,20 +45,32 @@ func newCluster(t *testing.T) *cluster {
 
 func startIn(t *testing.T, dir string) *cluster {
 	t.Helper()
-	forgetAdmin(t, dir)
+	return startWith(t, repo.Config{DataDir: dir, Listen: "127.0.0.1:0"})
+}
+
+// startWith returns once the server is serving.
+func startWith(t *testing.T, config repo.Config) *cluster {
+	t.Helper()
+	forgetAdmin(t, config.DataDir)
+	stop, done := launch(t, config)
+	c := connectTo(t, config.DataDir, done)
+	c.config, c.stop, c.stopped = config, stop, done
+	return c
+}
+
+// launch runs a server, which must not fail, until the test ends.
+func launch(t *testing.T, config repo.Config) (stop func(), stopped <-chan struct{}) {
 	ctx, cancel := context.WithCancel(context.Background())
 	done := make(chan struct{})
 	go func() {
 		defer close(done)
-		if err := repo.Serve(ctx, repo.Config{DataDir: dir, Listen: "127.0.0.1:0"}); err != nil {
+		if err := repo.Serve(ctx, config); err != nil {
 			t.Errorf("Serve: %v", err)
 		}
 	}()
-	stop := sync.OnceFunc(func() { cancel(); <-done })
+	stop = func() { cancel(); <-done }
 	t.Cleanup(stop)
-	c := connectTo(t, dir, done)
-	c.stop = stop
-	return c
+	return stop, done
 }
 
 // forgetAdmin makes the next admin.yaml a sign that the next server is serving.

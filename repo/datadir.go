@@ -1,19 +1,16 @@
 package repo
 
 import (
-	"context"
 	"errors"
 	"fmt"
 	"io/fs"
-	"log/slog"
-	"net"
 	"os"
 	"path/filepath"
 	"syscall"
 
 	"weft/internal/atomicfile"
+	"weft/internal/paths"
 	"weft/internal/pki"
-	"weft/repo/internal/store"
 )
 
 // What a data directory holds.
@@ -24,6 +21,8 @@ const (
 	adminFile    = "admin.yaml"
 	caCertFile   = "ca.crt"     // written at each start, for etcd
 	identityFile = "server.pem" // likewise
+	keyFile      = "server.key"
+	removedFile  = "removed" // marks a server that its cluster has let go
 	// etcd may never recover from being killed during its first start. While
 	// this file exists the store holds nothing, and is made anew.
 	unfinishedFile = "first-start"
@@ -67,9 +66,26 @@ func (d *dataDir) has(name string) bool {
 	return !errors.Is(err, fs.ErrNotExist)
 }
 
+// inUse reports whether the directory is some cluster's.
+func (d *dataDir) inUse() bool {
+	return d.has(caFile) || d.has(storeDir) || d.has(paths.ServerIdentity)
+}
+
+// cluster identifies that by its CA. It is zero if nothing says which.
+func (d *dataDir) cluster() pki.Fingerprint {
+	if identity, err := pki.LoadCredentials(d.path(paths.ServerIdentity)); err == nil {
+		return identity.CA()
+	}
+	data, _ := os.ReadFile(d.path(caFile))
+	if ca, err := pki.ParseAuthority(data); err == nil {
+		return ca.Fingerprint()
+	}
+	return pki.Fingerprint{}
+}
+
 // authority returns the cluster's CA, which it makes at the first start.
 func (d *dataDir) authority() (*pki.Authority, error) {
-	if !d.has(caFile) && !d.has(storeDir) {
+	if !d.inUse() {
 		return d.createAuthority()
 	}
 	data, err := os.ReadFile(d.path(caFile))
@@ -95,38 +111,6 @@ func (d *dataDir) createAuthority() (*pki.Authority, error) {
 	return ca, atomicfile.Write(d.path(caFile), data)
 }
 
-func (d *dataDir) startEtcd(ctx context.Context, identity *pki.Credentials, addrs addresses, log *slog.Logger) (*store.Embedded, error) {
-	if err := d.writeIdentity(identity); err != nil {
-		return nil, err
-	}
-	first := d.has(unfinishedFile) || !d.has(storeDir)
-	if first {
-		if err := errors.Join(atomicfile.Write(d.path(unfinishedFile), nil), os.RemoveAll(d.path(storeDir))); err != nil {
-			return nil, err
-		}
-	}
-	etcd, err := store.StartEmbedded(ctx, store.EmbeddedConfig{
-		Dir:          d.path(storeDir),
-		PeerListen:   addrs.peerListen,
-		PeerAddress:  addrs.peer,
-		CAFile:       d.path(caCertFile),
-		IdentityFile: d.path(identityFile),
-		Log:          log,
-	})
-	if _, listening := errors.AsType[*net.OpError](err); listening {
-		return nil, explainListen(err, addrs.peerListen, "--peer-listen")
-	} else if err != nil {
-		return nil, fmt.Errorf("start the store in %s: %w", d.path(storeDir), err)
-	}
-	if first {
-		if err := d.remove(unfinishedFile); err != nil {
-			etcd.Close()
-			return nil, err
-		}
-	}
-	return etcd, nil
-}
-
 func (d *dataDir) writeIdentity(identity *pki.Credentials) error {
 	ca, own, err := identity.PEM()
 	if err != nil {
@@ -146,10 +130,10 @@ func (d *dataDir) remove(name string) error {
 
 // writeAdmin runs at each start, since the addresses may have changed. Earlier
 // copies stay valid.
-func (d *dataDir) writeAdmin(ca *pki.Authority, servers []string) error {
-	admin, err := ca.Issue(pki.RoleAdmin, "admin", servers)
+func (d *dataDir) writeAdmin(ca *pki.Authority, servers []string) (*pki.Credentials, error) {
+	admin, err := ca.Issue(pki.RoleAdmin, pki.AdminName, servers)
 	if err != nil {
-		return err
+		return nil, err
 	}
-	return admin.Save(d.path(adminFile))
+	return admin, admin.Save(d.path(adminFile))
 }

@@ -17,7 +17,10 @@ import (
 	"time"
 
 	"golang.org/x/sync/errgroup"
+	"google.golang.org/grpc/codes"
+	"google.golang.org/grpc/status"
 
+	"weft/internal/atomicfile"
 	"weft/internal/model"
 	"weft/internal/pki"
 	"weft/internal/watchdog"
@@ -42,16 +45,24 @@ type Config struct {
 	// PeerListen is the store's IP:PORT for other servers. The default is the
 	// API's address, and the port after it.
 	PeerListen string
+	// Name is what a new server calls itself. The default is the machine's, with a number if that is taken.
+	Name string
+	// Join is a token with which a new server joins a cluster. One that has joined ignores it.
+	Join string
+	// ReadOnly has a new server join as one that only answers lookups and reads.
+	ReadOnly bool
+	// Etcd, if it has URLs, is used in place of the etcd inside.
+	Etcd Etcd
 	// AutoPortTTL is how long an automatic port outlasts its guest; 30 days by default.
 	AutoPortTTL time.Duration
 	// Log may be nil, for no log.
 	Log *slog.Logger
 }
 
-// Serve runs a server until ctx ends, and then returns nil. In an empty data
-// directory it starts a new cluster. Once it is serving, it writes an
-// administrator's credentials to admin.yaml there, and under systemd reports
-// that it is ready.
+// Serve runs a server until ctx ends or it is removed from its cluster, and then
+// returns nil. In an empty data directory it joins a cluster, or else starts a
+// new one. Once it is serving, it writes an administrator's credentials to
+// admin.yaml there, unless it is read-only, and under systemd reports that it is ready.
 func Serve(ctx context.Context, c Config) error {
 	c.Log = cmp.Or(c.Log, slog.New(slog.DiscardHandler))
 	err := serve(ctx, c)
@@ -73,54 +84,100 @@ func serve(ctx context.Context, c Config) error {
 	}
 	defer listener.Close()
 
-	ca, err := dir.authority()
-	if err != nil {
+	if dir.has(removedFile) {
+		return dir.removed()
+	}
+	n := &node{Config: c, dir: dir, addrs: addrs}
+	defer n.close()
+	if err := n.open(ctx); err != nil {
 		return err
 	}
-	identity, err := ca.Issue(pki.RoleServer, pki.ServerName, addrs.advertised)
-	if err != nil {
+	if err = n.run(ctx, listener); !n.wasRemoved(ctx, err) {
 		return err
 	}
-	etcd, err := dir.startEtcd(ctx, identity, addrs, c.Log)
-	if err != nil {
-		return err
+	c.Log.Warn("stopping, because " + dir.removed().Error())
+	return atomicfile.Write(dir.path(removedFile), nil)
+}
+
+func (n *node) run(ctx context.Context, listener net.Listener) (err error) {
+	ctx, cancel := context.WithCancel(ctx)
+	g, ctx := errgroup.WithContext(ctx)
+	defer func() {
+		cancel()
+		err = cmp.Or(g.Wait(), err)
+	}()
+	if n.members != nil {
+		g.Go(func() error {
+			select {
+			case <-n.members.Stopped():
+				return errors.New("the store has stopped: see the log above")
+			case <-ctx.Done():
+				return nil
+			}
+		})
 	}
-	defer etcd.Close()
 	followers := directory.New()
-	db, err := store.Open(ctx, etcd.Client, followers.Observe, c.Log)
+	db, err := n.load(ctx, followers.Observe)
 	if err != nil {
-		return fmt.Errorf("%s: %w", c.DataDir, err)
+		return err
+	}
+	g.Go(func() error { return db.Run(ctx) })
+	backend := api.Backend{
+		Store: db, Directory: followers, CA: n.ca, Servers: n.addrs.advertised, Log: n.Log,
+		Name: model.ServerName(n.identity.Name()), Identity: n.identity, ReadOnly: n.ReadOnly, Members: n.members, Peers: n.addrs.peers,
+	}
+	registered, err := n.settle(ctx, backend)
+	if err != nil {
+		return err
 	}
 
-	g, ctx := errgroup.WithContext(ctx)
-	server := api.NewServer(ctx, api.Backend{Store: db, Directory: followers, CA: ca, Servers: addrs.advertised, Log: c.Log})
-	server.TLSConfig = identity.ServerTLS()
-	g.Go(func() error { return db.Run(ctx) })
-	g.Go(func() error {
-		api.Collect(ctx, db, cmp.Or(c.AutoPortTTL, model.DefaultAutoPortTTL), c.Log)
-		return nil
-	})
+	server := api.NewServer(ctx, backend)
+	server.TLSConfig = n.identity.ServerTLS()
 	g.Go(func() error { return serveAPI(ctx, server, listener) })
-	g.Go(func() error {
-		if err := dir.writeAdmin(ca, addrs.local); err != nil {
-			return err
-		}
-		c.Log.Info("serving", "listen", listener.Addr(), "advertise", addrs.advertised, "credentials", dir.path(adminFile))
+	log := n.Log.With("server", backend.Name, "listen", listener.Addr(), "advertise", n.addrs.advertised)
+	var admin *pki.Credentials
+	if n.ReadOnly {
+		log.Info("serving, read-only")
+	} else {
 		g.Go(func() error {
-			watchdog.Run(ctx, c.Log, func(ctx context.Context) error {
-				_, err := db.Sync(ctx) // through etcd, its watch and the directory
-				return err
-			})
+			api.Collect(ctx, db, cmp.Or(n.AutoPortTTL, model.DefaultAutoPortTTL), n.Log)
 			return nil
 		})
-		select {
-		case <-etcd.Stopped():
-			return errors.New("the store has stopped: see the log above")
-		case <-ctx.Done():
-			return nil
+		if admin, err = n.dir.writeAdmin(n.ca, api.FullAddresses(db.State(), n.addrs.local)); err != nil {
+			return err
 		}
+		log.Info("serving", "credentials", n.dir.path(adminFile))
+	}
+	g.Go(func() error {
+		watchdog.Run(ctx, n.Log, func(ctx context.Context) error { return working(ctx, db) })
+		return nil
 	})
-	return g.Wait()
+	return n.tend(ctx, backend, registered, admin)
+}
+
+// load reads the store. A read-only server waits until another lets it.
+func (n *node) load(ctx context.Context, observe store.Observer) (*store.Store, error) {
+	for {
+		db, err := store.Open(ctx, n.etcd, observe, n.Log)
+		switch {
+		case err == nil:
+			return db, nil
+		case !n.ReadOnly || status.Code(err) != codes.Unavailable || !pause(ctx, tendEvery):
+			return nil, fmt.Errorf("%s: %w", n.DataDir, cmp.Or(ctx.Err(), err))
+		case n.disowned(ctx):
+			return nil, errRemoved
+		}
+		n.Log.Warn("waiting for a full server", "at", n.others.Servers(), "cause", err)
+	}
+}
+
+// working checks the way through etcd, its watch and the directory. A restart
+// brings no quorum back, and would stop the lookups.
+func working(ctx context.Context, db *store.Store) error {
+	if _, err := db.Sync(ctx); !errors.Is(err, store.ErrNoQuorum) {
+		return err
+	}
+	return nil
 }
 
 func serveAPI(ctx context.Context, server *http.Server, listener net.Listener) error {

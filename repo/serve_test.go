@@ -168,7 +168,7 @@ func TestOnlyServersReachEtcd(t *testing.T) {
 	admitted := func(creds *pki.Credentials, scheme string) bool {
 		config := &tls.Config{InsecureSkipVerify: true}
 		if creds != nil {
-			config.Certificates = creds.ClientTLS().Certificates
+			config.GetClientCertificate = creds.ClientTLS().GetClientCertificate
 		}
 		h := &http.Client{Transport: &http.Transport{TLSClientConfig: config, DisableKeepAlives: true}, Timeout: patience}
 		res, err := h.Get(scheme + "://" + l.Addr().String() + "/version")
@@ -179,8 +179,9 @@ func TestOnlyServersReachEtcd(t *testing.T) {
 		return res.StatusCode == http.StatusOK
 	}
 	server := must(c.authority().Issue(pki.RoleServer, "other", nil))
-	got := []bool{admitted(server, "https"), admitted(c.admin, "https"), admitted(c.join(pki.ServerName), "https"), admitted(nil, "https"), admitted(nil, "http")}
-	if want := []bool{true, false, false, false, false}; !slices.Equal(got, want) {
-		t.Errorf("admitted a server, an admin, a host, a stranger, plain text: %v, want %v", got, want)
+	readOnly := must(c.authority().Issue(pki.RoleReadOnlyServer, pki.MemberName, nil))
+	got := []bool{admitted(server, "https"), admitted(readOnly, "https"), admitted(c.admin, "https"), admitted(c.join(pki.ServerName), "https"), admitted(nil, "https"), admitted(nil, "http")}
+	if want := []bool{true, false, false, false, false, false}; !slices.Equal(got, want) {
+		t.Errorf("admitted a server, a read-only one, an admin, a host, a stranger, plain text: %v, want %v", got, want)
 	}
 }

@@ -25,6 +25,7 @@ type Client struct {
 	Config    rpc.ConfigServiceClient
 	Directory rpc.DirectoryServiceClient
 	Access    rpc.AccessServiceClient
+	Cluster   rpc.ServerServiceClient
 	Backup    rpc.BackupServiceClient
 
 	pool    *pool
@@ -58,6 +59,7 @@ func clientOf(p *pool) *Client {
 		Directory: through(main, rpc.NewDirectoryServiceClient),
 		Access:    through(main, rpc.NewAccessServiceClient),
 		Backup:    through(main, rpc.NewBackupServiceClient),
+		Cluster:   through(main, rpc.NewServerServiceClient),
 		pool:      p,
 		main:      main,
 		lookups:   []rpc.DirectoryServiceClient{through(first, rpc.NewDirectoryServiceClient), through(second, rpc.NewDirectoryServiceClient)},

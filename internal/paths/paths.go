@@ -11,6 +11,14 @@ const (
 // ServerData is the default of the server's --data-dir.
 const ServerData = "/var/lib/weft/server"
 
+// Files in a server's data directory.
+const (
+	// ServerIdentity has the credentials of a server that the cluster has admitted.
+	ServerIdentity = "member.yaml"
+	// ServerToken has a join token, until the server has joined.
+	ServerToken = "join-token"
+)
+
 // Settings holds agent.yaml and server.yaml.
 const Settings = "/etc/weft"
 

@@ -135,8 +135,7 @@ func (a *Authority) Certify(id Identity, key *ecdsa.PublicKey) (*x509.Certificat
 		ExtKeyUsage:           []x509.ExtKeyUsage{x509.ExtKeyUsageClientAuth},
 		BasicConstraintsValid: true,
 	}
-	if id.Role == RoleServer {
-		cert.DNSNames = []string{ServerName}
+	if cert.DNSNames = id.Role.dnsNames(); cert.DNSNames != nil {
 		cert.ExtKeyUsage = append(cert.ExtKeyUsage, x509.ExtKeyUsageServerAuth)
 	}
 	return a.signFromNow(cert, key)

@@ -24,3 +24,9 @@ func (m *Server) Model() (model.Server, model.Faults) {
 	copy(s.Key[:], m.GetKey())
 	return s, f.faults
 }
+
+// FromServerStatus returns a status's message, without what only servers need.
+func FromServerStatus(s model.ServerStatus) *ServerStatus {
+	server := &Server{Name: string(s.Name), Addresses: s.Addresses, ReadOnly: s.ReadOnly, Version: s.Version}
+	return &ServerStatus{Server: server, Role: string(s.Role), Leader: s.Leader, Health: string(s.Health)}
+}

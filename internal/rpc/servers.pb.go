@@ -110,6 +110,1071 @@ func (x *Server) GetMemberId() uint64 {
 	return 0
 }
 
+type ServerStatus struct {
+	state  protoimpl.MessageState `protogen:"open.v1"`
+	Server *Server                `protobuf:"bytes,1,opt,name=server,proto3" json:"server,omitempty"`
+	// "voter" or "learner" in the embedded etcd, "full" on an external one, or "read-only".
+	Role string `protobuf:"bytes,2,opt,name=role,proto3" json:"role,omitempty"`
+	// It leads the embedded etcd.
+	Leader bool `protobuf:"varint,3,opt,name=leader,proto3" json:"leader,omitempty"`
+	// "healthy", "no-quorum", "unreachable" or "joining".
+	Health        string `protobuf:"bytes,4,opt,name=health,proto3" json:"health,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *ServerStatus) Reset() {
+	*x = ServerStatus{}
+	mi := &file_weft_v1_servers_proto_msgTypes[1]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *ServerStatus) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*ServerStatus) ProtoMessage() {}
+
+func (x *ServerStatus) ProtoReflect() protoreflect.Message {
+	mi := &file_weft_v1_servers_proto_msgTypes[1]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use ServerStatus.ProtoReflect.Descriptor instead.
+func (*ServerStatus) Descriptor() ([]byte, []int) {
+	return file_weft_v1_servers_proto_rawDescGZIP(), []int{1}
+}
+
+func (x *ServerStatus) GetServer() *Server {
+	if x != nil {
+		return x.Server
+	}
+	return nil
+}
+
+func (x *ServerStatus) GetRole() string {
+	if x != nil {
+		return x.Role
+	}
+	return ""
+}
+
+func (x *ServerStatus) GetLeader() bool {
+	if x != nil {
+		return x.Leader
+	}
+	return false
+}
+
+func (x *ServerStatus) GetHealth() string {
+	if x != nil {
+		return x.Health
+	}
+	return ""
+}
+
+type ListServersRequest struct {
+	state protoimpl.MessageState `protogen:"open.v1"`
+	// A server's name, or empty for all.
+	Path          string `protobuf:"bytes,1,opt,name=path,proto3" json:"path,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *ListServersRequest) Reset() {
+	*x = ListServersRequest{}
+	mi := &file_weft_v1_servers_proto_msgTypes[2]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *ListServersRequest) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*ListServersRequest) ProtoMessage() {}
+
+func (x *ListServersRequest) ProtoReflect() protoreflect.Message {
+	mi := &file_weft_v1_servers_proto_msgTypes[2]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use ListServersRequest.ProtoReflect.Descriptor instead.
+func (*ListServersRequest) Descriptor() ([]byte, []int) {
+	return file_weft_v1_servers_proto_rawDescGZIP(), []int{2}
+}
+
+func (x *ListServersRequest) GetPath() string {
+	if x != nil {
+		return x.Path
+	}
+	return ""
+}
+
+type ListServersResponse struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	Servers       []*ServerStatus        `protobuf:"bytes,1,rep,name=servers,proto3" json:"servers,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *ListServersResponse) Reset() {
+	*x = ListServersResponse{}
+	mi := &file_weft_v1_servers_proto_msgTypes[3]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *ListServersResponse) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*ListServersResponse) ProtoMessage() {}
+
+func (x *ListServersResponse) ProtoReflect() protoreflect.Message {
+	mi := &file_weft_v1_servers_proto_msgTypes[3]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use ListServersResponse.ProtoReflect.Descriptor instead.
+func (*ListServersResponse) Descriptor() ([]byte, []int) {
+	return file_weft_v1_servers_proto_rawDescGZIP(), []int{3}
+}
+
+func (x *ListServersResponse) GetServers() []*ServerStatus {
+	if x != nil {
+		return x.Servers
+	}
+	return nil
+}
+
+type RemoveServerRequest struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	Name          string                 `protobuf:"bytes,1,opt,name=name,proto3" json:"name,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *RemoveServerRequest) Reset() {
+	*x = RemoveServerRequest{}
+	mi := &file_weft_v1_servers_proto_msgTypes[4]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *RemoveServerRequest) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*RemoveServerRequest) ProtoMessage() {}
+
+func (x *RemoveServerRequest) ProtoReflect() protoreflect.Message {
+	mi := &file_weft_v1_servers_proto_msgTypes[4]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use RemoveServerRequest.ProtoReflect.Descriptor instead.
+func (*RemoveServerRequest) Descriptor() ([]byte, []int) {
+	return file_weft_v1_servers_proto_rawDescGZIP(), []int{4}
+}
+
+func (x *RemoveServerRequest) GetName() string {
+	if x != nil {
+		return x.Name
+	}
+	return ""
+}
+
+type RemoveServerResponse struct {
+	state protoimpl.MessageState `protogen:"open.v1"`
+	// Those that are left, as they were just before.
+	Servers       []*ServerStatus `protobuf:"bytes,1,rep,name=servers,proto3" json:"servers,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *RemoveServerResponse) Reset() {
+	*x = RemoveServerResponse{}
+	mi := &file_weft_v1_servers_proto_msgTypes[5]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *RemoveServerResponse) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*RemoveServerResponse) ProtoMessage() {}
+
+func (x *RemoveServerResponse) ProtoReflect() protoreflect.Message {
+	mi := &file_weft_v1_servers_proto_msgTypes[5]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use RemoveServerResponse.ProtoReflect.Descriptor instead.
+func (*RemoveServerResponse) Descriptor() ([]byte, []int) {
+	return file_weft_v1_servers_proto_rawDescGZIP(), []int{5}
+}
+
+func (x *RemoveServerResponse) GetServers() []*ServerStatus {
+	if x != nil {
+		return x.Servers
+	}
+	return nil
+}
+
+type JoinServerRequest struct {
+	state protoimpl.MessageState `protogen:"open.v1"`
+	// The secret of a join token. Send it only to a full server that has proved the token's CA.
+	Secret []byte `protobuf:"bytes,1,opt,name=secret,proto3" json:"secret,omitempty"`
+	Name   string `protobuf:"bytes,2,opt,name=name,proto3" json:"name,omitempty"`
+	// If the name is taken, add a number to it.
+	AnyName bool `protobuf:"varint,3,opt,name=any_name,json=anyName,proto3" json:"any_name,omitempty"`
+	// The server's ECDSA P-256 key, as a DER SubjectPublicKeyInfo.
+	PublicKey []byte `protobuf:"bytes,4,opt,name=public_key,json=publicKey,proto3" json:"public_key,omitempty"`
+	ReadOnly  bool   `protobuf:"varint,5,opt,name=read_only,json=readOnly,proto3" json:"read_only,omitempty"`
+	// The host:port of its embedded etcd. Empty if it has none.
+	PeerAddress   string `protobuf:"bytes,6,opt,name=peer_address,json=peerAddress,proto3" json:"peer_address,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *JoinServerRequest) Reset() {
+	*x = JoinServerRequest{}
+	mi := &file_weft_v1_servers_proto_msgTypes[6]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *JoinServerRequest) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*JoinServerRequest) ProtoMessage() {}
+
+func (x *JoinServerRequest) ProtoReflect() protoreflect.Message {
+	mi := &file_weft_v1_servers_proto_msgTypes[6]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use JoinServerRequest.ProtoReflect.Descriptor instead.
+func (*JoinServerRequest) Descriptor() ([]byte, []int) {
+	return file_weft_v1_servers_proto_rawDescGZIP(), []int{6}
+}
+
+func (x *JoinServerRequest) GetSecret() []byte {
+	if x != nil {
+		return x.Secret
+	}
+	return nil
+}
+
+func (x *JoinServerRequest) GetName() string {
+	if x != nil {
+		return x.Name
+	}
+	return ""
+}
+
+func (x *JoinServerRequest) GetAnyName() bool {
+	if x != nil {
+		return x.AnyName
+	}
+	return false
+}
+
+func (x *JoinServerRequest) GetPublicKey() []byte {
+	if x != nil {
+		return x.PublicKey
+	}
+	return nil
+}
+
+func (x *JoinServerRequest) GetReadOnly() bool {
+	if x != nil {
+		return x.ReadOnly
+	}
+	return false
+}
+
+func (x *JoinServerRequest) GetPeerAddress() string {
+	if x != nil {
+		return x.PeerAddress
+	}
+	return ""
+}
+
+type JoinServerResponse struct {
+	state protoimpl.MessageState `protogen:"open.v1"`
+	// Both in DER. The certificate has the server's name.
+	Certificate []byte `protobuf:"bytes,1,opt,name=certificate,proto3" json:"certificate,omitempty"`
+	Ca          []byte `protobuf:"bytes,2,opt,name=ca,proto3" json:"ca,omitempty"`
+	// The CA's certificate and key, in PEM. A read-only server does not get them.
+	Authority []byte `protobuf:"bytes,3,opt,name=authority,proto3" json:"authority,omitempty"`
+	// The addresses of the full servers.
+	Servers []string `protobuf:"bytes,4,rep,name=servers,proto3" json:"servers,omitempty"`
+	// The peer addresses of the embedded etcd's other members.
+	Peers         []string `protobuf:"bytes,5,rep,name=peers,proto3" json:"peers,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *JoinServerResponse) Reset() {
+	*x = JoinServerResponse{}
+	mi := &file_weft_v1_servers_proto_msgTypes[7]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *JoinServerResponse) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*JoinServerResponse) ProtoMessage() {}
+
+func (x *JoinServerResponse) ProtoReflect() protoreflect.Message {
+	mi := &file_weft_v1_servers_proto_msgTypes[7]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use JoinServerResponse.ProtoReflect.Descriptor instead.
+func (*JoinServerResponse) Descriptor() ([]byte, []int) {
+	return file_weft_v1_servers_proto_rawDescGZIP(), []int{7}
+}
+
+func (x *JoinServerResponse) GetCertificate() []byte {
+	if x != nil {
+		return x.Certificate
+	}
+	return nil
+}
+
+func (x *JoinServerResponse) GetCa() []byte {
+	if x != nil {
+		return x.Ca
+	}
+	return nil
+}
+
+func (x *JoinServerResponse) GetAuthority() []byte {
+	if x != nil {
+		return x.Authority
+	}
+	return nil
+}
+
+func (x *JoinServerResponse) GetServers() []string {
+	if x != nil {
+		return x.Servers
+	}
+	return nil
+}
+
+func (x *JoinServerResponse) GetPeers() []string {
+	if x != nil {
+		return x.Peers
+	}
+	return nil
+}
+
+type CheckServerRequest struct {
+	state protoimpl.MessageState `protogen:"open.v1"`
+	// As in Server.
+	Key           []byte `protobuf:"bytes,1,opt,name=key,proto3" json:"key,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *CheckServerRequest) Reset() {
+	*x = CheckServerRequest{}
+	mi := &file_weft_v1_servers_proto_msgTypes[8]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *CheckServerRequest) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*CheckServerRequest) ProtoMessage() {}
+
+func (x *CheckServerRequest) ProtoReflect() protoreflect.Message {
+	mi := &file_weft_v1_servers_proto_msgTypes[8]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use CheckServerRequest.ProtoReflect.Descriptor instead.
+func (*CheckServerRequest) Descriptor() ([]byte, []int) {
+	return file_weft_v1_servers_proto_rawDescGZIP(), []int{8}
+}
+
+func (x *CheckServerRequest) GetKey() []byte {
+	if x != nil {
+		return x.Key
+	}
+	return nil
+}
+
+type CheckServerResponse struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	Removed       bool                   `protobuf:"varint,1,opt,name=removed,proto3" json:"removed,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *CheckServerResponse) Reset() {
+	*x = CheckServerResponse{}
+	mi := &file_weft_v1_servers_proto_msgTypes[9]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *CheckServerResponse) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*CheckServerResponse) ProtoMessage() {}
+
+func (x *CheckServerResponse) ProtoReflect() protoreflect.Message {
+	mi := &file_weft_v1_servers_proto_msgTypes[9]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use CheckServerResponse.ProtoReflect.Descriptor instead.
+func (*CheckServerResponse) Descriptor() ([]byte, []int) {
+	return file_weft_v1_servers_proto_rawDescGZIP(), []int{9}
+}
+
+func (x *CheckServerResponse) GetRemoved() bool {
+	if x != nil {
+		return x.Removed
+	}
+	return false
+}
+
+type CheckPeerPortRequest struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *CheckPeerPortRequest) Reset() {
+	*x = CheckPeerPortRequest{}
+	mi := &file_weft_v1_servers_proto_msgTypes[10]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *CheckPeerPortRequest) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*CheckPeerPortRequest) ProtoMessage() {}
+
+func (x *CheckPeerPortRequest) ProtoReflect() protoreflect.Message {
+	mi := &file_weft_v1_servers_proto_msgTypes[10]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use CheckPeerPortRequest.ProtoReflect.Descriptor instead.
+func (*CheckPeerPortRequest) Descriptor() ([]byte, []int) {
+	return file_weft_v1_servers_proto_rawDescGZIP(), []int{10}
+}
+
+type CheckPeerPortResponse struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *CheckPeerPortResponse) Reset() {
+	*x = CheckPeerPortResponse{}
+	mi := &file_weft_v1_servers_proto_msgTypes[11]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *CheckPeerPortResponse) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*CheckPeerPortResponse) ProtoMessage() {}
+
+func (x *CheckPeerPortResponse) ProtoReflect() protoreflect.Message {
+	mi := &file_weft_v1_servers_proto_msgTypes[11]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use CheckPeerPortResponse.ProtoReflect.Descriptor instead.
+func (*CheckPeerPortResponse) Descriptor() ([]byte, []int) {
+	return file_weft_v1_servers_proto_rawDescGZIP(), []int{11}
+}
+
+type GetServerHealthRequest struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *GetServerHealthRequest) Reset() {
+	*x = GetServerHealthRequest{}
+	mi := &file_weft_v1_servers_proto_msgTypes[12]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *GetServerHealthRequest) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*GetServerHealthRequest) ProtoMessage() {}
+
+func (x *GetServerHealthRequest) ProtoReflect() protoreflect.Message {
+	mi := &file_weft_v1_servers_proto_msgTypes[12]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use GetServerHealthRequest.ProtoReflect.Descriptor instead.
+func (*GetServerHealthRequest) Descriptor() ([]byte, []int) {
+	return file_weft_v1_servers_proto_rawDescGZIP(), []int{12}
+}
+
+type GetServerHealthResponse struct {
+	state protoimpl.MessageState `protogen:"open.v1"`
+	// It has the store's latest write.
+	Quorum        bool `protobuf:"varint,1,opt,name=quorum,proto3" json:"quorum,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *GetServerHealthResponse) Reset() {
+	*x = GetServerHealthResponse{}
+	mi := &file_weft_v1_servers_proto_msgTypes[13]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *GetServerHealthResponse) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*GetServerHealthResponse) ProtoMessage() {}
+
+func (x *GetServerHealthResponse) ProtoReflect() protoreflect.Message {
+	mi := &file_weft_v1_servers_proto_msgTypes[13]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use GetServerHealthResponse.ProtoReflect.Descriptor instead.
+func (*GetServerHealthResponse) Descriptor() ([]byte, []int) {
+	return file_weft_v1_servers_proto_rawDescGZIP(), []int{13}
+}
+
+func (x *GetServerHealthResponse) GetQuorum() bool {
+	if x != nil {
+		return x.Quorum
+	}
+	return false
+}
+
+type ReportServerRequest struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	Addresses     []string               `protobuf:"bytes,1,rep,name=addresses,proto3" json:"addresses,omitempty"`
+	Version       string                 `protobuf:"bytes,2,opt,name=version,proto3" json:"version,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *ReportServerRequest) Reset() {
+	*x = ReportServerRequest{}
+	mi := &file_weft_v1_servers_proto_msgTypes[14]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *ReportServerRequest) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*ReportServerRequest) ProtoMessage() {}
+
+func (x *ReportServerRequest) ProtoReflect() protoreflect.Message {
+	mi := &file_weft_v1_servers_proto_msgTypes[14]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use ReportServerRequest.ProtoReflect.Descriptor instead.
+func (*ReportServerRequest) Descriptor() ([]byte, []int) {
+	return file_weft_v1_servers_proto_rawDescGZIP(), []int{14}
+}
+
+func (x *ReportServerRequest) GetAddresses() []string {
+	if x != nil {
+		return x.Addresses
+	}
+	return nil
+}
+
+func (x *ReportServerRequest) GetVersion() string {
+	if x != nil {
+		return x.Version
+	}
+	return ""
+}
+
+type ReportServerResponse struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *ReportServerResponse) Reset() {
+	*x = ReportServerResponse{}
+	mi := &file_weft_v1_servers_proto_msgTypes[15]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *ReportServerResponse) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*ReportServerResponse) ProtoMessage() {}
+
+func (x *ReportServerResponse) ProtoReflect() protoreflect.Message {
+	mi := &file_weft_v1_servers_proto_msgTypes[15]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use ReportServerResponse.ProtoReflect.Descriptor instead.
+func (*ReportServerResponse) Descriptor() ([]byte, []int) {
+	return file_weft_v1_servers_proto_rawDescGZIP(), []int{15}
+}
+
+// A Record is one of etcd's keys. The revisions here are etcd's own.
+type Record struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	Key           []byte                 `protobuf:"bytes,1,opt,name=key,proto3" json:"key,omitempty"`
+	Value         []byte                 `protobuf:"bytes,2,opt,name=value,proto3" json:"value,omitempty"`
+	Revision      int64                  `protobuf:"varint,3,opt,name=revision,proto3" json:"revision,omitempty"`
+	Deleted       bool                   `protobuf:"varint,4,opt,name=deleted,proto3" json:"deleted,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *Record) Reset() {
+	*x = Record{}
+	mi := &file_weft_v1_servers_proto_msgTypes[16]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *Record) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*Record) ProtoMessage() {}
+
+func (x *Record) ProtoReflect() protoreflect.Message {
+	mi := &file_weft_v1_servers_proto_msgTypes[16]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use Record.ProtoReflect.Descriptor instead.
+func (*Record) Descriptor() ([]byte, []int) {
+	return file_weft_v1_servers_proto_rawDescGZIP(), []int{16}
+}
+
+func (x *Record) GetKey() []byte {
+	if x != nil {
+		return x.Key
+	}
+	return nil
+}
+
+func (x *Record) GetValue() []byte {
+	if x != nil {
+		return x.Value
+	}
+	return nil
+}
+
+func (x *Record) GetRevision() int64 {
+	if x != nil {
+		return x.Revision
+	}
+	return 0
+}
+
+func (x *Record) GetDeleted() bool {
+	if x != nil {
+		return x.Deleted
+	}
+	return false
+}
+
+type GetRecordsRequest struct {
+	state protoimpl.MessageState `protogen:"open.v1"`
+	Key   []byte                 `protobuf:"bytes,1,opt,name=key,proto3" json:"key,omitempty"`
+	// The key after the last, or empty for just the one.
+	End []byte `protobuf:"bytes,2,opt,name=end,proto3" json:"end,omitempty"`
+	// Zero for the latest.
+	Revision int64 `protobuf:"varint,3,opt,name=revision,proto3" json:"revision,omitempty"`
+	// At most 100,000, which is also the default.
+	Limit int64 `protobuf:"varint,4,opt,name=limit,proto3" json:"limit,omitempty"`
+	// Read the server's own copy, which needs no quorum.
+	Local         bool `protobuf:"varint,5,opt,name=local,proto3" json:"local,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *GetRecordsRequest) Reset() {
+	*x = GetRecordsRequest{}
+	mi := &file_weft_v1_servers_proto_msgTypes[17]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *GetRecordsRequest) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*GetRecordsRequest) ProtoMessage() {}
+
+func (x *GetRecordsRequest) ProtoReflect() protoreflect.Message {
+	mi := &file_weft_v1_servers_proto_msgTypes[17]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use GetRecordsRequest.ProtoReflect.Descriptor instead.
+func (*GetRecordsRequest) Descriptor() ([]byte, []int) {
+	return file_weft_v1_servers_proto_rawDescGZIP(), []int{17}
+}
+
+func (x *GetRecordsRequest) GetKey() []byte {
+	if x != nil {
+		return x.Key
+	}
+	return nil
+}
+
+func (x *GetRecordsRequest) GetEnd() []byte {
+	if x != nil {
+		return x.End
+	}
+	return nil
+}
+
+func (x *GetRecordsRequest) GetRevision() int64 {
+	if x != nil {
+		return x.Revision
+	}
+	return 0
+}
+
+func (x *GetRecordsRequest) GetLimit() int64 {
+	if x != nil {
+		return x.Limit
+	}
+	return 0
+}
+
+func (x *GetRecordsRequest) GetLocal() bool {
+	if x != nil {
+		return x.Local
+	}
+	return false
+}
+
+type GetRecordsResponse struct {
+	state   protoimpl.MessageState `protogen:"open.v1"`
+	Records []*Record              `protobuf:"bytes,1,rep,name=records,proto3" json:"records,omitempty"`
+	More    bool                   `protobuf:"varint,2,opt,name=more,proto3" json:"more,omitempty"`
+	// The store's latest.
+	Revision      int64 `protobuf:"varint,3,opt,name=revision,proto3" json:"revision,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *GetRecordsResponse) Reset() {
+	*x = GetRecordsResponse{}
+	mi := &file_weft_v1_servers_proto_msgTypes[18]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *GetRecordsResponse) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*GetRecordsResponse) ProtoMessage() {}
+
+func (x *GetRecordsResponse) ProtoReflect() protoreflect.Message {
+	mi := &file_weft_v1_servers_proto_msgTypes[18]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use GetRecordsResponse.ProtoReflect.Descriptor instead.
+func (*GetRecordsResponse) Descriptor() ([]byte, []int) {
+	return file_weft_v1_servers_proto_rawDescGZIP(), []int{18}
+}
+
+func (x *GetRecordsResponse) GetRecords() []*Record {
+	if x != nil {
+		return x.Records
+	}
+	return nil
+}
+
+func (x *GetRecordsResponse) GetMore() bool {
+	if x != nil {
+		return x.More
+	}
+	return false
+}
+
+func (x *GetRecordsResponse) GetRevision() int64 {
+	if x != nil {
+		return x.Revision
+	}
+	return 0
+}
+
+type WatchRecordsRequest struct {
+	state protoimpl.MessageState `protogen:"open.v1"`
+	// The first to send.
+	Revision      int64 `protobuf:"varint,1,opt,name=revision,proto3" json:"revision,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *WatchRecordsRequest) Reset() {
+	*x = WatchRecordsRequest{}
+	mi := &file_weft_v1_servers_proto_msgTypes[19]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *WatchRecordsRequest) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*WatchRecordsRequest) ProtoMessage() {}
+
+func (x *WatchRecordsRequest) ProtoReflect() protoreflect.Message {
+	mi := &file_weft_v1_servers_proto_msgTypes[19]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use WatchRecordsRequest.ProtoReflect.Descriptor instead.
+func (*WatchRecordsRequest) Descriptor() ([]byte, []int) {
+	return file_weft_v1_servers_proto_rawDescGZIP(), []int{19}
+}
+
+func (x *WatchRecordsRequest) GetRevision() int64 {
+	if x != nil {
+		return x.Revision
+	}
+	return 0
+}
+
+type WatchRecordsResponse struct {
+	state protoimpl.MessageState `protogen:"open.v1"`
+	// Those of whole writes.
+	Records []*Record `protobuf:"bytes,1,rep,name=records,proto3" json:"records,omitempty"`
+	// In the first response. A restore changes it, and with it what revisions mean.
+	ClusterId uint64 `protobuf:"fixed64,2,opt,name=cluster_id,json=clusterId,proto3" json:"cluster_id,omitempty"`
+	// The revision is gone from the history, so the store must be read anew.
+	Compacted     bool `protobuf:"varint,3,opt,name=compacted,proto3" json:"compacted,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *WatchRecordsResponse) Reset() {
+	*x = WatchRecordsResponse{}
+	mi := &file_weft_v1_servers_proto_msgTypes[20]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *WatchRecordsResponse) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*WatchRecordsResponse) ProtoMessage() {}
+
+func (x *WatchRecordsResponse) ProtoReflect() protoreflect.Message {
+	mi := &file_weft_v1_servers_proto_msgTypes[20]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use WatchRecordsResponse.ProtoReflect.Descriptor instead.
+func (*WatchRecordsResponse) Descriptor() ([]byte, []int) {
+	return file_weft_v1_servers_proto_rawDescGZIP(), []int{20}
+}
+
+func (x *WatchRecordsResponse) GetRecords() []*Record {
+	if x != nil {
+		return x.Records
+	}
+	return nil
+}
+
+func (x *WatchRecordsResponse) GetClusterId() uint64 {
+	if x != nil {
+		return x.ClusterId
+	}
+	return 0
+}
+
+func (x *WatchRecordsResponse) GetCompacted() bool {
+	if x != nil {
+		return x.Compacted
+	}
+	return false
+}
+
 var File_weft_v1_servers_proto protoreflect.FileDescriptor
 
 const file_weft_v1_servers_proto_rawDesc = "" +
@@ -121,7 +1186,81 @@ const file_weft_v1_servers_proto_rawDesc = "" +
 	"\tread_only\x18\x03 \x01(\bR\breadOnly\x12\x18\n" +
 	"\aversion\x18\x04 \x01(\tR\aversion\x12\x10\n" +
 	"\x03key\x18\x05 \x01(\fR\x03key\x12\x1b\n" +
-	"\tmember_id\x18\x06 \x01(\x06R\bmemberIdB\x13Z\x11weft/internal/rpcb\x06proto3"
+	"\tmember_id\x18\x06 \x01(\x06R\bmemberId\"{\n" +
+	"\fServerStatus\x12'\n" +
+	"\x06server\x18\x01 \x01(\v2\x0f.weft.v1.ServerR\x06server\x12\x12\n" +
+	"\x04role\x18\x02 \x01(\tR\x04role\x12\x16\n" +
+	"\x06leader\x18\x03 \x01(\bR\x06leader\x12\x16\n" +
+	"\x06health\x18\x04 \x01(\tR\x06health\"(\n" +
+	"\x12ListServersRequest\x12\x12\n" +
+	"\x04path\x18\x01 \x01(\tR\x04path\"F\n" +
+	"\x13ListServersResponse\x12/\n" +
+	"\aservers\x18\x01 \x03(\v2\x15.weft.v1.ServerStatusR\aservers\")\n" +
+	"\x13RemoveServerRequest\x12\x12\n" +
+	"\x04name\x18\x01 \x01(\tR\x04name\"G\n" +
+	"\x14RemoveServerResponse\x12/\n" +
+	"\aservers\x18\x01 \x03(\v2\x15.weft.v1.ServerStatusR\aservers\"\xb9\x01\n" +
+	"\x11JoinServerRequest\x12\x16\n" +
+	"\x06secret\x18\x01 \x01(\fR\x06secret\x12\x12\n" +
+	"\x04name\x18\x02 \x01(\tR\x04name\x12\x19\n" +
+	"\bany_name\x18\x03 \x01(\bR\aanyName\x12\x1d\n" +
+	"\n" +
+	"public_key\x18\x04 \x01(\fR\tpublicKey\x12\x1b\n" +
+	"\tread_only\x18\x05 \x01(\bR\breadOnly\x12!\n" +
+	"\fpeer_address\x18\x06 \x01(\tR\vpeerAddress\"\x94\x01\n" +
+	"\x12JoinServerResponse\x12 \n" +
+	"\vcertificate\x18\x01 \x01(\fR\vcertificate\x12\x0e\n" +
+	"\x02ca\x18\x02 \x01(\fR\x02ca\x12\x1c\n" +
+	"\tauthority\x18\x03 \x01(\fR\tauthority\x12\x18\n" +
+	"\aservers\x18\x04 \x03(\tR\aservers\x12\x14\n" +
+	"\x05peers\x18\x05 \x03(\tR\x05peers\"&\n" +
+	"\x12CheckServerRequest\x12\x10\n" +
+	"\x03key\x18\x01 \x01(\fR\x03key\"/\n" +
+	"\x13CheckServerResponse\x12\x18\n" +
+	"\aremoved\x18\x01 \x01(\bR\aremoved\"\x16\n" +
+	"\x14CheckPeerPortRequest\"\x17\n" +
+	"\x15CheckPeerPortResponse\"\x18\n" +
+	"\x16GetServerHealthRequest\"1\n" +
+	"\x17GetServerHealthResponse\x12\x16\n" +
+	"\x06quorum\x18\x01 \x01(\bR\x06quorum\"M\n" +
+	"\x13ReportServerRequest\x12\x1c\n" +
+	"\taddresses\x18\x01 \x03(\tR\taddresses\x12\x18\n" +
+	"\aversion\x18\x02 \x01(\tR\aversion\"\x16\n" +
+	"\x14ReportServerResponse\"f\n" +
+	"\x06Record\x12\x10\n" +
+	"\x03key\x18\x01 \x01(\fR\x03key\x12\x14\n" +
+	"\x05value\x18\x02 \x01(\fR\x05value\x12\x1a\n" +
+	"\brevision\x18\x03 \x01(\x03R\brevision\x12\x18\n" +
+	"\adeleted\x18\x04 \x01(\bR\adeleted\"\x7f\n" +
+	"\x11GetRecordsRequest\x12\x10\n" +
+	"\x03key\x18\x01 \x01(\fR\x03key\x12\x10\n" +
+	"\x03end\x18\x02 \x01(\fR\x03end\x12\x1a\n" +
+	"\brevision\x18\x03 \x01(\x03R\brevision\x12\x14\n" +
+	"\x05limit\x18\x04 \x01(\x03R\x05limit\x12\x14\n" +
+	"\x05local\x18\x05 \x01(\bR\x05local\"o\n" +
+	"\x12GetRecordsResponse\x12)\n" +
+	"\arecords\x18\x01 \x03(\v2\x0f.weft.v1.RecordR\arecords\x12\x12\n" +
+	"\x04more\x18\x02 \x01(\bR\x04more\x12\x1a\n" +
+	"\brevision\x18\x03 \x01(\x03R\brevision\"1\n" +
+	"\x13WatchRecordsRequest\x12\x1a\n" +
+	"\brevision\x18\x01 \x01(\x03R\brevision\"~\n" +
+	"\x14WatchRecordsResponse\x12)\n" +
+	"\arecords\x18\x01 \x03(\v2\x0f.weft.v1.RecordR\arecords\x12\x1d\n" +
+	"\n" +
+	"cluster_id\x18\x02 \x01(\x06R\tclusterId\x12\x1c\n" +
+	"\tcompacted\x18\x03 \x01(\bR\tcompacted2\xc0\x05\n" +
+	"\rServerService\x12H\n" +
+	"\vListServers\x12\x1b.weft.v1.ListServersRequest\x1a\x1c.weft.v1.ListServersResponse\x12K\n" +
+	"\fRemoveServer\x12\x1c.weft.v1.RemoveServerRequest\x1a\x1d.weft.v1.RemoveServerResponse\x12E\n" +
+	"\n" +
+	"JoinServer\x12\x1a.weft.v1.JoinServerRequest\x1a\x1b.weft.v1.JoinServerResponse\x12H\n" +
+	"\vCheckServer\x12\x1b.weft.v1.CheckServerRequest\x1a\x1c.weft.v1.CheckServerResponse\x12N\n" +
+	"\rCheckPeerPort\x12\x1d.weft.v1.CheckPeerPortRequest\x1a\x1e.weft.v1.CheckPeerPortResponse\x12T\n" +
+	"\x0fGetServerHealth\x12\x1f.weft.v1.GetServerHealthRequest\x1a .weft.v1.GetServerHealthResponse\x12K\n" +
+	"\fReportServer\x12\x1c.weft.v1.ReportServerRequest\x1a\x1d.weft.v1.ReportServerResponse\x12E\n" +
+	"\n" +
+	"GetRecords\x12\x1a.weft.v1.GetRecordsRequest\x1a\x1b.weft.v1.GetRecordsResponse\x12M\n" +
+	"\fWatchRecords\x12\x1c.weft.v1.WatchRecordsRequest\x1a\x1d.weft.v1.WatchRecordsResponse0\x01B\x13Z\x11weft/internal/rpcb\x06proto3"
 
 var (
 	file_weft_v1_servers_proto_rawDescOnce sync.Once
@@ -135,16 +1274,59 @@ func file_weft_v1_servers_proto_rawDescGZIP() []byte {
 	return file_weft_v1_servers_proto_rawDescData
 }
 
-var file_weft_v1_servers_proto_msgTypes = make([]protoimpl.MessageInfo, 1)
+var file_weft_v1_servers_proto_msgTypes = make([]protoimpl.MessageInfo, 21)
 var file_weft_v1_servers_proto_goTypes = []any{
-	(*Server)(nil), // 0: weft.v1.Server
+	(*Server)(nil),                  // 0: weft.v1.Server
+	(*ServerStatus)(nil),            // 1: weft.v1.ServerStatus
+	(*ListServersRequest)(nil),      // 2: weft.v1.ListServersRequest
+	(*ListServersResponse)(nil),     // 3: weft.v1.ListServersResponse
+	(*RemoveServerRequest)(nil),     // 4: weft.v1.RemoveServerRequest
+	(*RemoveServerResponse)(nil),    // 5: weft.v1.RemoveServerResponse
+	(*JoinServerRequest)(nil),       // 6: weft.v1.JoinServerRequest
+	(*JoinServerResponse)(nil),      // 7: weft.v1.JoinServerResponse
+	(*CheckServerRequest)(nil),      // 8: weft.v1.CheckServerRequest
+	(*CheckServerResponse)(nil),     // 9: weft.v1.CheckServerResponse
+	(*CheckPeerPortRequest)(nil),    // 10: weft.v1.CheckPeerPortRequest
+	(*CheckPeerPortResponse)(nil),   // 11: weft.v1.CheckPeerPortResponse
+	(*GetServerHealthRequest)(nil),  // 12: weft.v1.GetServerHealthRequest
+	(*GetServerHealthResponse)(nil), // 13: weft.v1.GetServerHealthResponse
+	(*ReportServerRequest)(nil),     // 14: weft.v1.ReportServerRequest
+	(*ReportServerResponse)(nil),    // 15: weft.v1.ReportServerResponse
+	(*Record)(nil),                  // 16: weft.v1.Record
+	(*GetRecordsRequest)(nil),       // 17: weft.v1.GetRecordsRequest
+	(*GetRecordsResponse)(nil),      // 18: weft.v1.GetRecordsResponse
+	(*WatchRecordsRequest)(nil),     // 19: weft.v1.WatchRecordsRequest
+	(*WatchRecordsResponse)(nil),    // 20: weft.v1.WatchRecordsResponse
 }
 var file_weft_v1_servers_proto_depIdxs = []int32{
-	0, // [0:0] is the sub-list for method output_type
-	0, // [0:0] is the sub-list for method input_type
-	0, // [0:0] is the sub-list for extension type_name
-	0, // [0:0] is the sub-list for extension extendee
-	0, // [0:0] is the sub-list for field type_name
+	0,  // 0: weft.v1.ServerStatus.server:type_name -> weft.v1.Server
+	1,  // 1: weft.v1.ListServersResponse.servers:type_name -> weft.v1.ServerStatus
+	1,  // 2: weft.v1.RemoveServerResponse.servers:type_name -> weft.v1.ServerStatus
+	16, // 3: weft.v1.GetRecordsResponse.records:type_name -> weft.v1.Record
+	16, // 4: weft.v1.WatchRecordsResponse.records:type_name -> weft.v1.Record
+	2,  // 5: weft.v1.ServerService.ListServers:input_type -> weft.v1.ListServersRequest
+	4,  // 6: weft.v1.ServerService.RemoveServer:input_type -> weft.v1.RemoveServerRequest
+	6,  // 7: weft.v1.ServerService.JoinServer:input_type -> weft.v1.JoinServerRequest
+	8,  // 8: weft.v1.ServerService.CheckServer:input_type -> weft.v1.CheckServerRequest
+	10, // 9: weft.v1.ServerService.CheckPeerPort:input_type -> weft.v1.CheckPeerPortRequest
+	12, // 10: weft.v1.ServerService.GetServerHealth:input_type -> weft.v1.GetServerHealthRequest
+	14, // 11: weft.v1.ServerService.ReportServer:input_type -> weft.v1.ReportServerRequest
+	17, // 12: weft.v1.ServerService.GetRecords:input_type -> weft.v1.GetRecordsRequest
+	19, // 13: weft.v1.ServerService.WatchRecords:input_type -> weft.v1.WatchRecordsRequest
+	3,  // 14: weft.v1.ServerService.ListServers:output_type -> weft.v1.ListServersResponse
+	5,  // 15: weft.v1.ServerService.RemoveServer:output_type -> weft.v1.RemoveServerResponse
+	7,  // 16: weft.v1.ServerService.JoinServer:output_type -> weft.v1.JoinServerResponse
+	9,  // 17: weft.v1.ServerService.CheckServer:output_type -> weft.v1.CheckServerResponse
+	11, // 18: weft.v1.ServerService.CheckPeerPort:output_type -> weft.v1.CheckPeerPortResponse
+	13, // 19: weft.v1.ServerService.GetServerHealth:output_type -> weft.v1.GetServerHealthResponse
+	15, // 20: weft.v1.ServerService.ReportServer:output_type -> weft.v1.ReportServerResponse
+	18, // 21: weft.v1.ServerService.GetRecords:output_type -> weft.v1.GetRecordsResponse
+	20, // 22: weft.v1.ServerService.WatchRecords:output_type -> weft.v1.WatchRecordsResponse
+	14, // [14:23] is the sub-list for method output_type
+	5,  // [5:14] is the sub-list for method input_type
+	5,  // [5:5] is the sub-list for extension type_name
+	5,  // [5:5] is the sub-list for extension extendee
+	0,  // [0:5] is the sub-list for field type_name
 }
 
 func init() { file_weft_v1_servers_proto_init() }
@@ -158,9 +1340,9 @@ func file_weft_v1_servers_proto_init() {
 			GoPackagePath: reflect.TypeOf(x{}).PkgPath(),
 			RawDescriptor: unsafe.Slice(unsafe.StringData(file_weft_v1_servers_proto_rawDesc), len(file_weft_v1_servers_proto_rawDesc)),
 			NumEnums:      0,
-			NumMessages:   1,
+			NumMessages:   21,
 			NumExtensions: 0,
-			NumServices:   0,
+			NumServices:   1,
 		},
 		GoTypes:           file_weft_v1_servers_proto_goTypes,
 		DependencyIndexes: file_weft_v1_servers_proto_depIdxs,

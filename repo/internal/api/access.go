@@ -78,6 +78,16 @@ var access = map[string]roles{
 	rpc.BackupServiceBackupProcedure:  forAdmin,
 	rpc.BackupServiceReclaimProcedure: forHost,
 
+	rpc.ServerServiceListServersProcedure:     forAdmin | forReader,
+	rpc.ServerServiceRemoveServerProcedure:    forAdmin | forServer,
+	rpc.ServerServiceJoinServerProcedure:      forAnyone,
+	rpc.ServerServiceCheckServerProcedure:     forAnyone,
+	rpc.ServerServiceCheckPeerPortProcedure:   forServer,
+	rpc.ServerServiceGetServerHealthProcedure: forServer,
+	rpc.ServerServiceReportServerProcedure:    forReadOnlyServer,
+	rpc.ServerServiceGetRecordsProcedure:      forReadOnlyServer,
+	rpc.ServerServiceWatchRecordsProcedure:    forReadOnlyServer,
+
 	rpc.JoinServiceJoinProcedure: forAnyone,
 }
 

@@ -38,8 +38,15 @@ type Backend struct {
 	Store     *store.Store
 	Directory *directory.Directory
 	CA        *pki.Authority
-	// Servers are the addresses that go into join tokens.
+	// Servers are this server's addresses, which come first in its join tokens.
 	Servers []string
+	// Name and Identity are this server's. If it is ReadOnly, CA cannot sign.
+	Name     model.ServerName
+	Identity *pki.Credentials
+	ReadOnly bool
+	// Members is nil unless etcd is inside. Peers are then the addresses that it could have.
+	Members *store.Embedded
+	Peers   []string
 	Log     *slog.Logger
 }
 
@@ -75,8 +82,9 @@ func NewServer(ctx context.Context, b Backend) *http.Server {
 	mux.Handle(rpc.NewConfigServiceHandler(s, options))
 	mux.Handle(rpc.NewDirectoryServiceHandler(s, options))
 	mux.Handle(rpc.NewJoinServiceHandler(s, options))
+	mux.Handle(rpc.NewServerServiceHandler(s, options))
 	return &http.Server{
-		Handler:           s.guard(mux),
+		Handler:           s.guard(s.refuseWrites(mux)),
 		BaseContext:       func(net.Listener) context.Context { return ctx },
 		ConnContext:       withPeer,
 		ReadHeaderTimeout: silence,

@@ -1,8 +1,10 @@
 package api
 
 import (
+	"cmp"
 	"context"
 	"encoding/hex"
+	"slices"
 	"strings"
 	"time"
 
@@ -21,22 +23,27 @@ const (
 	tokenMemory = 30 * 24 * time.Hour
 )
 
-func tokenHash(secret []byte) string {
+// tokenRoles are those that a token can have. Each also admits the ones before it.
+var tokenRoles = []pki.Role{pki.RoleHost, pki.RoleReadOnlyServer, pki.RoleServer}
+
+// tokenName is that of a token's record. It has the role, so a server that knows no roles finds only hosts' tokens.
+func tokenName(secret []byte, role pki.Role) string {
 	hash := pki.HashSecret(secret)
-	return hex.EncodeToString(hash[:])
+	return strings.TrimPrefix(string(role)+"-", "host-") + hex.EncodeToString(hash[:])
 }
 
 func (s *service) CreateToken(ctx context.Context, req *rpc.CreateTokenRequest) (*rpc.CreateTokenResponse, error) {
-	if role := req.GetRole(); role != "" && !strings.EqualFold(role, string(pki.RoleHost)) {
-		return nil, refuse(connect.CodeInvalidArgument, "", "%.80q is not a role that a token can have: use host", role)
+	role := cmp.Or(pki.Role(strings.ToLower(req.GetRole())), pki.RoleHost)
+	if !slices.Contains(tokenRoles, role) {
+		return nil, refuse(connect.CodeInvalidArgument, "", "%.80q is not a role that a token can have: use host, server or read-only-server", req.GetRole())
 	}
 	ttl, err := positive("ttl", req.GetTtl(), defaultTokenTTL)
 	if err != nil {
 		return nil, err
 	}
-	token, now := s.CA.NewToken(s.Servers), time.Now()
+	token, now := s.CA.NewToken(nil), time.Now()
 	_, err = s.Store.Update(ctx, func(current *state.State) ([]state.Edit, error) {
-		edits := []state.Edit{state.PutToken(tokenHash(token.Secret[:]), now.Add(ttl))}
+		edits := []state.Edit{state.PutToken(tokenName(token.Secret[:], role), now.Add(ttl))}
 		for hash, expiry := range current.Tokens() {
 			if now.Sub(expiry) > tokenMemory && len(edits) < store.MaxEdits {
 				edits = append(edits, state.Delete(state.KindToken, hash))
@@ -44,12 +51,13 @@ func (s *service) CreateToken(ctx context.Context, req *rpc.CreateTokenRequest) 
 		}
 		return edits, nil
 	})
+	token.Servers = FullAddresses(s.Store.State(), s.Servers)
 	return &rpc.CreateTokenResponse{Token: token.Encode()}, err
 }
 
 func (s *service) Join(ctx context.Context, req *rpc.JoinRequest) (*rpc.JoinResponse, error) {
 	// Before anything that would let a stranger hold up the writers.
-	if err := s.checkToken(ctx, req.GetSecret()); err != nil {
+	if err := s.checkToken(ctx, req.GetSecret(), pki.RoleHost); err != nil {
 		return nil, err
 	}
 	name, err := parseName(req.GetName(), model.ParseHostName)
@@ -73,17 +81,25 @@ func (s *service) Join(ctx context.Context, req *rpc.JoinRequest) (*rpc.JoinResp
 	return &rpc.JoinResponse{Certificate: cert.Raw, Ca: s.CA.Certificate().Raw}, nil
 }
 
-func (s *service) checkToken(ctx context.Context, secret []byte) error {
-	const remedy = "make a new one with 'weft token create'"
+func (s *service) checkToken(ctx context.Context, secret []byte, needed pki.Role) error {
+	remedy := "make a new one with 'weft token create'"
+	if needed != pki.RoleHost {
+		remedy = "make a new one with 'weft token create --role " + string(needed) + "'"
+	}
 	current, err := s.Store.Sync(ctx)
 	if err != nil {
 		return err
 	}
-	switch expiry, known := current.TokenExpiry(tokenHash(secret)); {
-	case !known:
-		return fail(connect.CodeUnauthenticated, "the server does not know this join token: %s", remedy)
-	case time.Now().After(expiry):
-		return fail(connect.CodeUnauthenticated, "the join token expired at %s: %s", expiry.Format(time.RFC3339), remedy)
+	for rank, role := range tokenRoles {
+		switch expiry, known := current.TokenExpiry(tokenName(secret, role)); {
+		case !known:
+		case rank < slices.Index(tokenRoles, needed):
+			return fail(connect.CodePermissionDenied, "this join token admits a %s, but no %s: %s", role, needed, remedy)
+		case time.Now().After(expiry):
+			return fail(connect.CodeUnauthenticated, "the join token expired at %s: %s", expiry.Format(time.RFC3339), remedy)
+		default:
+			return nil
+		}
 	}
-	return nil
+	return fail(connect.CodeUnauthenticated, "the server does not know this join token: %s", remedy)
 }

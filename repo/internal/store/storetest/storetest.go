@@ -36,14 +36,15 @@ func Etcd(t *testing.T) *clientv3.Client {
 
 	dir, peer := t.TempDir(), netip.MustParseAddrPort("127.0.0.1:0")
 	config := store.EmbeddedConfig{
-		Dir: filepath.Join(dir, "etcd"), PeerListen: peer, PeerAddress: peer.String(),
+		Name: "test", Dir: filepath.Join(dir, "etcd"), PeerListen: peer, PeerAddress: peer.String(),
 		CAFile: filepath.Join(dir, "ca"), IdentityFile: filepath.Join(dir, "identity"), Log: Log,
 	}
 	check(os.WriteFile(config.CAFile, caPEM, 0o600))
 	check(os.WriteFile(config.IdentityFile, identity, 0o600))
-	etcd, err := store.StartEmbedded(t.Context(), config)
+	etcd, err := store.StartEmbedded(config)
 	check(err)
 	t.Cleanup(etcd.Close)
+	check(etcd.Ready(t.Context()))
 	return etcd.Client
 }
 

@@ -1,0 +1,25 @@
+package client
+
+import (
+	"context"
+	"crypto/tls"
+
+	"weft/internal/pki"
+	"weft/internal/rpc"
+)
+
+// Among returns one server's client of those others that accept says yes to.
+// Unlike [New], it saves no list.
+func Among(c *pki.Credentials, addresses []string, accept func(pki.Identity) bool) *Client {
+	return clientOf(newPool(c.Name(), addresses, func() *tls.Config { return pki.Only(c.ClientTLS(), accept) }))
+}
+
+// JoinServer asks the token's cluster to admit a server, and explains its error.
+func JoinServer(ctx context.Context, token pki.Token, req *rpc.JoinServerRequest) (*rpc.JoinServerResponse, error) {
+	// The secret is worth the CA's key, so not even a read-only server may see it.
+	servers := newPool(req.GetName(), token.Servers, func() *tls.Config { return pki.Only(token.ClientTLS(), pki.FullServer) })
+	defer servers.close()
+	req.Secret = token.Secret[:]
+	res, err := through(&route{pool: servers}, rpc.NewServerServiceClient).JoinServer(ctx, req)
+	return res, explain(err, token.Servers, "the join token: make a token on that server with 'weft token create --role server'")
+}
