@@ -25,7 +25,7 @@ type contents struct {
 	audiences map[bpfIpKey]bpfMembers
 	senders   map[uint32]uint32
 	hosts     map[uint32]bpfEnds
-	routes    map[uint32]bpfRoute
+	routes    map[uint32]*bpfRoute
 	ways      map[bpfPrefix]bpfWay
 	remotes   map[bpfPrefix]bpfRemote
 	services  map[bpfService]uint32
@@ -75,7 +75,7 @@ func compile(s State, earlier policies) program {
 		contents: contents{
 			devices: map[uint32]uint32{}, ports: map[uint32]bpfPort{}, places: map[bpfMacKey]bpfListing{},
 			owners: map[bpfIpKey]bpfOwner{}, networks: map[uint32]bpfMembers{}, audiences: map[bpfIpKey]bpfMembers{},
-			senders: map[uint32]uint32{}, hosts: map[uint32]bpfEnds{}, routes: map[uint32]bpfRoute{},
+			senders: map[uint32]uint32{}, hosts: map[uint32]bpfEnds{}, routes: map[uint32]*bpfRoute{},
 			ways: map[bpfPrefix]bpfWay{}, remotes: map[bpfPrefix]bpfRemote{}, services: map[bpfService]uint32{},
 			mappings: map[bpfAddressKey]bpfMapping{}, entrances: map[bpfIp]bpfMapping{}, forbidden: map[bpfPrefix]uint32{},
 			stations: map[bpfLeg]bpfStation{}, numbers: map[uint32]bpfNumbered{},
@@ -120,7 +120,7 @@ func (c *program) addHosts(s State) {
 		}
 	}
 	for id, r := range s.Routes {
-		c.routes[uint32(id)] = r.entry
+		c.routes[uint32(id)] = &r.entry
 		for leg, path := range r.legs {
 			c.stations[leg] = bpfStation{Host: uint16(id), Path: path}
 		}

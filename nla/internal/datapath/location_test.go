@@ -106,7 +106,8 @@ func TestFramesAreRewrittenOnceTheirHostKnowsTheNumbers(t *testing.T) {
 	h.uplink.expect(t, under(routed, location(1, 1, 0x8000|10), location(1, 2, 2)))
 	enveloped(arp(a.mac, c.mac, layers.ARPReply, a, c))
 
-	h.state.Routes[2].entry.Paths[0].Since = 8
+	later := *h.state.Routes[2]
+	later.entry.Paths[0].Since, h.state.Routes[2] = 8, &later
 	h.sync(t)
 	enveloped(udp4(a, c))
 	h.probeAt(t, 8)

@@ -23,6 +23,10 @@ func (n notices) Straggled(sender model.HostID, vni encap.VNI, mac encap.MAC) {
 	n <- fmt.Sprint("straggled ", sender, vni, mac)
 }
 
+func (notices) Sent(model.HostID) {}
+
+func (n notices) Lags(host model.HostID) { n <- fmt.Sprint("lags ", host) }
+
 func (h *host) expectNotice(t *testing.T, want string) {
 	t.Helper()
 	ctx, stop := context.WithCancel(t.Context())
@@ -86,6 +90,3 @@ func TestStragglersAreRelayedButNeverLoop(t *testing.T) {
 		h.expectDrop(t, h.uplink, "not-here", func() { h.viaAgent(t, h.uplink, arriving(yonder, twinVNI, udp4(d, c))) })
 	})
 }
-
-func (notices) Sent(model.HostID) {}
-func (notices) Lags(model.HostID) {}

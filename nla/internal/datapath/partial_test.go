@@ -174,3 +174,12 @@ func TestNumberOfAPortThatIsNotHeldIsAskedFor(t *testing.T) {
 	h.afterFinding(t, h.uplink, frame, h.withhold(t, "acme/web/c", model.Summary{}))
 	h.guests["acme/web/a"].expect(t, udp4(c, a))
 }
+
+func TestProbeFromAHostWithoutARouteIsNoticed(t *testing.T) {
+	h := newHost(t, Options{})
+	delete(h.state.Routes, 2)
+	h.sync(t)
+	h.uplink.send(t, arriving(there, 0, exotic(c, a)))
+	h.expectNotice(t, "lags 2")
+	h.expectSilence(t)
+}

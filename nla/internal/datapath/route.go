@@ -2,8 +2,11 @@ package datapath
 
 import (
 	"encoding/binary"
+	"fmt"
 	"net/netip"
 	"slices"
+
+	"github.com/cilium/ebpf"
 
 	"weft/encap"
 )
@@ -51,6 +54,47 @@ func NewRoute(paths []Path) *Route {
 		r.splits = r.splits || r.entry.Paths[i].Bounces|r.entry.Paths[i].LabelsLen != 0
 	}
 	return r
+}
+
+// A routeTable is a [table] that shares its entries with their Routes. They are
+// large, and most stay as they are.
+type routeTable struct {
+	m    *ebpf.Map
+	have map[uint32]*bpfRoute
+}
+
+func (t *routeTable) open(m *ebpf.Map) error {
+	*t = routeTable{m: m, have: map[uint32]*bpfRoute{}}
+	return each(m, func(host uint32, r bpfRoute) {
+		if r.Count != 0 {
+			t.have[host] = new(r)
+		}
+	})
+}
+
+func (t *routeTable) put(want map[uint32]*bpfRoute) error {
+	for host, r := range want {
+		if old := t.have[host]; old != r && (old == nil || *old != *r) {
+			if err := t.m.Put(host, r); err != nil {
+				return fmt.Errorf("writing the %s table: %w", bpfMapRoutes, err)
+			}
+		}
+		t.have[host] = r
+	}
+	return nil
+}
+
+func (t *routeTable) prune(want map[uint32]*bpfRoute) error {
+	for host := range t.have {
+		if want[host] != nil {
+			continue
+		}
+		if err := t.m.Put(host, new(bpfRoute)); err != nil {
+			return fmt.Errorf("removing from the %s table: %w", bpfMapRoutes, err)
+		}
+		delete(t.have, host)
+	}
+	return nil
 }
 
 // hostPart returns the bytes of a location address that say where its host is.

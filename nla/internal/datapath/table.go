@@ -104,7 +104,7 @@ type tables struct {
 	networks  table[uint32, bpfMembers]
 	senders   table[uint32, uint32]
 	hosts     table[uint32, bpfEnds]
-	routes    table[uint32, bpfRoute]
+	routes    routeTable
 	audiences table[bpfIpKey, bpfMembers]
 	ways      table[bpfPrefix, bpfWay]
 	remotes   table[bpfPrefix, bpfRemote]
@@ -128,7 +128,7 @@ func (t *tables) open(maps map[string]*ebpf.Map) error {
 		t.networks.open(maps, bpfMapNetworks),
 		t.senders.open(maps, bpfMapSenders),
 		t.hosts.open(maps, bpfMapHosts),
-		t.routes.open(maps, bpfMapRoutes),
+		t.routes.open(maps[bpfMapRoutes]),
 		t.audiences.open(maps, bpfMapAudiences),
 		t.ways.open(maps, bpfMapWays),
 		t.remotes.open(maps, bpfMapRemotes),

@@ -55,7 +55,7 @@ struct meaning {
 #define MEANINGS 512
 TABLE(meanings, PERCPU_ARRAY, __u32, struct meaning, MEANINGS, 0);
 
-// Has the agent ask a host how far its tables have come.
+// Has the agent find the ways to a host, and ask it how far its tables have come.
 static __noinline void note_lag(__u32 host)
 {
 	struct host_budget *budget = bpf_map_lookup_elem(&host_budgets, &(__u32){host});

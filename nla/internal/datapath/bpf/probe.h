@@ -80,9 +80,15 @@ static __always_inline void note_answer(struct steering *s, const struct probe *
 static __noinline int receive_probe(struct __sk_buff *skb, __u32 host, __be16 source_port)
 {
 	struct steering *s = bpf_map_lookup_elem(&steering, &host);
+	struct route *route = bpf_map_lookup_elem(&routes, &host);
 	struct probe probe;
 
-	if (!s || bpf_skb_load_bytes(skb, sizeof(struct wrapped), &probe, sizeof(probe)))
+	// In a large network, a host may hear from one whose ports it has not looked up.
+	if (!s || !route || !route->count) {
+		note_lag(host);
+		return CONSUMED;
+	}
+	if (bpf_skb_load_bytes(skb, sizeof(struct wrapped), &probe, sizeof(probe)))
 		return drop(UPLINK_SLOT, DROP_NOT_HERE);
 	s->revision = probe.revision;
 	if (probe.kind == PROBE_ANSWER) {

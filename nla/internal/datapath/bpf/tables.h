@@ -269,7 +269,7 @@ enum notice_kind {
 	NOTICE_ARRIVAL, // an awaited guest has spoken
 	NOTICE_STRAGGLER, // a host has sent a frame for a MAC that has left
 	NOTICE_TRAFFIC, // a frame has gone to a host that is not watched
-	NOTICE_LAG, // a host may not know a port's number yet
+	NOTICE_LAG, // a host may not know a port's number yet, or has probed in vain
 };
 
 struct notice {
