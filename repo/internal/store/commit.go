@@ -55,20 +55,21 @@ func (s *Store) commit(ctx context.Context, base int64, edits []state.Edit) (int
 		return 0, uncertain(err)
 	}
 
-	head := res.Header.Revision + s.offset
-	if !res.Succeeded {
-		if head, err = s.headRevision((*clientv3.GetResponse)(res.Responses[0].GetResponseRange())); err != nil {
+	// With its new ticket in memory too, this server can leave the line again.
+	latest := res.Header.Revision + s.offset
+	if !res.Succeeded && !res.Responses[1].GetResponseTxn().GetSucceeded() {
+		if latest, err = s.headRevision((*clientv3.GetResponse)(res.Responses[0].GetResponseRange())); err != nil {
 			return 0, err
 		}
-		if head < base {
-			return 0, fmt.Errorf("etcd has gone back from revision %d to %d: restart this server", base, head)
-		}
 	}
-	switch r, err := s.await(ctx, head); {
+	if latest < base {
+		return 0, fmt.Errorf("etcd has gone back from revision %d to %d: restart this server", base, latest)
+	}
+	switch r, err := s.until(ctx, func(r replica) bool { return r.seen+s.offset >= latest }); {
 	case err != nil:
 		return 0, uncertain(err)
 	case res.Succeeded:
-		return head, nil
+		return latest, nil
 	case r.mark == mark: // an earlier copy won
 		return r.marked, nil
 	case sent > 1 && r.loaded > base:
