@@ -7,6 +7,7 @@ import (
 	"io/fs"
 	"os"
 	"path/filepath"
+	"sync"
 
 	"weft/internal/client"
 	"weft/internal/paths"
@@ -58,5 +59,15 @@ func ask[Request, Response any](ctx context.Context, method func(rpc.ConfigServi
 	if err != nil && errors.Is(ctx.Err(), context.Canceled) {
 		return nil, errors.New("interrupted before the server answered")
 	}
+	warnIfStale(c)
 	return resp, c.Explain(err)
+}
+
+var staleWarning sync.Once
+
+// warnIfStale says, once in a command, that an answer has come from a server without a quorum.
+func warnIfStale(c *client.Client) {
+	if why := c.Stale(); why != "" {
+		staleWarning.Do(func() { fmt.Fprintf(os.Stderr, "weft: this may be out of date: %s\n", why) })
+	}
 }

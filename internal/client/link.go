@@ -26,6 +26,23 @@ var (
 	impatient = http.HTTP2Config{SendPingTimeout: 2 * time.Second, PingTimeout: 3 * time.Second}
 )
 
+// A Dialer opens a connection, as [net.Dialer.DialContext] does.
+type Dialer func(ctx context.Context, network, address string) (net.Conn, error)
+
+type dialerKey struct{}
+
+// WithDialer returns a context whose calls connect through dial, such as from another network namespace.
+func WithDialer(ctx context.Context, dial Dialer) context.Context {
+	return context.WithValue(ctx, dialerKey{}, dial)
+}
+
+func dialerOf(ctx context.Context) Dialer {
+	if dial, ok := ctx.Value(dialerKey{}).(Dialer); ok {
+		return dial
+	}
+	return new(net.Dialer).DialContext
+}
+
 // A link is one address of a server, and the connection to it.
 type link struct {
 	address string
@@ -82,11 +99,19 @@ func (l *link) connect(ctx context.Context, config *tls.Config, pings http.HTTP2
 		Protocols: new(http.Protocols),
 		HTTP2:     &pings,
 		DialTLSContext: func(ctx context.Context, network, _ string) (net.Conn, error) {
-			conn, err := (&tls.Dialer{Config: config}).DialContext(ctx, network, l.address)
+			raw, err := dialerOf(ctx)(ctx, network, l.address)
 			if err != nil {
 				return nil, err
 			}
-			return conn, pki.EndWithCertificate(conn.(*tls.Conn))
+			conn := tls.Client(raw, config)
+			if err = conn.HandshakeContext(ctx); err == nil {
+				err = pki.EndWithCertificate(conn)
+			}
+			if err != nil {
+				raw.Close()
+				return nil, err
+			}
+			return conn, nil
 		},
 	}
 	transport.Protocols.SetHTTP2(true)
