@@ -84,7 +84,7 @@ func NewServer(ctx context.Context, b Backend) *http.Server {
 	mux.Handle(rpc.NewJoinServiceHandler(s, options))
 	mux.Handle(rpc.NewServerServiceHandler(s, options))
 	return &http.Server{
-		Handler:           s.guard(s.refuseWrites(mux)),
+		Handler:           s.guard(s.stand(s.refuseWrites(mux))),
 		BaseContext:       func(net.Listener) context.Context { return ctx },
 		ConnContext:       withPeer,
 		ReadHeaderTimeout: silence,
@@ -120,6 +120,8 @@ func (s *service) status(ctx context.Context, err error) error {
 	switch {
 	case s.running.Err() != nil:
 		return fail(connect.CodeUnavailable, "the server is shutting down")
+	case errors.Is(err, store.ErrNoQuorum):
+		return withoutQuorum(err)
 	case ctx.Err() != nil:
 		return ctx.Err()
 	}
