@@ -89,6 +89,7 @@ func (n *node) startMember(others []string) (err error) {
 		PeerListen:   n.addrs.peerListen,
 		PeerAddress:  n.addrs.peer,
 		Others:       others,
+		Quota:        n.StoreQuota,
 		CAFile:       n.dir.path(caCertFile),
 		IdentityFile: n.dir.path(identityFile),
 		Log:          n.Log,

@@ -44,7 +44,7 @@ func (n *node) openExternal(ctx context.Context) error {
 		return fmt.Errorf("the etcd at %s holds a cluster already: give --join a token from 'weft token create --role server', or use another etcd", at)
 	case owner.CA != pki.Fingerprint{} && owner.CA != cluster:
 		return fmt.Errorf("the etcd at %s holds another cluster than this server's, with another CA: correct --etcd", at)
-	case !owner.Occupied && (n.token != nil || n.dir.has(paths.ServerIdentity)):
+	case !owner.Occupied && !n.dir.has(restoreFile) && (n.token != nil || n.dir.has(paths.ServerIdentity)):
 		return fmt.Errorf("the etcd at %s does not hold this server's cluster: correct --etcd, or if its data is lost, use 'weft restore'", at)
 	case n.token != nil && !n.dir.has(paths.ServerIdentity):
 		if _, err := n.join(ctx, ""); err != nil {

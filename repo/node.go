@@ -32,6 +32,9 @@ type node struct {
 
 // open joins the cluster or starts one, if need be, and reaches its store.
 func (n *node) open(ctx context.Context) (err error) {
+	if err := n.dir.beginRestore(n.Join != "" || n.dir.has(paths.ServerToken)); err != nil {
+		return err
+	}
 	if n.token, err = n.joinToken(); err != nil {
 		return err
 	}

@@ -32,6 +32,9 @@ import (
 // shutdownGrace is how long clients get to read their last response.
 const shutdownGrace = 2 * time.Second
 
+// DefaultStoreQuota holds the largest cluster several times over.
+const DefaultStoreQuota = store.DefaultQuota
+
 // Config says how to run a server.
 type Config struct {
 	// DataDir holds the store and the cluster's CA. It is made if it is missing.
@@ -53,6 +56,8 @@ type Config struct {
 	ReadOnly bool
 	// Etcd, if it has URLs, is used in place of the etcd inside.
 	Etcd Etcd
+	// StoreQuota is how many bytes the etcd inside may take; [DefaultStoreQuota] if it is 0.
+	StoreQuota int64
 	// AutoPortTTL is how long an automatic port outlasts its guest; 30 days by default.
 	AutoPortTTL time.Duration
 	// Log may be nil, for no log.
@@ -115,6 +120,12 @@ func (n *node) run(ctx context.Context, listener net.Listener) (err error) {
 				return nil
 			}
 		})
+		g.Go(func() error { n.members.Care(n.Log).Run(ctx); return nil })
+	} else if !n.ReadOnly {
+		g.Go(func() error { store.ExternalCare(n.etcd, n.Log).Run(ctx); return nil })
+	}
+	if err := n.dir.finishRestore(ctx, n.etcd, n.Log); err != nil {
+		return err
 	}
 	followers := directory.New()
 	db, err := n.load(ctx, followers.Observe)

@@ -82,6 +82,7 @@ func rootCommand() *cobra.Command {
 		return err
 	})
 	section(root, "Setting up:", initCommand(), joinCommand())
+	section(root, "Backing up:", backupCommand(), restoreCommand())
 	section(root, "Cluster commands:",
 		applyCommand(), exportCommand(), getCommand(),
 		tenantCommand(), networkCommand(), portCommand(portXMLCommand(), attachCommand(), detachCommand()),

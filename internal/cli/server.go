@@ -31,6 +31,8 @@ A flag that is not given is read from WEFT_SERVER_<FLAG>, or /etc/weft/server.ya
 	flags.StringSliceVar(&config.Advertise, "advertise", nil, "the `address` or DNS name at which hosts reach this server; may be repeated (default: those it listens on)")
 	flags.StringVar(&config.PeerListen, "peer-listen", "", "the `IP:PORT` of the store, for other servers (default: the port after the API's)")
 	flags.DurationVar(&config.AutoPortTTL, "auto-port-ttl", model.DefaultAutoPortTTL, "how long an automatic port keeps its addresses after its guest has stopped")
+	config.StoreQuota = repo.DefaultStoreQuota
+	flags.Var((*quotaSize)(&config.StoreQuota), "store-quota", "the most that the store's file may take")
 	logger := daemonLogger(cmd)
 	cmd.RunE = func(cmd *cobra.Command, _ []string) (err error) {
 		if err := applySettings(cmd, "server"); err != nil {

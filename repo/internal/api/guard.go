@@ -115,6 +115,6 @@ func member(current *state.State, id pki.Identity) (model.Host, error) {
 }
 
 func revoked(id pki.Identity) error {
-	return fail(connect.CodeUnauthenticated, "the cluster has no host %q with this key, so it was deleted or replaced: "+
+	return fail(connect.CodeUnauthenticated, "the cluster has no host %q with this key, so it was deleted or replaced, or joined after a backup that was restored: "+
 		"run 'weft join' with a new token, or empty the agent's data directory and give it --join", id.Name)
 }

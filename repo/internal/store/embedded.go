@@ -2,6 +2,7 @@ package store
 
 import (
 	"bytes"
+	"cmp"
 	"context"
 	"crypto/rand"
 	"errors"
@@ -10,7 +11,6 @@ import (
 	"net/netip"
 	"net/url"
 	"strings"
-	"time"
 
 	"go.etcd.io/etcd/client/pkg/v3/transport"
 	clientv3 "go.etcd.io/etcd/client/v3"
@@ -23,10 +23,8 @@ import (
 )
 
 const (
-	quota = 8 << 30
 	// Enough for a batch of an apply, with the bindings and numbers of its ports.
 	maxWriteBytes = 16 << 20
-	history       = 5 * time.Minute
 	// At a start, the file is rewritten if that frees this many MiB.
 	defragmentAbove = 256
 
@@ -46,6 +44,8 @@ type EmbeddedConfig struct {
 	// Others are the peer addresses of the members that have just added this one.
 	// Without any, an empty Dir starts a new cluster.
 	Others []string
+	// Quota is in bytes. [Embedded.Care] keeps the member within it.
+	Quota int64
 	// CAFile holds the CA's certificate, and IdentityFile a server's certificate and key.
 	CAFile, IdentityFile string
 	Log                  *slog.Logger
@@ -126,10 +126,9 @@ func (c EmbeddedConfig) etcdConfig(level zap.AtomicLevel) *embed.Config {
 		SkipClientSANVerify: true,
 	}
 
-	e.QuotaBackendBytes = quota
+	e.QuotaBackendBytes = cmp.Or(c.Quota, DefaultQuota)
 	e.MaxTxnOps = MaxEdits + 1
 	e.MaxRequestBytes = maxWriteBytes
-	e.AutoCompactionMode, e.AutoCompactionRetention = embed.CompactorModePeriodic, history.String()
 	e.BootstrapDefragThresholdMegabytes = defragmentAbove
 
 	encoder := zapcore.NewConsoleEncoder(zapcore.EncoderConfig{MessageKey: "message", ConsoleSeparator: " "})
