@@ -60,6 +60,9 @@ type Config struct {
 	StoreQuota int64
 	// AutoPortTTL is how long an automatic port outlasts its guest; 30 days by default.
 	AutoPortTTL time.Duration
+	// WholeNetworkPorts is the size up to which a host gets all of a network's
+	// ports, rather than looking them up; 1,000 by default.
+	WholeNetworkPorts int
 	// Log may be nil, for no log.
 	Log *slog.Logger
 }
@@ -128,6 +131,7 @@ func (n *node) run(ctx context.Context, listener net.Listener) (err error) {
 		return err
 	}
 	followers := directory.New()
+	followers.WholeNetworkPorts = cmp.Or(n.WholeNetworkPorts, followers.WholeNetworkPorts)
 	db, err := n.load(ctx, followers.Observe)
 	if err != nil {
 		return err

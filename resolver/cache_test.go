@@ -1,6 +1,7 @@
 package resolver
 
 import (
+	"errors"
 	"net/netip"
 	"os"
 	"path/filepath"
@@ -51,19 +52,37 @@ func sameView(t *testing.T, got, want *model.View) {
 	}
 }
 
-func survivesTheCache(t *testing.T, view *model.View) {
+func survivesTheCache(t *testing.T, table *table) {
 	t.Helper()
 	path := filepath.Join(t.TempDir(), "cache")
-	if err := saveCache(path, view); err != nil {
-		t.Fatal(err)
+	j := journal{path: path}
+	if j.rewrite(table.snapshot()); j.err != nil {
+		t.Fatal(j.err)
 	}
-	sameView(t, must(loadCache(path)), view)
+	sameView(t, must(loadCache(path)).show(), table.show())
+}
+
+// push gives a table a change, as a stream would.
+func push(t *table, change *rpc.FollowResponse) {
+	var u update
+	if err := errors.Join(u.add(proto.CloneOf(change)), t.follow(&u, maxCapacity)); err != nil {
+		panic(err)
+	}
+}
+
+func tableOf(changes ...*rpc.FollowResponse) *table {
+	t := newTable()
+	for _, change := range changes {
+		push(t, change)
+	}
+	return t
 }
 
 func TestCache(t *testing.T) {
-	sameView(t, must(loadCache("testdata/version1.cache")), sample)
-	survivesTheCache(t, sample)
-	survivesTheCache(t, &model.View{Bridged: map[model.NetworkName]model.Network{"a/n": {Name: "a/n", VNI: 1, Bridge: "br0", DeclaredOnly: true}}})
+	old := must(loadCache("testdata/version1.cache"))
+	sameView(t, old.show(), sample)
+	survivesTheCache(t, old)
+	survivesTheCache(t, tableOf(&rpc.FollowResponse{Snapshot: true, Bridged: []*rpc.Network{{Name: "a/n", Vni: 1, Bridge: "br0", AutoPorts: new(false)}}}))
 }
 
 func TestTenantsObjectsComeAndGo(t *testing.T) {
@@ -75,15 +94,13 @@ func TestTenantsObjectsComeAndGo(t *testing.T) {
 		SecurityGroups: []*rpc.SecurityGroup{{Name: "a/g", Ingress: []*rpc.Rule{{Protocol: "tcp"}}}, {Name: "a/h"}, {Name: "b/g"}},
 		PublicPools:    []*rpc.PublicPool{{Name: "dmz"}},
 	}
-	var d draft
+	table := newTable()
 	after := func(change *rpc.FollowResponse) *model.View {
-		if err := d.apply(change); err != nil {
-			t.Fatal(err)
-		}
-		return d.finish()
+		push(table, change)
+		return table.show()
 	}
 	first, again := after(snapshot), after(snapshot)
-	survivesTheCache(t, first)
+	survivesTheCache(t, table)
 	last := after(&rpc.FollowResponse{
 		RemovedTenants: []string{"b"}, RemovedRouters: []string{"a/main"}, RemovedSecurityGroups: []string{"a/h"}, RemovedPublicPools: []string{"dmz"},
 	})
@@ -106,8 +123,8 @@ func TestDamagedCache(t *testing.T) {
 	}
 	for name, tt := range map[string]struct{ file, want string }{
 		"empty":             {"", "damaged"},
-		"newer":             {strings.Replace(good, "version 1", "version 2", 1), "newer version"},
-		"only a header":     {cacheHeader, "without a snapshot"},
+		"newer":             {strings.Replace(good, "version 1", "version 3", 1), "newer version"},
+		"only a header":     {cacheHeader1, "without a snapshot"},
 		"cut short":         {good[:len(good)-1], "cannot parse"},
 		"a bad address":     {strings.Replace(good, "192.0.2.1", "192.0.2.x", 1), `"192.0.2.x" is not an IP address`},
 		"an orphan":         {plus(&rpc.FollowResponse{Ports: []*rpc.Port{{Name: "acme/db/db1"}}}), "its network is missing"},
@@ -134,8 +151,8 @@ func TestDamagedCache(t *testing.T) {
 func FuzzParseCache(f *testing.F) {
 	f.Add(must(os.ReadFile("testdata/version1.cache")))
 	f.Fuzz(func(t *testing.T, data []byte) {
-		if view, err := parseCache(data); err == nil {
-			survivesTheCache(t, view)
+		if table, err := parseCache(data); err == nil && table.view != nil {
+			survivesTheCache(t, table)
 		}
 	})
 }

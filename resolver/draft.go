@@ -1,51 +1,48 @@
 package resolver
 
 import (
-	"errors"
-	"fmt"
 	"maps"
 
-	"weft/encap"
 	"weft/internal/model"
-	"weft/internal/rpc"
 )
 
-// A draft builds each view from the one before, which others may be reading.
+// A draft is a view without its ports and summaries. It is changed in place,
+// unless others may be reading it.
 type draft struct {
-	view   *model.View
-	edited bool // view is the draft's own copy
-	// groups are those of the last whole view. One that comes again unchanged
-	// keeps its slices, by which the agent knows not to compile it anew.
-	groups map[model.GroupName]model.SecurityGroup
+	view *model.View // nil before the first snapshot
+	lent bool
+	// edits counts the changes.
+	edits uint64
 }
 
-// finish returns the view. If nothing has changed, it is the very same as before.
-func (d *draft) finish() *model.View {
-	d.edited = false
-	return d.view
+// lend returns a view whose maps will never change.
+func (d *draft) lend() model.View {
+	d.lent = true
+	return *d.view
 }
 
 func (d *draft) edit() *model.View {
-	if !d.edited {
-		v := *d.view
-		v.Hosts, v.Networks, v.Ports = maps.Clone(v.Hosts), maps.Clone(v.Networks), maps.Clone(v.Ports)
-		v.Bridged, v.Tenants, v.Routers = maps.Clone(v.Bridged), maps.Clone(v.Tenants), maps.Clone(v.Routers)
-		v.Groups, v.Pools = maps.Clone(v.Groups), maps.Clone(v.Pools)
-		d.view, d.edited = &v, true
+	if v := d.view; d.lent {
+		v.Hosts, v.Networks, v.Bridged = maps.Clone(v.Hosts), maps.Clone(v.Networks), maps.Clone(v.Bridged)
+		v.Tenants, v.Routers, v.Groups, v.Pools = maps.Clone(v.Tenants), maps.Clone(v.Routers), maps.Clone(v.Groups), maps.Clone(v.Pools)
 	}
+	d.lent = false
+	d.edits++
 	return d.view
 }
 
-// apply adds one part of a change.
-func (d *draft) apply(change *rpc.FollowResponse) error {
-	if d.view != nil && !d.edited {
-		d.groups = d.view.Groups
+func (d *draft) apply(u *update) {
+	// A group that comes again unchanged keeps its slices, by which the agent knows not to compile it anew.
+	for i, g := range u.groups {
+		if d.view != nil && d.view.Groups[g.Name].Equal(g) {
+			u.groups[i] = d.view.Groups[g.Name]
+		}
 	}
-	if change.GetSnapshot() {
-		d.edited, d.view = true, &model.View{
-			Hosts:    map[model.HostName]model.Host{},
+	if u.GetSnapshot() {
+		d.edits++
+		d.lent, d.view = false, &model.View{
+			Hosts:    make(map[model.HostName]model.Host, len(u.hosts)),
 			Networks: map[model.NetworkName]model.Network{},
-			Ports:    map[model.PortName]model.Port{},
 			Bridged:  map[model.NetworkName]model.Network{},
 			Tenants:  map[model.TenantName]model.Tenant{},
 			Routers:  map[model.RouterName]model.Router{},
@@ -53,111 +50,63 @@ func (d *draft) apply(change *rpc.FollowResponse) error {
 			Pools:    map[model.PoolName]model.PublicPool{},
 		}
 	}
-	if d.view == nil {
-		return errors.New("the directory began without a snapshot")
-	}
-	d.remove(change)
-	if faults := d.add(change); faults != nil {
-		return fmt.Errorf("the directory holds what this agent can't read; upgrade it: %w", faults)
-	}
-	return nil
+	d.remove(u)
+	d.add(u)
 }
 
-func (d *draft) remove(change *rpc.FollowResponse) {
-	for _, name := range change.GetRemovedTenants() {
+func (d *draft) remove(u *update) {
+	for _, name := range u.GetRemovedTenants() {
 		delete(d.edit().Tenants, model.TenantName(name))
 	}
-	for _, name := range change.GetRemovedRouters() {
+	for _, name := range u.GetRemovedRouters() {
 		delete(d.edit().Routers, model.RouterName(name))
 	}
-	for _, name := range change.GetRemovedSecurityGroups() {
+	for _, name := range u.GetRemovedSecurityGroups() {
 		delete(d.edit().Groups, model.GroupName(name))
 	}
-	for _, name := range change.GetRemovedPublicPools() {
+	for _, name := range u.GetRemovedPublicPools() {
 		delete(d.edit().Pools, model.PoolName(name))
 	}
-	for _, name := range change.GetRemovedHosts() {
+	for _, name := range u.GetRemovedHosts() {
 		delete(d.edit().Hosts, model.HostName(name))
 	}
-	for _, name := range change.GetRemovedPorts() {
-		delete(d.edit().Ports, model.PortName(name))
-	}
-	for _, name := range change.GetRemovedNetworks() {
+	for _, name := range u.GetRemovedNetworks() {
 		delete(d.edit().Networks, model.NetworkName(name))
 	}
-	for _, name := range change.GetRemovedBridged() {
+	for _, name := range u.GetRemovedBridged() {
 		delete(d.edit().Bridged, model.NetworkName(name))
 	}
-	if len(change.GetRemovedTenants()) > 0 {
+	if len(u.GetRemovedTenants()) > 0 {
 		maps.DeleteFunc(d.view.Groups, func(name model.GroupName, _ model.SecurityGroup) bool {
 			_, followed := d.view.Tenants[name.Tenant()]
 			return !followed
 		})
 	}
-	if len(change.GetRemovedNetworks()) > 0 {
-		maps.DeleteFunc(d.view.Ports, func(name model.PortName, _ model.Port) bool {
-			_, followed := d.view.Networks[name.Network()]
-			return !followed
-		})
-	}
 }
 
-// add also checks what the datapath takes for granted.
-func (d *draft) add(change *rpc.FollowResponse) (all model.Faults) {
-	if m := change.GetFabric(); m != nil {
-		d.edit().Fabric, all = m.Model()
+func (d *draft) add(u *update) {
+	if u.GetFabric() != nil {
+		d.edit().Fabric = u.fabric
 	}
-	for _, m := range change.GetHosts() {
-		h, faults := m.Model()
-		if m.GetId() == 0 || m.GetId() > model.MaxHosts {
-			faults.Add(m.GetName(), "id", fmt.Errorf("%d is out of range", m.GetId()))
-		}
-		d.edit().Hosts[h.Name], all = h, append(all, faults...)
+	for _, h := range u.hosts {
+		d.edit().Hosts[h.Name] = h
 	}
-	for _, m := range change.GetPublicPools() {
-		p, faults := m.Model()
-		d.edit().Pools[p.Name], all = p, append(all, faults...)
+	for _, p := range u.pools {
+		d.edit().Pools[p.Name] = p
 	}
-	for _, m := range change.GetTenants() {
-		t, faults := m.Model()
-		d.edit().Tenants[t.Name], all = t, append(all, faults...)
+	for _, t := range u.tenants {
+		d.edit().Tenants[t.Name] = t
 	}
-	for _, m := range change.GetSecurityGroups() {
-		g, faults := m.Model()
-		if old := d.groups[g.Name]; old.Equal(g) {
-			g = old
-		}
-		d.edit().Groups[g.Name], all = g, append(all, faults...)
+	for _, g := range u.groups {
+		d.edit().Groups[g.Name] = g
 	}
-	for _, m := range change.GetRouters() {
-		r, faults := m.Model()
-		d.edit().Routers[r.Name], all = r, append(all, faults...)
+	for _, r := range u.routers {
+		d.edit().Routers[r.Name] = r
 	}
-	for _, m := range change.GetNetworks() {
-		n, faults := readNetwork(m)
-		d.edit().Networks[n.Name], all = n, append(all, faults...)
+	for _, n := range u.networks {
+		d.edit().Networks[n.Name] = n
 	}
-	for _, m := range change.GetBridged() {
-		n, faults := readNetwork(m)
-		d.edit().Bridged[n.Name], all = n, append(all, faults...)
+	for _, n := range u.bridged {
+		d.edit().Bridged[n.Name] = n
 	}
-	for _, m := range change.GetPorts() {
-		p, faults := m.Model()
-		if _, ok := d.view.Networks[p.Name.Network()]; !ok {
-			faults.Add(m.GetName(), "", errors.New("its network is missing"))
-		}
-		if id := m.GetBinding().GetHostId(); id > model.MaxHosts {
-			faults.Add(m.GetName(), "binding", fmt.Errorf("host %d is out of range", id))
-		}
-		d.edit().Ports[p.Name], all = p, append(all, faults...)
-	}
-	return all
-}
-
-func readNetwork(m *rpc.Network) (model.Network, model.Faults) {
-	n, faults := m.Model()
-	if n.VNI > encap.MaxVNI {
-		faults.Add(m.GetName(), "vni", fmt.Errorf("%d is out of range", n.VNI))
-	}
-	return n, faults
 }

@@ -20,13 +20,9 @@ type News map[model.PortName]model.Binding
 func (r *Resolver) Learn(port model.PortName, b model.Binding) bool {
 	r.mu.Lock()
 	defer r.mu.Unlock()
-	if !outdates(b, port, r.state.View) {
+	if !r.table.learn(port, b) {
 		return false
 	}
-	news := News{}
-	maps.Copy(news, r.state.News)
-	news[port] = b
-	r.merge(r.directory, news)
 	r.announce()
 	return true
 }
@@ -34,42 +30,51 @@ func (r *Resolver) Learn(port model.PortName, b model.Binding) bool {
 // Forget drops a binding that the server has refused.
 func (r *Resolver) Forget(port model.PortName, b model.Binding) {
 	r.publish(func() {
-		if r.state.News[port] == b {
-			news := maps.Clone(r.state.News)
-			delete(news, port)
-			r.merge(r.directory, news)
+		if news, ok := r.table.news[port]; ok && news == b {
+			r.table.dropNews(port)
 		}
 	})
 }
 
-// outdates reports whether b is newer than what a view has for the port, and names a host that is in it.
-func outdates(b model.Binding, port model.PortName, view *model.View) bool {
-	if view == nil {
+func (t *table) learn(port model.PortName, b model.Binding) bool {
+	e := t.ports[port]
+	if e == nil || !b.Newer(t.withNews(e).Binding) || !t.plausible(b) {
 		return false
 	}
-	p, ok := view.Ports[port]
-	return ok && b.Newer(p.Binding) && view.Hosts[b.Host].ID == b.HostID && b.Bound() == (b.Host != "")
+	t.setNews(port, b)
+	t.refresh(e)
+	return true
 }
 
-// merge makes the state's view of the directory's and of what is still news. The caller holds mu.
-func (r *Resolver) merge(directory *model.View, news News) {
-	if directory == r.directory && maps.Equal(news, r.state.News) {
-		return
+// plausible reports whether a binding is free, or names a host that is in the view.
+func (t *table) plausible(b model.Binding) bool {
+	return t.view.Hosts[b.Host].ID == b.HostID && b.Bound() == (b.Host != "")
+}
+
+func (t *table) editNews() News {
+	news := News{}
+	maps.Copy(news, t.news)
+	t.news, t.newPorts = news, true
+	t.edits++
+	return news
+}
+
+func (t *table) setNews(port model.PortName, b model.Binding) { t.editNews()[port] = b }
+
+func (t *table) dropNews(port model.PortName) { delete(t.editNews(), port) }
+
+// sift drops what is news no longer.
+func (t *table) sift() {
+	stale := func(port model.PortName, b model.Binding) bool {
+		e := t.ports[port]
+		return e == nil || !b.Newer(e.Binding) || !t.plausible(b)
 	}
-	news = maps.Clone(news)
-	maps.DeleteFunc(news, func(port model.PortName, b model.Binding) bool { return !outdates(b, port, directory) })
-	r.directory, r.state.View, r.state.News = directory, directory, news
-	if len(news) == 0 {
-		return
+	for port, b := range t.news {
+		if stale(port, b) {
+			maps.DeleteFunc(t.editNews(), stale)
+			return
+		}
 	}
-	view := *directory
-	view.Ports = maps.Clone(view.Ports)
-	for name, b := range news {
-		p := view.Ports[name]
-		p.Binding = b
-		view.Ports[name] = p
-	}
-	r.state.View = &view
 }
 
 // The news lie beside the cache.
@@ -95,12 +100,15 @@ type savedBinding struct {
 func (r *Resolver) SaveNews() error {
 	r.saving.Lock()
 	defer r.saving.Unlock()
-	state, _ := r.State()
-	if maps.Equal(state.News, r.saved) {
+	r.mu.Lock()
+	news := r.table.news
+	r.mu.Unlock()
+	if r.cache == "" || maps.Equal(news, r.saved) {
 		return nil
 	}
+	r.flush() // they are nothing without their ports
 	file := newsFile{Version: newsVersion, Bindings: map[model.PortName]savedBinding{}}
-	for port, b := range state.News {
+	for port, b := range news {
 		file.Bindings[port] = savedBinding(b)
 	}
 	data, err := json.Marshal(file)
@@ -108,7 +116,7 @@ func (r *Resolver) SaveNews() error {
 		err = atomicfile.Write(r.cache+newsSuffix, append(data, '\n'))
 	}
 	if err == nil {
-		r.saved = state.News
+		r.saved = news
 	}
 	return err
 }

@@ -1,7 +1,6 @@
 package resolver
 
 import (
-	"errors"
 	"slices"
 	"testing"
 	"testing/synctest"
@@ -29,15 +28,9 @@ func TestTheNewestBindingHoldsInAnyOrder(t *testing.T) {
 		return on(model.HostID(rapid.IntRange(0, 2).Draw(t, "host")), rapid.Uint64Range(1, 4).Draw(t, "generation"))
 	}), 1, 8)
 	rapid.Check(t, func(t *rapid.T) {
-		r := New(nil, "absent/cache", quiet)
-		var d draft
+		r := New(nil, "", quiet)
 		var stored, newest model.Binding
-		store := func(change *rpc.FollowResponse) {
-			if err := d.apply(change); err != nil {
-				t.Fatal(err)
-			}
-			r.merge(d.finish(), r.state.News)
-		}
+		store := func(change *rpc.FollowResponse) { push(r.table, change) }
 		store(snapshot(1))
 		store(bound(stored))
 		for _, b := range bindings.Draw(t, "bindings") {
@@ -91,20 +84,16 @@ func TestNewsOutlastARestartButNotTheirHost(t *testing.T) {
 }
 
 func TestNewsLeaveTheNumbers(t *testing.T) {
-	r := New(nil, "absent/cache", quiet)
+	r := New(nil, "", quiet)
 	change := bound(on(1, 5))
 	change.Ports[0].Numbers = []*rpc.PortNumber{{HostId: 1, Number: 7, Since: 3}}
-	var d draft
-	if err := errors.Join(d.apply(snapshot(1)), d.apply(change)); err != nil {
-		t.Fatal(err)
-	}
-	r.merge(d.finish(), nil)
+	r.table = tableOf(snapshot(1), change)
+	survivesTheCache(t, r.table)
 	r.Learn(moving, on(2, 6))
 	view := stateOf(r).View
 	if p := view.Ports[moving]; p.Binding != on(2, 6) || !slices.Equal(p.Numbers, []model.PortNumber{{Host: 1, Number: 7, Since: 3}}) {
 		t.Errorf("the port is on %v, with the numbers %v", p.Binding, p.Numbers)
 	}
-	survivesTheCache(t, view)
 }
 
 // version1News is on hosts' disks, so every later weft must read it.
@@ -117,9 +106,10 @@ func FuzzParseNews(f *testing.F) {
 	f.Add([]byte(version1News))
 	f.Fuzz(func(t *testing.T, data []byte) {
 		news, _ := parseNews(data)
-		var r Resolver
-		r.merge(sample, news)
-		for _, p := range r.state.View.Ports {
+		table := tableOf(snapshot(1))
+		table.news = news
+		table.sift()
+		for _, p := range table.show().Ports {
 			if !slices.Contains([]model.HostID{0, 1}, p.Binding.HostID) {
 				t.Fatalf("%s is on a host that the cluster lacks: %v", p.Name, p.Binding)
 			}

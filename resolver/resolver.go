@@ -1,5 +1,8 @@
 // Package resolver is the agents' client of the directory. It keeps a host's
 // view of the cluster current, and on disk for when no server answers.
+//
+// Of a large network the view has only some ports. Lookups fetch them over
+// lines to two servers, and the stream then holds them, to hear of their changes.
 package resolver
 
 import (
@@ -16,19 +19,35 @@ import (
 
 // A Resolver follows the directory for one host.
 type Resolver struct {
+	// These may be set before Run.
+
+	// AskPeers asks other hosts when no server answers a lookup. Calls may overlap.
+	// What it returns holds until a server speaks, and a newer binding beyond that.
+	AskPeers func(context.Context, []model.Query) []model.Port
+	// Pushed is told of each change from the stream, with its ports. It must be quick.
+	Pushed func(revision int64, ports []model.Port)
+	// Capacity is how many ports that were looked up stay in the view; 8,192 by default, and at most.
+	Capacity int
+
 	client *client.Client
 	cache  string
 	log    *slog.Logger
 	// unsent wakes the stream's sender.
 	unsent chan struct{}
+	lines  [2]line
+	dial   func(ctx context.Context, line int) (lookupStream, error)
 
-	saving sync.Mutex // taken before mu
+	saving sync.Mutex // taken before writing
 	saved  News
 
+	writing sync.Mutex // taken before mu
+	journal journal
+
 	mu        sync.Mutex
-	directory *model.View // without the news
-	state     State
-	changed   chan struct{} // closed and replaced when state or answered changes
+	table     *table
+	negatives negatives
+	state     State         // without what the table has
+	changed   chan struct{} // nil, or closed when state or answered changes
 
 	report          model.Host
 	interest        []model.NetworkName
@@ -43,7 +62,7 @@ type State struct {
 	View *model.View
 	// News are the bindings in View that the directory lacks.
 	News News
-	// Revision is that of the directory when it last spoke; 0 before.
+	// Revision is that of the directory when it last spoke, also to an earlier agent; 0 before.
 	Revision int64
 	// Offline says why there is no server, and OfflineSince from when. It is nil while there is one.
 	Offline      error
@@ -52,34 +71,50 @@ type State struct {
 	Unsaved error
 }
 
-// New returns a resolver that starts with the view in the cache file.
+// New returns a resolver that starts with the view in the cache file. With an empty path, nothing is saved.
 func New(c *client.Client, cache string, log *slog.Logger) *Resolver {
-	view, err := loadCache(cache)
-	if err != nil && !errors.Is(err, fs.ErrNotExist) {
-		log.Warn("ignoring the cached directory; forwarding stays as it is until a server answers", "err", err)
-	}
-	news, err := loadNews(cache + newsSuffix)
-	if err != nil && !errors.Is(err, fs.ErrNotExist) {
-		log.Warn("ignoring the saved news of moves", "err", err)
-	}
 	r := &Resolver{
-		client:  c,
-		cache:   cache,
-		log:     log,
-		unsent:  make(chan struct{}, 1),
-		state:   State{Offline: errors.New("no server has answered yet"), OfflineSince: time.Now()},
-		changed: make(chan struct{}),
-		saved:   news,
+		Capacity: maxCapacity,
+		client:   c,
+		cache:    cache,
+		log:      log,
+		unsent:   make(chan struct{}, 1),
+		journal:  journal{path: cache},
+		table:    newTable(),
+		state:    State{Offline: errors.New("no server has answered yet"), OfflineSince: time.Now()},
 	}
-	r.merge(view, news)
+	r.dial = r.dialLookups
+	for i := range r.lines {
+		r.lines[i].wake = make(chan struct{}, 1)
+	}
+	if cache != "" {
+		r.load()
+	}
 	return r
 }
 
-// State returns what the resolver knows, and a channel that is closed when that may have changed.
+func (r *Resolver) load() {
+	t, err := loadCache(r.cache)
+	if err == nil {
+		r.table = t
+	} else if !errors.Is(err, fs.ErrNotExist) {
+		r.log.Warn("ignoring the cached directory; forwarding stays as it is until a server answers", "err", err)
+	}
+	if r.saved, err = loadNews(r.cache + newsSuffix); err != nil && !errors.Is(err, fs.ErrNotExist) {
+		r.log.Warn("ignoring the saved news of moves", "err", err)
+	}
+	r.table.news, r.table.unsaved = r.saved, map[model.PortName]bool{}
+	r.table.sift()
+}
+
+// State returns what the resolver knows, and a channel that is closed when that
+// may have changed. The first call after a change makes the view.
 func (r *Resolver) State() (State, <-chan struct{}) {
 	r.mu.Lock()
 	defer r.mu.Unlock()
-	return r.state, r.changed
+	state := r.state
+	state.View, state.News, state.Revision = r.table.show(), r.table.news, r.table.revision
+	return state, r.watch()
 }
 
 // Report tells the servers what the host knows of itself. Call it before Run.
@@ -97,9 +132,23 @@ func (r *Resolver) Want(networks []model.NetworkName) { r.tell(func() { r.intere
 func (r *Resolver) Programmed(revision int64) { r.tell(func() { r.programmed = revision }) }
 
 // Sync returns when the view includes every change that was acknowledged before
-// the call. A view holds its networks whole, so what it lacks then does not
-// exist. Calls that overlap share requests.
+// the call. What it lacks then of a whole network, or of the ports to keep,
+// does not exist. Calls that overlap share requests.
 func (r *Resolver) Sync(ctx context.Context) error {
+	adoptions := func() uint64 {
+		r.mu.Lock()
+		defer r.mu.Unlock()
+		return r.table.adoptions
+	}
+	before := adoptions()
+	if err := r.roundTrip(ctx); err != nil || adoptions() == before {
+		return err
+	}
+	// The server may have answered before it knew that this host holds some port.
+	return r.roundTrip(ctx)
+}
+
+func (r *Resolver) roundTrip(ctx context.Context) error {
 	var request uint64
 	r.tell(func() {
 		r.asked++
@@ -107,7 +156,7 @@ func (r *Resolver) Sync(ctx context.Context) error {
 	})
 	for {
 		r.mu.Lock()
-		done, offline, changed := r.answered >= request, r.state.Offline, r.changed
+		done, offline, changed := r.answered >= request, r.state.Offline, r.watch()
 		r.mu.Unlock()
 		if done {
 			return nil
@@ -125,6 +174,10 @@ func (r *Resolver) tell(change func()) {
 	r.mu.Lock()
 	change()
 	r.mu.Unlock()
+	r.wakeSender()
+}
+
+func (r *Resolver) wakeSender() {
 	select {
 	case r.unsent <- struct{}{}:
 	default:
@@ -139,7 +192,16 @@ func (r *Resolver) publish(change func()) {
 	r.announce()
 }
 
+func (r *Resolver) watch() <-chan struct{} {
+	if r.changed == nil {
+		r.changed = make(chan struct{})
+	}
+	return r.changed
+}
+
 func (r *Resolver) announce() {
-	close(r.changed)
-	r.changed = make(chan struct{})
+	if r.changed != nil {
+		close(r.changed)
+		r.changed = nil
+	}
 }

@@ -139,7 +139,7 @@ func TestAnUnreadableChangeEndsTheStreamAndChangesNothing(t *testing.T) {
 			t.Errorf("the stream ended with %v", err)
 		}
 		hasPorts(t, stateOf(r).View, "a/n/p", "b/n/p")
-		hasPorts(t, must(loadCache(r.cache)), "a/n/p", "b/n/p")
+		hasPorts(t, must(loadCache(r.cache)).show(), "a/n/p", "b/n/p")
 	})
 }
 
@@ -148,6 +148,7 @@ func TestAViewThatCannotBeSavedLeavesNoOlderCache(t *testing.T) {
 		r := offline(t)
 		s := play(t, r)
 		s.say(snapshot(1))
+		r.journal.written = 0 // as after a restart
 		obstacle := r.cache + ".new"
 		if err := os.Mkdir(obstacle, 0o700); err != nil {
 			t.Fatal(err)
@@ -162,7 +163,7 @@ func TestAViewThatCannotBeSavedLeavesNoOlderCache(t *testing.T) {
 			t.Fatal(err)
 		}
 		s.say(&rpc.FollowResponse{Revision: 2})
-		hasPorts(t, must(loadCache(r.cache)), "b/n/p")
+		hasPorts(t, must(loadCache(r.cache)).show(), "b/n/p")
 		if err := stateOf(r).Unsaved; err != nil {
 			t.Error(err)
 		}
@@ -176,15 +177,20 @@ func TestEachStreamHearsEverythingOnce(t *testing.T) {
 		report := &rpc.HostReport{Address: "192.0.2.1", Mtu: 1500, Version: "v1"}
 		r.Report(self)
 		s := play(t, r)
-		s.heard(&rpc.FollowRequest{Report: report})
+		s.heard(&rpc.FollowRequest{Report: report, Partial: true})
 		r.Report(self)
 		r.Programmed(5)
 		s.heard(&rpc.FollowRequest{Programmed: 5})
+		r.Programmed(6)
+		s.heard()
+		r.Programmed(7)
+		time.Sleep(ackRest)
+		s.heard(&rpc.FollowRequest{Programmed: 7})
 		time.Sleep(heartbeat)
 		s.heard(&rpc.FollowRequest{Sync: 1})
 
 		s.hangUp()
-		play(t, r).heard(&rpc.FollowRequest{Report: report, Programmed: 5, Sync: 1})
+		play(t, r).heard(&rpc.FollowRequest{Report: report, Partial: true, Programmed: 7, Sync: 1})
 	})
 }
 
@@ -198,7 +204,7 @@ func TestSyncWaitsForTheAnswerToItsOwnRequest(t *testing.T) {
 		}
 
 		s := play(t, r)
-		s.heard(&rpc.FollowRequest{Sync: 1})
+		s.heard(&rpc.FollowRequest{Partial: true, Sync: 1})
 		s.say(snapshot(1))
 		done := make(chan error, 1)
 		go func() { done <- r.Sync(t.Context()) }()

@@ -4,8 +4,10 @@ import (
 	"context"
 	"errors"
 	"io"
+	"maps"
 	"math/rand/v2"
 	"slices"
+	"sync"
 	"time"
 
 	"golang.org/x/sync/errgroup"
@@ -21,12 +23,25 @@ const (
 
 	firstRetry = 50 * time.Millisecond
 	lastRetry  = time.Second
+
+	// A revision that is programmed within ackRest of the last waits, and others may overtake it.
+	ackRest = 100 * time.Millisecond
+	// maxNames is how many holds or releases go in one request.
+	maxNames = 2000
 )
 
-var errSilent = errors.New("the server stopped answering")
+var (
+	errSilent = errors.New("the server stopped answering")
+	errClosed = errors.New("the server closed the connection")
+)
 
 // Run follows the directory, and connects again whenever it must, until ctx ends.
 func (r *Resolver) Run(ctx context.Context) {
+	var lines sync.WaitGroup
+	defer lines.Wait()
+	for i := range r.lines {
+		lines.Go(func() { r.serve(ctx, i) })
+	}
 	retry, logged := firstRetry, ""
 	for {
 		err := r.follow(ctx)
@@ -83,56 +98,42 @@ func (r *Resolver) follow(ctx context.Context) error {
 	case errors.Is(context.Cause(ctx), errSilent):
 		return errSilent
 	case errors.Is(err, io.EOF):
-		return errors.New("the server closed the connection")
+		return errClosed
 	}
 	return r.client.Explain(err)
+}
+
+// told is what one stream's server has heard.
+type told struct {
+	begun      bool
+	report     model.Host
+	interest   []model.NetworkName
+	programmed int64
+	asked      uint64
 }
 
 // send tells the server what has changed here, and keeps the stream alive.
 func (r *Resolver) send(ctx context.Context, s stream) error {
 	ticker := time.NewTicker(heartbeat)
 	defer ticker.Stop()
-	var sent struct {
-		report     model.Host
-		interest   []model.NetworkName
-		programmed int64
-		asked      uint64
-	}
+	var sent told
+	var resting <-chan time.Time
 	for {
-		r.mu.Lock()
-		report, interest, programmed, asked := r.report, r.interest, r.programmed, r.asked
-		r.mu.Unlock()
-
-		var request rpc.FollowRequest
-		if report != sent.report {
-			request.Report = &rpc.HostReport{Address: report.Address.String(), Mtu: uint32(report.MTU), Version: report.Version}
-			m := rpc.FromHost(report)
-			request.Report.SecondAddress, request.Report.Neighbours = m.GetSecondAddress(), m.GetNeighbours()
-			request.Report.Guarded = m.GetGuarded()
-		}
-		if !slices.Equal(interest, sent.interest) {
-			request.Interest = &rpc.Interest{}
-			for _, name := range interest {
-				request.Interest.Networks = append(request.Interest.Networks, string(name))
-			}
-		}
-		if programmed != sent.programmed {
-			request.Programmed = programmed
-		}
-		if asked != sent.asked {
-			request.Sync = asked
-		}
-		if request.Report != nil || request.Interest != nil || request.Programmed != 0 || request.Sync != 0 {
-			if err := s.Send(&request); errors.Is(err, io.EOF) {
+		programmed := sent.programmed
+		for _, request := range r.requests(&sent, resting == nil) {
+			if err := s.Send(request); errors.Is(err, io.EOF) {
 				return nil // Receive has the reason
 			} else if err != nil {
 				return err
 			}
-			sent.report, sent.interest, sent.programmed, sent.asked = report, interest, programmed, asked
 		}
-
+		if sent.programmed != programmed && resting == nil {
+			resting = time.After(ackRest)
+		}
 		select {
 		case <-r.unsent:
+		case <-resting:
+			resting = nil
 		case <-ticker.C:
 			r.tell(func() { r.asked++ })
 		case <-ctx.Done():
@@ -141,38 +142,107 @@ func (r *Resolver) send(ctx context.Context, s stream) error {
 	}
 }
 
-// receive publishes each complete change, after saving it: an agent that
-// starts from the cache must never set the kernel's tables back.
-func (r *Resolver) receive(s stream, alive func()) error {
+// requests returns what the server has yet to hear, and counts it as sent.
+// Unless ack is set, a programmed revision only goes along with something else.
+func (r *Resolver) requests(sent *told, ack bool) []*rpc.FollowRequest {
 	r.mu.Lock()
-	state, last := r.state, r.directory
+	if !sent.begun {
+		r.table.holdAll()
+	}
+	now, untold := told{true, r.report, r.interest, r.programmed, r.asked}, r.table.untold
+	r.table.untold = nil
 	r.mu.Unlock()
-	next := draft{view: last}
-	for {
-		change, err := s.Receive()
+
+	newReport, newInterest := now.report != sent.report, !slices.Equal(now.interest, sent.interest)
+	if sent.begun && len(untold) == 0 && !newReport && !newInterest && now.asked == sent.asked && (!ack || now.programmed == sent.programmed) {
+		return nil
+	}
+	requests := holdRequests(untold)
+	first, last := requests[0], requests[len(requests)-1]
+	if first.Partial = !sent.begun; newReport {
+		m := rpc.FromHost(now.report)
+		first.Report = &rpc.HostReport{
+			Address: now.report.Address.String(), SecondAddress: m.GetSecondAddress(), Mtu: m.GetMtu(),
+			Version: m.GetVersion(), Neighbours: m.GetNeighbours(), Guarded: m.GetGuarded(),
+		}
+	}
+	if newInterest {
+		last.Interest = &rpc.Interest{Networks: model.Texts(now.interest)}
+	}
+	if now.programmed != sent.programmed {
+		last.Programmed = now.programmed
+	}
+	if now.asked != sent.asked {
+		last.Sync = now.asked
+	}
+	*sent = now
+	return requests
+}
+
+// holdRequests returns at least one request. The releases come first, so that the server never holds too many.
+func holdRequests(untold map[model.PortName]int64) []*rpc.FollowRequest {
+	byRevision := map[int64][]string{}
+	for name, revision := range untold {
+		byRevision[revision] = append(byRevision[revision], string(name))
+	}
+	last, size := &rpc.FollowRequest{}, 0
+	requests := []*rpc.FollowRequest{last}
+	for _, revision := range slices.Sorted(maps.Keys(byRevision)) {
+		for names := range slices.Chunk(byRevision[revision], maxNames) {
+			if size += len(names); size > maxNames {
+				last.More = true
+				last, size = &rpc.FollowRequest{}, len(names)
+				requests = append(requests, last)
+			}
+			if revision == released {
+				last.Releases = append(last.Releases, names...)
+			} else {
+				last.Holds = append(last.Holds, &rpc.Hold{Ports: names, Revision: revision})
+			}
+		}
+	}
+	return requests
+}
+
+// receive publishes each complete change.
+func (r *Resolver) receive(s stream, alive func()) error {
+	var synced uint64
+	for u := (&update{}); ; {
+		part, err := s.Receive()
 		if err != nil {
 			return err
 		}
 		alive()
-		if err := next.apply(change); err != nil {
+		more := part.GetMore()
+		if err := u.add(part); err != nil {
 			return err
 		}
-		if change.GetMore() {
+		if more {
 			continue
 		}
-
-		view := next.finish()
-		if view != last || state.Unsaved != nil {
-			state.Unsaved = saveCache(r.cache, view)
+		if err := r.take(u); err != nil {
+			return err
 		}
-		if state.Offline != nil {
-			r.log.Info("in touch with a server", "revision", change.GetRevision())
+		if r.Pushed != nil {
+			r.Pushed(u.GetRevision(), u.ports)
 		}
-		state.Offline, last = nil, view
-		r.publish(func() {
-			r.merge(view, r.state.News)
-			r.state = State{View: r.state.View, News: r.state.News, Revision: change.GetRevision(), Unsaved: state.Unsaved}
-			r.answered = max(r.answered, change.GetSync())
-		})
+		if u.GetSnapshot() || u.GetSync() != synced { // so at each heartbeat, and after a guest has got its port
+			synced = u.GetSync()
+			r.flush()
+		}
+		u = &update{}
 	}
+}
+
+func (r *Resolver) take(u *update) error {
+	return r.commit(u, func(t *table) error {
+		if err := t.follow(u, r.capacity()); err != nil {
+			return err
+		}
+		if r.state.Offline != nil {
+			r.log.Info("in touch with a server", "revision", u.GetRevision())
+		}
+		r.state, r.answered = State{}, max(r.answered, u.GetSync())
+		return nil
+	})
 }

@@ -33,6 +33,7 @@ A flag that is not given is read from WEFT_SERVER_<FLAG>, or /etc/weft/server.ya
 	flags.DurationVar(&config.AutoPortTTL, "auto-port-ttl", model.DefaultAutoPortTTL, "how long an automatic port keeps its addresses after its guest has stopped")
 	config.StoreQuota = repo.DefaultStoreQuota
 	flags.Var((*quotaSize)(&config.StoreQuota), "store-quota", "the most that the store's file may take")
+	flags.IntVar(&config.WholeNetworkPorts, "whole-network-ports", model.DefaultWholeNetworkPorts, "the most `ports` of a network that hosts load whole; in larger ones they look ports up")
 	logger := daemonLogger(cmd)
 	cmd.RunE = func(cmd *cobra.Command, _ []string) (err error) {
 		if err := applySettings(cmd, "server"); err != nil {
@@ -40,6 +41,9 @@ A flag that is not given is read from WEFT_SERVER_<FLAG>, or /etc/weft/server.ya
 		}
 		if config.AutoPortTTL <= 0 {
 			return usageError{fmt.Errorf("--auto-port-ttl %s leaves a guest no time to restart: give one such as 720h", config.AutoPortTTL)}
+		}
+		if config.WholeNetworkPorts < 1 || config.WholeNetworkPorts > model.MaxPorts {
+			return usageError{fmt.Errorf("--whole-network-ports %d is out of range: give a number from 1 to %d", config.WholeNetworkPorts, model.MaxPorts)}
 		}
 		if config.Log, err = logger(); err != nil {
 			return err

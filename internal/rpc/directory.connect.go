@@ -37,6 +37,8 @@ const (
 	DirectoryServiceCheckMemberProcedure = "/weft.v1.DirectoryService/CheckMember"
 	// DirectoryServiceFollowProcedure is the fully-qualified name of the DirectoryService's Follow RPC.
 	DirectoryServiceFollowProcedure = "/weft.v1.DirectoryService/Follow"
+	// DirectoryServiceLookupProcedure is the fully-qualified name of the DirectoryService's Lookup RPC.
+	DirectoryServiceLookupProcedure = "/weft.v1.DirectoryService/Lookup"
 	// DirectoryServiceBindProcedure is the fully-qualified name of the DirectoryService's Bind RPC.
 	DirectoryServiceBindProcedure = "/weft.v1.DirectoryService/Bind"
 	// DirectoryServiceClaimProcedure is the fully-qualified name of the DirectoryService's Claim RPC.
@@ -65,7 +67,13 @@ type DirectoryServiceClient interface {
 	// tenant's security groups. The first request must carry a report, and the
 	// first response is a snapshot. A host that sends nothing for 10 seconds is
 	// taken to be offline.
+	//
+	// Of a network that comes in part, the host gets a summary, the ports that
+	// are or were just now bound to it, and those that it holds.
 	Follow(context.Context) (*connect.BidiStreamForClientSimple[FollowRequest, FollowResponse], error)
+	// Lookup answers each request with one response, in order, from the server's
+	// memory. To hear of changes to what it finds, a host holds it in Follow.
+	Lookup(context.Context) (*connect.BidiStreamForClientSimple[LookupRequest, LookupResponse], error)
 	// Bind gives a port to the calling host. It fails with FAILED_PRECONDITION
 	// if another has it and the request says nothing of that, and with ABORTED
 	// if what the request says does not hold.
@@ -107,6 +115,12 @@ func NewDirectoryServiceClient(httpClient connect.HTTPClient, baseURL string, op
 			httpClient,
 			baseURL+DirectoryServiceFollowProcedure,
 			connect.WithSchema(directoryServiceMethods.ByName("Follow")),
+			connect.WithClientOptions(opts...),
+		),
+		lookup: connect.NewClient[LookupRequest, LookupResponse](
+			httpClient,
+			baseURL+DirectoryServiceLookupProcedure,
+			connect.WithSchema(directoryServiceMethods.ByName("Lookup")),
 			connect.WithClientOptions(opts...),
 		),
 		bind: connect.NewClient[BindRequest, BindResponse](
@@ -152,6 +166,7 @@ func NewDirectoryServiceClient(httpClient connect.HTTPClient, baseURL string, op
 type directoryServiceClient struct {
 	checkMember *connect.Client[CheckMemberRequest, CheckMemberResponse]
 	follow      *connect.Client[FollowRequest, FollowResponse]
+	lookup      *connect.Client[LookupRequest, LookupResponse]
 	bind        *connect.Client[BindRequest, BindResponse]
 	claim       *connect.Client[ClaimRequest, ClaimResponse]
 	unbind      *connect.Client[UnbindRequest, UnbindResponse]
@@ -172,6 +187,11 @@ func (c *directoryServiceClient) CheckMember(ctx context.Context, req *CheckMemb
 // Follow calls weft.v1.DirectoryService.Follow.
 func (c *directoryServiceClient) Follow(ctx context.Context) (*connect.BidiStreamForClientSimple[FollowRequest, FollowResponse], error) {
 	return c.follow.CallBidiStreamSimple(ctx)
+}
+
+// Lookup calls weft.v1.DirectoryService.Lookup.
+func (c *directoryServiceClient) Lookup(ctx context.Context) (*connect.BidiStreamForClientSimple[LookupRequest, LookupResponse], error) {
+	return c.lookup.CallBidiStreamSimple(ctx)
 }
 
 // Bind calls weft.v1.DirectoryService.Bind.
@@ -240,7 +260,13 @@ type DirectoryServiceHandler interface {
 	// tenant's security groups. The first request must carry a report, and the
 	// first response is a snapshot. A host that sends nothing for 10 seconds is
 	// taken to be offline.
+	//
+	// Of a network that comes in part, the host gets a summary, the ports that
+	// are or were just now bound to it, and those that it holds.
 	Follow(context.Context, *connect.BidiStream[FollowRequest, FollowResponse]) error
+	// Lookup answers each request with one response, in order, from the server's
+	// memory. To hear of changes to what it finds, a host holds it in Follow.
+	Lookup(context.Context, *connect.BidiStream[LookupRequest, LookupResponse]) error
 	// Bind gives a port to the calling host. It fails with FAILED_PRECONDITION
 	// if another has it and the request says nothing of that, and with ABORTED
 	// if what the request says does not hold.
@@ -278,6 +304,12 @@ func NewDirectoryServiceHandler(svc DirectoryServiceHandler, opts ...connect.Han
 		DirectoryServiceFollowProcedure,
 		svc.Follow,
 		connect.WithSchema(directoryServiceMethods.ByName("Follow")),
+		connect.WithHandlerOptions(opts...),
+	)
+	directoryServiceLookupHandler := connect.NewBidiStreamHandler(
+		DirectoryServiceLookupProcedure,
+		svc.Lookup,
+		connect.WithSchema(directoryServiceMethods.ByName("Lookup")),
 		connect.WithHandlerOptions(opts...),
 	)
 	directoryServiceBindHandler := connect.NewUnaryHandlerSimple(
@@ -322,6 +354,8 @@ func NewDirectoryServiceHandler(svc DirectoryServiceHandler, opts ...connect.Han
 			directoryServiceCheckMemberHandler.ServeHTTP(w, r)
 		case DirectoryServiceFollowProcedure:
 			directoryServiceFollowHandler.ServeHTTP(w, r)
+		case DirectoryServiceLookupProcedure:
+			directoryServiceLookupHandler.ServeHTTP(w, r)
 		case DirectoryServiceBindProcedure:
 			directoryServiceBindHandler.ServeHTTP(w, r)
 		case DirectoryServiceClaimProcedure:
@@ -349,6 +383,10 @@ func (UnimplementedDirectoryServiceHandler) CheckMember(context.Context, *CheckM
 
 func (UnimplementedDirectoryServiceHandler) Follow(context.Context, *connect.BidiStream[FollowRequest, FollowResponse]) error {
 	return connect.NewError(connect.CodeUnimplemented, errors.New("weft.v1.DirectoryService.Follow is not implemented"))
+}
+
+func (UnimplementedDirectoryServiceHandler) Lookup(context.Context, *connect.BidiStream[LookupRequest, LookupResponse]) error {
+	return connect.NewError(connect.CodeUnimplemented, errors.New("weft.v1.DirectoryService.Lookup is not implemented"))
 }
 
 func (UnimplementedDirectoryServiceHandler) Bind(context.Context, *BindRequest) (*BindResponse, error) {

@@ -104,7 +104,15 @@ type FollowRequest struct {
 	// if there is none. It rises with each such request of a stream.
 	Sync uint64 `protobuf:"varint,3,opt,name=sync,proto3" json:"sync,omitempty"`
 	// Replaces the last. It takes effect before sync.
-	Interest      *Interest `protobuf:"bytes,4,opt,name=interest,proto3" json:"interest,omitempty"`
+	Interest *Interest `protobuf:"bytes,4,opt,name=interest,proto3" json:"interest,omitempty"`
+	// In the first request: the host can look ports up, so a network may come in part.
+	Partial bool `protobuf:"varint,5,opt,name=partial,proto3" json:"partial,omitempty"`
+	// Ports whose changes the host no longer wants. They take effect before holds.
+	Releases []string `protobuf:"bytes,6,rep,name=releases,proto3" json:"releases,omitempty"`
+	// They take effect before sync. A stream may hold 20,000 ports.
+	Holds []*Hold `protobuf:"bytes,7,rep,name=holds,proto3" json:"holds,omitempty"`
+	// The first snapshot waits for a request without this.
+	More          bool `protobuf:"varint,8,opt,name=more,proto3" json:"more,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -167,6 +175,90 @@ func (x *FollowRequest) GetInterest() *Interest {
 	return nil
 }
 
+func (x *FollowRequest) GetPartial() bool {
+	if x != nil {
+		return x.Partial
+	}
+	return false
+}
+
+func (x *FollowRequest) GetReleases() []string {
+	if x != nil {
+		return x.Releases
+	}
+	return nil
+}
+
+func (x *FollowRequest) GetHolds() []*Hold {
+	if x != nil {
+		return x.Holds
+	}
+	return nil
+}
+
+func (x *FollowRequest) GetMore() bool {
+	if x != nil {
+		return x.More
+	}
+	return false
+}
+
+// A Hold asks for the changes to ports, which need not exist, whenever their
+// networks are followed in part.
+type Hold struct {
+	state protoimpl.MessageState `protogen:"open.v1"`
+	Ports []string               `protobuf:"bytes,1,rep,name=ports,proto3" json:"ports,omitempty"`
+	// The revision at which the host knows them. Those that may have changed
+	// since are sent at once; with 0, all are.
+	Revision      int64 `protobuf:"varint,2,opt,name=revision,proto3" json:"revision,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *Hold) Reset() {
+	*x = Hold{}
+	mi := &file_weft_v1_directory_proto_msgTypes[3]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *Hold) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*Hold) ProtoMessage() {}
+
+func (x *Hold) ProtoReflect() protoreflect.Message {
+	mi := &file_weft_v1_directory_proto_msgTypes[3]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use Hold.ProtoReflect.Descriptor instead.
+func (*Hold) Descriptor() ([]byte, []int) {
+	return file_weft_v1_directory_proto_rawDescGZIP(), []int{3}
+}
+
+func (x *Hold) GetPorts() []string {
+	if x != nil {
+		return x.Ports
+	}
+	return nil
+}
+
+func (x *Hold) GetRevision() int64 {
+	if x != nil {
+		return x.Revision
+	}
+	return 0
+}
+
 // An Interest lists the networks, at most 4,096, that a host follows even
 // without a port bound in them. They need not exist.
 type Interest struct {
@@ -178,7 +270,7 @@ type Interest struct {
 
 func (x *Interest) Reset() {
 	*x = Interest{}
-	mi := &file_weft_v1_directory_proto_msgTypes[3]
+	mi := &file_weft_v1_directory_proto_msgTypes[4]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -190,7 +282,7 @@ func (x *Interest) String() string {
 func (*Interest) ProtoMessage() {}
 
 func (x *Interest) ProtoReflect() protoreflect.Message {
-	mi := &file_weft_v1_directory_proto_msgTypes[3]
+	mi := &file_weft_v1_directory_proto_msgTypes[4]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -203,7 +295,7 @@ func (x *Interest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Interest.ProtoReflect.Descriptor instead.
 func (*Interest) Descriptor() ([]byte, []int) {
-	return file_weft_v1_directory_proto_rawDescGZIP(), []int{3}
+	return file_weft_v1_directory_proto_rawDescGZIP(), []int{4}
 }
 
 func (x *Interest) GetNetworks() []string {
@@ -230,7 +322,7 @@ type HostReport struct {
 
 func (x *HostReport) Reset() {
 	*x = HostReport{}
-	mi := &file_weft_v1_directory_proto_msgTypes[4]
+	mi := &file_weft_v1_directory_proto_msgTypes[5]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -242,7 +334,7 @@ func (x *HostReport) String() string {
 func (*HostReport) ProtoMessage() {}
 
 func (x *HostReport) ProtoReflect() protoreflect.Message {
-	mi := &file_weft_v1_directory_proto_msgTypes[4]
+	mi := &file_weft_v1_directory_proto_msgTypes[5]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -255,7 +347,7 @@ func (x *HostReport) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use HostReport.ProtoReflect.Descriptor instead.
 func (*HostReport) Descriptor() ([]byte, []int) {
-	return file_weft_v1_directory_proto_rawDescGZIP(), []int{4}
+	return file_weft_v1_directory_proto_rawDescGZIP(), []int{5}
 }
 
 func (x *HostReport) GetAddress() string {
@@ -332,13 +424,19 @@ type FollowResponse struct {
 	RemovedSecurityGroups []string         `protobuf:"bytes,19,rep,name=removed_security_groups,json=removedSecurityGroups,proto3" json:"removed_security_groups,omitempty"`
 	PublicPools           []*PublicPool    `protobuf:"bytes,20,rep,name=public_pools,json=publicPools,proto3" json:"public_pools,omitempty"`
 	RemovedPublicPools    []string         `protobuf:"bytes,21,rep,name=removed_public_pools,json=removedPublicPools,proto3" json:"removed_public_pools,omitempty"`
-	unknownFields         protoimpl.UnknownFields
-	sizeCache             protoimpl.SizeCache
+	// Sent when a network comes in part, from now on, and when its summary changes.
+	Summaries []*Summary `protobuf:"bytes,22,rep,name=summaries,proto3" json:"summaries,omitempty"`
+	// Networks that came in part, and now come whole. Empty them first.
+	WholeNetworks []string `protobuf:"bytes,23,rep,name=whole_networks,json=wholeNetworks,proto3" json:"whole_networks,omitempty"`
+	// In a snapshot: the ID of the calling host.
+	HostId        uint32 `protobuf:"varint,24,opt,name=host_id,json=hostId,proto3" json:"host_id,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
 }
 
 func (x *FollowResponse) Reset() {
 	*x = FollowResponse{}
-	mi := &file_weft_v1_directory_proto_msgTypes[5]
+	mi := &file_weft_v1_directory_proto_msgTypes[6]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -350,7 +448,7 @@ func (x *FollowResponse) String() string {
 func (*FollowResponse) ProtoMessage() {}
 
 func (x *FollowResponse) ProtoReflect() protoreflect.Message {
-	mi := &file_weft_v1_directory_proto_msgTypes[5]
+	mi := &file_weft_v1_directory_proto_msgTypes[6]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -363,7 +461,7 @@ func (x *FollowResponse) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use FollowResponse.ProtoReflect.Descriptor instead.
 func (*FollowResponse) Descriptor() ([]byte, []int) {
-	return file_weft_v1_directory_proto_rawDescGZIP(), []int{5}
+	return file_weft_v1_directory_proto_rawDescGZIP(), []int{6}
 }
 
 func (x *FollowResponse) GetSnapshot() bool {
@@ -513,6 +611,304 @@ func (x *FollowResponse) GetRemovedPublicPools() []string {
 	return nil
 }
 
+func (x *FollowResponse) GetSummaries() []*Summary {
+	if x != nil {
+		return x.Summaries
+	}
+	return nil
+}
+
+func (x *FollowResponse) GetWholeNetworks() []string {
+	if x != nil {
+		return x.WholeNetworks
+	}
+	return nil
+}
+
+func (x *FollowResponse) GetHostId() uint32 {
+	if x != nil {
+		return x.HostId
+	}
+	return 0
+}
+
+// A Summary is what a host must know of all a network's ports.
+type Summary struct {
+	state   protoimpl.MessageState `protogen:"open.v1"`
+	Network string                 `protobuf:"bytes,1,opt,name=network,proto3" json:"network,omitempty"`
+	// The hosts that run a port. Bit i%8 of byte i/8, counted from the lowest, stands for ID i.
+	Hosts []byte `protobuf:"bytes,2,opt,name=hosts,proto3" json:"hosts,omitempty"`
+	// Likewise, those with a port that has joined a multicast group.
+	Listening []byte `protobuf:"bytes,3,opt,name=listening,proto3" json:"listening,omitempty"`
+	// Some port's own source check is not "enforce".
+	Unchecked bool `protobuf:"varint,4,opt,name=unchecked,proto3" json:"unchecked,omitempty"`
+	// Some port has allowed addresses.
+	Shares        bool `protobuf:"varint,5,opt,name=shares,proto3" json:"shares,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *Summary) Reset() {
+	*x = Summary{}
+	mi := &file_weft_v1_directory_proto_msgTypes[7]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *Summary) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*Summary) ProtoMessage() {}
+
+func (x *Summary) ProtoReflect() protoreflect.Message {
+	mi := &file_weft_v1_directory_proto_msgTypes[7]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use Summary.ProtoReflect.Descriptor instead.
+func (*Summary) Descriptor() ([]byte, []int) {
+	return file_weft_v1_directory_proto_rawDescGZIP(), []int{7}
+}
+
+func (x *Summary) GetNetwork() string {
+	if x != nil {
+		return x.Network
+	}
+	return ""
+}
+
+func (x *Summary) GetHosts() []byte {
+	if x != nil {
+		return x.Hosts
+	}
+	return nil
+}
+
+func (x *Summary) GetListening() []byte {
+	if x != nil {
+		return x.Listening
+	}
+	return nil
+}
+
+func (x *Summary) GetUnchecked() bool {
+	if x != nil {
+		return x.Unchecked
+	}
+	return false
+}
+
+func (x *Summary) GetShares() bool {
+	if x != nil {
+		return x.Shares
+	}
+	return false
+}
+
+// A Query asks for a port by one of: its name, its MAC, an address, or its number on a host.
+type Query struct {
+	state protoimpl.MessageState `protogen:"open.v1"`
+	// Needed with mac and ip.
+	Network string `protobuf:"bytes,1,opt,name=network,proto3" json:"network,omitempty"`
+	Port    string `protobuf:"bytes,2,opt,name=port,proto3" json:"port,omitempty"`
+	// 6 bytes.
+	Mac []byte `protobuf:"bytes,3,opt,name=mac,proto3" json:"mac,omitempty"`
+	// 4 or 16 bytes: one of the port's own, the link-local address of its MAC, or
+	// an allowed one, which finds up to 16 ports.
+	Ip            []byte `protobuf:"bytes,4,opt,name=ip,proto3" json:"ip,omitempty"`
+	HostId        uint32 `protobuf:"varint,5,opt,name=host_id,json=hostId,proto3" json:"host_id,omitempty"`
+	Number        uint32 `protobuf:"varint,6,opt,name=number,proto3" json:"number,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *Query) Reset() {
+	*x = Query{}
+	mi := &file_weft_v1_directory_proto_msgTypes[8]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *Query) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*Query) ProtoMessage() {}
+
+func (x *Query) ProtoReflect() protoreflect.Message {
+	mi := &file_weft_v1_directory_proto_msgTypes[8]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use Query.ProtoReflect.Descriptor instead.
+func (*Query) Descriptor() ([]byte, []int) {
+	return file_weft_v1_directory_proto_rawDescGZIP(), []int{8}
+}
+
+func (x *Query) GetNetwork() string {
+	if x != nil {
+		return x.Network
+	}
+	return ""
+}
+
+func (x *Query) GetPort() string {
+	if x != nil {
+		return x.Port
+	}
+	return ""
+}
+
+func (x *Query) GetMac() []byte {
+	if x != nil {
+		return x.Mac
+	}
+	return nil
+}
+
+func (x *Query) GetIp() []byte {
+	if x != nil {
+		return x.Ip
+	}
+	return nil
+}
+
+func (x *Query) GetHostId() uint32 {
+	if x != nil {
+		return x.HostId
+	}
+	return 0
+}
+
+func (x *Query) GetNumber() uint32 {
+	if x != nil {
+		return x.Number
+	}
+	return 0
+}
+
+type LookupRequest struct {
+	state protoimpl.MessageState `protogen:"open.v1"`
+	// At most 1,000.
+	Queries []*Query `protobuf:"bytes,1,rep,name=queries,proto3" json:"queries,omitempty"`
+	// A query by number finds only ports of these networks, at most 4,096.
+	Networks      []string `protobuf:"bytes,2,rep,name=networks,proto3" json:"networks,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *LookupRequest) Reset() {
+	*x = LookupRequest{}
+	mi := &file_weft_v1_directory_proto_msgTypes[9]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *LookupRequest) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*LookupRequest) ProtoMessage() {}
+
+func (x *LookupRequest) ProtoReflect() protoreflect.Message {
+	mi := &file_weft_v1_directory_proto_msgTypes[9]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use LookupRequest.ProtoReflect.Descriptor instead.
+func (*LookupRequest) Descriptor() ([]byte, []int) {
+	return file_weft_v1_directory_proto_rawDescGZIP(), []int{9}
+}
+
+func (x *LookupRequest) GetQueries() []*Query {
+	if x != nil {
+		return x.Queries
+	}
+	return nil
+}
+
+func (x *LookupRequest) GetNetworks() []string {
+	if x != nil {
+		return x.Networks
+	}
+	return nil
+}
+
+type LookupResponse struct {
+	state protoimpl.MessageState `protogen:"open.v1"`
+	// The revision at which ports has all that the queries match.
+	Revision      int64   `protobuf:"varint,1,opt,name=revision,proto3" json:"revision,omitempty"`
+	Ports         []*Port `protobuf:"bytes,2,rep,name=ports,proto3" json:"ports,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *LookupResponse) Reset() {
+	*x = LookupResponse{}
+	mi := &file_weft_v1_directory_proto_msgTypes[10]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *LookupResponse) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*LookupResponse) ProtoMessage() {}
+
+func (x *LookupResponse) ProtoReflect() protoreflect.Message {
+	mi := &file_weft_v1_directory_proto_msgTypes[10]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use LookupResponse.ProtoReflect.Descriptor instead.
+func (*LookupResponse) Descriptor() ([]byte, []int) {
+	return file_weft_v1_directory_proto_rawDescGZIP(), []int{10}
+}
+
+func (x *LookupResponse) GetRevision() int64 {
+	if x != nil {
+		return x.Revision
+	}
+	return 0
+}
+
+func (x *LookupResponse) GetPorts() []*Port {
+	if x != nil {
+		return x.Ports
+	}
+	return nil
+}
+
 type BindRequest struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
 	Port  string                 `protobuf:"bytes,1,opt,name=port,proto3" json:"port,omitempty"`
@@ -529,7 +925,7 @@ type BindRequest struct {
 
 func (x *BindRequest) Reset() {
 	*x = BindRequest{}
-	mi := &file_weft_v1_directory_proto_msgTypes[6]
+	mi := &file_weft_v1_directory_proto_msgTypes[11]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -541,7 +937,7 @@ func (x *BindRequest) String() string {
 func (*BindRequest) ProtoMessage() {}
 
 func (x *BindRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_weft_v1_directory_proto_msgTypes[6]
+	mi := &file_weft_v1_directory_proto_msgTypes[11]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -554,7 +950,7 @@ func (x *BindRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use BindRequest.ProtoReflect.Descriptor instead.
 func (*BindRequest) Descriptor() ([]byte, []int) {
-	return file_weft_v1_directory_proto_rawDescGZIP(), []int{6}
+	return file_weft_v1_directory_proto_rawDescGZIP(), []int{11}
 }
 
 func (x *BindRequest) GetPort() string {
@@ -594,7 +990,7 @@ type BindResponse struct {
 
 func (x *BindResponse) Reset() {
 	*x = BindResponse{}
-	mi := &file_weft_v1_directory_proto_msgTypes[7]
+	mi := &file_weft_v1_directory_proto_msgTypes[12]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -606,7 +1002,7 @@ func (x *BindResponse) String() string {
 func (*BindResponse) ProtoMessage() {}
 
 func (x *BindResponse) ProtoReflect() protoreflect.Message {
-	mi := &file_weft_v1_directory_proto_msgTypes[7]
+	mi := &file_weft_v1_directory_proto_msgTypes[12]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -619,7 +1015,7 @@ func (x *BindResponse) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use BindResponse.ProtoReflect.Descriptor instead.
 func (*BindResponse) Descriptor() ([]byte, []int) {
-	return file_weft_v1_directory_proto_rawDescGZIP(), []int{7}
+	return file_weft_v1_directory_proto_rawDescGZIP(), []int{12}
 }
 
 func (x *BindResponse) GetPort() *Port {
@@ -639,7 +1035,7 @@ type UnbindRequest struct {
 
 func (x *UnbindRequest) Reset() {
 	*x = UnbindRequest{}
-	mi := &file_weft_v1_directory_proto_msgTypes[8]
+	mi := &file_weft_v1_directory_proto_msgTypes[13]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -651,7 +1047,7 @@ func (x *UnbindRequest) String() string {
 func (*UnbindRequest) ProtoMessage() {}
 
 func (x *UnbindRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_weft_v1_directory_proto_msgTypes[8]
+	mi := &file_weft_v1_directory_proto_msgTypes[13]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -664,7 +1060,7 @@ func (x *UnbindRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use UnbindRequest.ProtoReflect.Descriptor instead.
 func (*UnbindRequest) Descriptor() ([]byte, []int) {
-	return file_weft_v1_directory_proto_rawDescGZIP(), []int{8}
+	return file_weft_v1_directory_proto_rawDescGZIP(), []int{13}
 }
 
 func (x *UnbindRequest) GetPort() string {
@@ -689,7 +1085,7 @@ type UnbindResponse struct {
 
 func (x *UnbindResponse) Reset() {
 	*x = UnbindResponse{}
-	mi := &file_weft_v1_directory_proto_msgTypes[9]
+	mi := &file_weft_v1_directory_proto_msgTypes[14]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -701,7 +1097,7 @@ func (x *UnbindResponse) String() string {
 func (*UnbindResponse) ProtoMessage() {}
 
 func (x *UnbindResponse) ProtoReflect() protoreflect.Message {
-	mi := &file_weft_v1_directory_proto_msgTypes[9]
+	mi := &file_weft_v1_directory_proto_msgTypes[14]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -714,7 +1110,7 @@ func (x *UnbindResponse) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use UnbindResponse.ProtoReflect.Descriptor instead.
 func (*UnbindResponse) Descriptor() ([]byte, []int) {
-	return file_weft_v1_directory_proto_rawDescGZIP(), []int{9}
+	return file_weft_v1_directory_proto_rawDescGZIP(), []int{14}
 }
 
 type ClaimRequest struct {
@@ -727,7 +1123,7 @@ type ClaimRequest struct {
 
 func (x *ClaimRequest) Reset() {
 	*x = ClaimRequest{}
-	mi := &file_weft_v1_directory_proto_msgTypes[10]
+	mi := &file_weft_v1_directory_proto_msgTypes[15]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -739,7 +1135,7 @@ func (x *ClaimRequest) String() string {
 func (*ClaimRequest) ProtoMessage() {}
 
 func (x *ClaimRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_weft_v1_directory_proto_msgTypes[10]
+	mi := &file_weft_v1_directory_proto_msgTypes[15]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -752,7 +1148,7 @@ func (x *ClaimRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use ClaimRequest.ProtoReflect.Descriptor instead.
 func (*ClaimRequest) Descriptor() ([]byte, []int) {
-	return file_weft_v1_directory_proto_rawDescGZIP(), []int{10}
+	return file_weft_v1_directory_proto_rawDescGZIP(), []int{15}
 }
 
 func (x *ClaimRequest) GetPort() string {
@@ -779,7 +1175,7 @@ type ClaimResponse struct {
 
 func (x *ClaimResponse) Reset() {
 	*x = ClaimResponse{}
-	mi := &file_weft_v1_directory_proto_msgTypes[11]
+	mi := &file_weft_v1_directory_proto_msgTypes[16]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -791,7 +1187,7 @@ func (x *ClaimResponse) String() string {
 func (*ClaimResponse) ProtoMessage() {}
 
 func (x *ClaimResponse) ProtoReflect() protoreflect.Message {
-	mi := &file_weft_v1_directory_proto_msgTypes[11]
+	mi := &file_weft_v1_directory_proto_msgTypes[16]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -804,7 +1200,7 @@ func (x *ClaimResponse) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use ClaimResponse.ProtoReflect.Descriptor instead.
 func (*ClaimResponse) Descriptor() ([]byte, []int) {
-	return file_weft_v1_directory_proto_rawDescGZIP(), []int{11}
+	return file_weft_v1_directory_proto_rawDescGZIP(), []int{16}
 }
 
 func (x *ClaimResponse) GetBinding() *Binding {
@@ -826,7 +1222,7 @@ type EnsurePortRequest struct {
 
 func (x *EnsurePortRequest) Reset() {
 	*x = EnsurePortRequest{}
-	mi := &file_weft_v1_directory_proto_msgTypes[12]
+	mi := &file_weft_v1_directory_proto_msgTypes[17]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -838,7 +1234,7 @@ func (x *EnsurePortRequest) String() string {
 func (*EnsurePortRequest) ProtoMessage() {}
 
 func (x *EnsurePortRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_weft_v1_directory_proto_msgTypes[12]
+	mi := &file_weft_v1_directory_proto_msgTypes[17]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -851,7 +1247,7 @@ func (x *EnsurePortRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use EnsurePortRequest.ProtoReflect.Descriptor instead.
 func (*EnsurePortRequest) Descriptor() ([]byte, []int) {
-	return file_weft_v1_directory_proto_rawDescGZIP(), []int{12}
+	return file_weft_v1_directory_proto_rawDescGZIP(), []int{17}
 }
 
 func (x *EnsurePortRequest) GetNetwork() string {
@@ -884,7 +1280,7 @@ type EnsurePortResponse struct {
 
 func (x *EnsurePortResponse) Reset() {
 	*x = EnsurePortResponse{}
-	mi := &file_weft_v1_directory_proto_msgTypes[13]
+	mi := &file_weft_v1_directory_proto_msgTypes[18]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -896,7 +1292,7 @@ func (x *EnsurePortResponse) String() string {
 func (*EnsurePortResponse) ProtoMessage() {}
 
 func (x *EnsurePortResponse) ProtoReflect() protoreflect.Message {
-	mi := &file_weft_v1_directory_proto_msgTypes[13]
+	mi := &file_weft_v1_directory_proto_msgTypes[18]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -909,7 +1305,7 @@ func (x *EnsurePortResponse) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use EnsurePortResponse.ProtoReflect.Descriptor instead.
 func (*EnsurePortResponse) Descriptor() ([]byte, []int) {
-	return file_weft_v1_directory_proto_rawDescGZIP(), []int{13}
+	return file_weft_v1_directory_proto_rawDescGZIP(), []int{18}
 }
 
 func (x *EnsurePortResponse) GetPort() *Port {
@@ -930,7 +1326,7 @@ type ListenRequest struct {
 
 func (x *ListenRequest) Reset() {
 	*x = ListenRequest{}
-	mi := &file_weft_v1_directory_proto_msgTypes[14]
+	mi := &file_weft_v1_directory_proto_msgTypes[19]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -942,7 +1338,7 @@ func (x *ListenRequest) String() string {
 func (*ListenRequest) ProtoMessage() {}
 
 func (x *ListenRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_weft_v1_directory_proto_msgTypes[14]
+	mi := &file_weft_v1_directory_proto_msgTypes[19]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -955,7 +1351,7 @@ func (x *ListenRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use ListenRequest.ProtoReflect.Descriptor instead.
 func (*ListenRequest) Descriptor() ([]byte, []int) {
-	return file_weft_v1_directory_proto_rawDescGZIP(), []int{14}
+	return file_weft_v1_directory_proto_rawDescGZIP(), []int{19}
 }
 
 func (x *ListenRequest) GetPort() string {
@@ -980,7 +1376,7 @@ type ListenResponse struct {
 
 func (x *ListenResponse) Reset() {
 	*x = ListenResponse{}
-	mi := &file_weft_v1_directory_proto_msgTypes[15]
+	mi := &file_weft_v1_directory_proto_msgTypes[20]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -992,7 +1388,7 @@ func (x *ListenResponse) String() string {
 func (*ListenResponse) ProtoMessage() {}
 
 func (x *ListenResponse) ProtoReflect() protoreflect.Message {
-	mi := &file_weft_v1_directory_proto_msgTypes[15]
+	mi := &file_weft_v1_directory_proto_msgTypes[20]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1005,7 +1401,7 @@ func (x *ListenResponse) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use ListenResponse.ProtoReflect.Descriptor instead.
 func (*ListenResponse) Descriptor() ([]byte, []int) {
-	return file_weft_v1_directory_proto_rawDescGZIP(), []int{15}
+	return file_weft_v1_directory_proto_rawDescGZIP(), []int{20}
 }
 
 type ResolveRequest struct {
@@ -1023,7 +1419,7 @@ type ResolveRequest struct {
 
 func (x *ResolveRequest) Reset() {
 	*x = ResolveRequest{}
-	mi := &file_weft_v1_directory_proto_msgTypes[16]
+	mi := &file_weft_v1_directory_proto_msgTypes[21]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1035,7 +1431,7 @@ func (x *ResolveRequest) String() string {
 func (*ResolveRequest) ProtoMessage() {}
 
 func (x *ResolveRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_weft_v1_directory_proto_msgTypes[16]
+	mi := &file_weft_v1_directory_proto_msgTypes[21]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1048,7 +1444,7 @@ func (x *ResolveRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use ResolveRequest.ProtoReflect.Descriptor instead.
 func (*ResolveRequest) Descriptor() ([]byte, []int) {
-	return file_weft_v1_directory_proto_rawDescGZIP(), []int{16}
+	return file_weft_v1_directory_proto_rawDescGZIP(), []int{21}
 }
 
 func (x *ResolveRequest) GetNetwork() string {
@@ -1111,7 +1507,7 @@ type ResolveResponse struct {
 
 func (x *ResolveResponse) Reset() {
 	*x = ResolveResponse{}
-	mi := &file_weft_v1_directory_proto_msgTypes[17]
+	mi := &file_weft_v1_directory_proto_msgTypes[22]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1123,7 +1519,7 @@ func (x *ResolveResponse) String() string {
 func (*ResolveResponse) ProtoMessage() {}
 
 func (x *ResolveResponse) ProtoReflect() protoreflect.Message {
-	mi := &file_weft_v1_directory_proto_msgTypes[17]
+	mi := &file_weft_v1_directory_proto_msgTypes[22]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1136,7 +1532,7 @@ func (x *ResolveResponse) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use ResolveResponse.ProtoReflect.Descriptor instead.
 func (*ResolveResponse) Descriptor() ([]byte, []int) {
-	return file_weft_v1_directory_proto_rawDescGZIP(), []int{17}
+	return file_weft_v1_directory_proto_rawDescGZIP(), []int{22}
 }
 
 func (x *ResolveResponse) GetPorts() []*Port {
@@ -1152,14 +1548,21 @@ const file_weft_v1_directory_proto_rawDesc = "" +
 	"\n" +
 	"\x17weft/v1/directory.proto\x12\aweft.v1\x1a\x15weft/v1/objects.proto\"\x14\n" +
 	"\x12CheckMemberRequest\"\x15\n" +
-	"\x13CheckMemberResponse\"\x9f\x01\n" +
+	"\x13CheckMemberResponse\"\x8e\x02\n" +
 	"\rFollowRequest\x12+\n" +
 	"\x06report\x18\x01 \x01(\v2\x13.weft.v1.HostReportR\x06report\x12\x1e\n" +
 	"\n" +
 	"programmed\x18\x02 \x01(\x03R\n" +
 	"programmed\x12\x12\n" +
 	"\x04sync\x18\x03 \x01(\x04R\x04sync\x12-\n" +
-	"\binterest\x18\x04 \x01(\v2\x11.weft.v1.InterestR\binterest\"&\n" +
+	"\binterest\x18\x04 \x01(\v2\x11.weft.v1.InterestR\binterest\x12\x18\n" +
+	"\apartial\x18\x05 \x01(\bR\apartial\x12\x1a\n" +
+	"\breleases\x18\x06 \x03(\tR\breleases\x12#\n" +
+	"\x05holds\x18\a \x03(\v2\r.weft.v1.HoldR\x05holds\x12\x12\n" +
+	"\x04more\x18\b \x01(\bR\x04more\"8\n" +
+	"\x04Hold\x12\x14\n" +
+	"\x05ports\x18\x01 \x03(\tR\x05ports\x12\x1a\n" +
+	"\brevision\x18\x02 \x01(\x03R\brevision\"&\n" +
 	"\bInterest\x12\x1a\n" +
 	"\bnetworks\x18\x01 \x03(\tR\bnetworks\"\xc7\x01\n" +
 	"\n" +
@@ -1171,7 +1574,7 @@ const file_weft_v1_directory_proto_rawDesc = "" +
 	"\n" +
 	"neighbours\x18\x05 \x03(\v2\x12.weft.v1.NeighbourR\n" +
 	"neighbours\x12\x18\n" +
-	"\aguarded\x18\x06 \x03(\tR\aguarded\"\xe6\x06\n" +
+	"\aguarded\x18\x06 \x03(\tR\aguarded\"\xd6\a\n" +
 	"\x0eFollowResponse\x12\x1a\n" +
 	"\bsnapshot\x18\x01 \x01(\bR\bsnapshot\x12\x12\n" +
 	"\x04more\x18\x02 \x01(\bR\x04more\x12\x1a\n" +
@@ -1194,7 +1597,29 @@ const file_weft_v1_directory_proto_rawDesc = "" +
 	"\x0fsecurity_groups\x18\x12 \x03(\v2\x16.weft.v1.SecurityGroupR\x0esecurityGroups\x126\n" +
 	"\x17removed_security_groups\x18\x13 \x03(\tR\x15removedSecurityGroups\x126\n" +
 	"\fpublic_pools\x18\x14 \x03(\v2\x13.weft.v1.PublicPoolR\vpublicPools\x120\n" +
-	"\x14removed_public_pools\x18\x15 \x03(\tR\x12removedPublicPools\"v\n" +
+	"\x14removed_public_pools\x18\x15 \x03(\tR\x12removedPublicPools\x12.\n" +
+	"\tsummaries\x18\x16 \x03(\v2\x10.weft.v1.SummaryR\tsummaries\x12%\n" +
+	"\x0ewhole_networks\x18\x17 \x03(\tR\rwholeNetworks\x12\x17\n" +
+	"\ahost_id\x18\x18 \x01(\rR\x06hostId\"\x8d\x01\n" +
+	"\aSummary\x12\x18\n" +
+	"\anetwork\x18\x01 \x01(\tR\anetwork\x12\x14\n" +
+	"\x05hosts\x18\x02 \x01(\fR\x05hosts\x12\x1c\n" +
+	"\tlistening\x18\x03 \x01(\fR\tlistening\x12\x1c\n" +
+	"\tunchecked\x18\x04 \x01(\bR\tunchecked\x12\x16\n" +
+	"\x06shares\x18\x05 \x01(\bR\x06shares\"\x88\x01\n" +
+	"\x05Query\x12\x18\n" +
+	"\anetwork\x18\x01 \x01(\tR\anetwork\x12\x12\n" +
+	"\x04port\x18\x02 \x01(\tR\x04port\x12\x10\n" +
+	"\x03mac\x18\x03 \x01(\fR\x03mac\x12\x0e\n" +
+	"\x02ip\x18\x04 \x01(\fR\x02ip\x12\x17\n" +
+	"\ahost_id\x18\x05 \x01(\rR\x06hostId\x12\x16\n" +
+	"\x06number\x18\x06 \x01(\rR\x06number\"U\n" +
+	"\rLookupRequest\x12(\n" +
+	"\aqueries\x18\x01 \x03(\v2\x0e.weft.v1.QueryR\aqueries\x12\x1a\n" +
+	"\bnetworks\x18\x02 \x03(\tR\bnetworks\"Q\n" +
+	"\x0eLookupResponse\x12\x1a\n" +
+	"\brevision\x18\x01 \x01(\x03R\brevision\x12#\n" +
+	"\x05ports\x18\x02 \x03(\v2\r.weft.v1.PortR\x05ports\"v\n" +
 	"\vBindRequest\x12\x12\n" +
 	"\x04port\x18\x01 \x01(\tR\x04port\x12\x12\n" +
 	"\x04move\x18\x02 \x01(\bR\x04move\x12\x1a\n" +
@@ -1229,10 +1654,11 @@ const file_weft_v1_directory_proto_rawDesc = "" +
 	"\aaddress\x18\x03 \x01(\tH\x00R\aaddressB\x05\n" +
 	"\x03key\"6\n" +
 	"\x0fResolveResponse\x12#\n" +
-	"\x05ports\x18\x01 \x03(\v2\r.weft.v1.PortR\x05ports2\x83\x04\n" +
+	"\x05ports\x18\x01 \x03(\v2\r.weft.v1.PortR\x05ports2\xc2\x04\n" +
 	"\x10DirectoryService\x12H\n" +
 	"\vCheckMember\x12\x1b.weft.v1.CheckMemberRequest\x1a\x1c.weft.v1.CheckMemberResponse\x12=\n" +
-	"\x06Follow\x12\x16.weft.v1.FollowRequest\x1a\x17.weft.v1.FollowResponse(\x010\x01\x123\n" +
+	"\x06Follow\x12\x16.weft.v1.FollowRequest\x1a\x17.weft.v1.FollowResponse(\x010\x01\x12=\n" +
+	"\x06Lookup\x12\x16.weft.v1.LookupRequest\x1a\x17.weft.v1.LookupResponse(\x010\x01\x123\n" +
 	"\x04Bind\x12\x14.weft.v1.BindRequest\x1a\x15.weft.v1.BindResponse\x126\n" +
 	"\x05Claim\x12\x15.weft.v1.ClaimRequest\x1a\x16.weft.v1.ClaimResponse\x129\n" +
 	"\x06Unbind\x12\x16.weft.v1.UnbindRequest\x1a\x17.weft.v1.UnbindResponse\x12E\n" +
@@ -1253,76 +1679,87 @@ func file_weft_v1_directory_proto_rawDescGZIP() []byte {
 	return file_weft_v1_directory_proto_rawDescData
 }
 
-var file_weft_v1_directory_proto_msgTypes = make([]protoimpl.MessageInfo, 18)
+var file_weft_v1_directory_proto_msgTypes = make([]protoimpl.MessageInfo, 23)
 var file_weft_v1_directory_proto_goTypes = []any{
 	(*CheckMemberRequest)(nil),  // 0: weft.v1.CheckMemberRequest
 	(*CheckMemberResponse)(nil), // 1: weft.v1.CheckMemberResponse
 	(*FollowRequest)(nil),       // 2: weft.v1.FollowRequest
-	(*Interest)(nil),            // 3: weft.v1.Interest
-	(*HostReport)(nil),          // 4: weft.v1.HostReport
-	(*FollowResponse)(nil),      // 5: weft.v1.FollowResponse
-	(*BindRequest)(nil),         // 6: weft.v1.BindRequest
-	(*BindResponse)(nil),        // 7: weft.v1.BindResponse
-	(*UnbindRequest)(nil),       // 8: weft.v1.UnbindRequest
-	(*UnbindResponse)(nil),      // 9: weft.v1.UnbindResponse
-	(*ClaimRequest)(nil),        // 10: weft.v1.ClaimRequest
-	(*ClaimResponse)(nil),       // 11: weft.v1.ClaimResponse
-	(*EnsurePortRequest)(nil),   // 12: weft.v1.EnsurePortRequest
-	(*EnsurePortResponse)(nil),  // 13: weft.v1.EnsurePortResponse
-	(*ListenRequest)(nil),       // 14: weft.v1.ListenRequest
-	(*ListenResponse)(nil),      // 15: weft.v1.ListenResponse
-	(*ResolveRequest)(nil),      // 16: weft.v1.ResolveRequest
-	(*ResolveResponse)(nil),     // 17: weft.v1.ResolveResponse
-	(*Neighbour)(nil),           // 18: weft.v1.Neighbour
-	(*Fabric)(nil),              // 19: weft.v1.Fabric
-	(*Host)(nil),                // 20: weft.v1.Host
-	(*Network)(nil),             // 21: weft.v1.Network
-	(*Port)(nil),                // 22: weft.v1.Port
-	(*Tenant)(nil),              // 23: weft.v1.Tenant
-	(*Router)(nil),              // 24: weft.v1.Router
-	(*SecurityGroup)(nil),       // 25: weft.v1.SecurityGroup
-	(*PublicPool)(nil),          // 26: weft.v1.PublicPool
-	(*Binding)(nil),             // 27: weft.v1.Binding
+	(*Hold)(nil),                // 3: weft.v1.Hold
+	(*Interest)(nil),            // 4: weft.v1.Interest
+	(*HostReport)(nil),          // 5: weft.v1.HostReport
+	(*FollowResponse)(nil),      // 6: weft.v1.FollowResponse
+	(*Summary)(nil),             // 7: weft.v1.Summary
+	(*Query)(nil),               // 8: weft.v1.Query
+	(*LookupRequest)(nil),       // 9: weft.v1.LookupRequest
+	(*LookupResponse)(nil),      // 10: weft.v1.LookupResponse
+	(*BindRequest)(nil),         // 11: weft.v1.BindRequest
+	(*BindResponse)(nil),        // 12: weft.v1.BindResponse
+	(*UnbindRequest)(nil),       // 13: weft.v1.UnbindRequest
+	(*UnbindResponse)(nil),      // 14: weft.v1.UnbindResponse
+	(*ClaimRequest)(nil),        // 15: weft.v1.ClaimRequest
+	(*ClaimResponse)(nil),       // 16: weft.v1.ClaimResponse
+	(*EnsurePortRequest)(nil),   // 17: weft.v1.EnsurePortRequest
+	(*EnsurePortResponse)(nil),  // 18: weft.v1.EnsurePortResponse
+	(*ListenRequest)(nil),       // 19: weft.v1.ListenRequest
+	(*ListenResponse)(nil),      // 20: weft.v1.ListenResponse
+	(*ResolveRequest)(nil),      // 21: weft.v1.ResolveRequest
+	(*ResolveResponse)(nil),     // 22: weft.v1.ResolveResponse
+	(*Neighbour)(nil),           // 23: weft.v1.Neighbour
+	(*Fabric)(nil),              // 24: weft.v1.Fabric
+	(*Host)(nil),                // 25: weft.v1.Host
+	(*Network)(nil),             // 26: weft.v1.Network
+	(*Port)(nil),                // 27: weft.v1.Port
+	(*Tenant)(nil),              // 28: weft.v1.Tenant
+	(*Router)(nil),              // 29: weft.v1.Router
+	(*SecurityGroup)(nil),       // 30: weft.v1.SecurityGroup
+	(*PublicPool)(nil),          // 31: weft.v1.PublicPool
+	(*Binding)(nil),             // 32: weft.v1.Binding
 }
 var file_weft_v1_directory_proto_depIdxs = []int32{
-	4,  // 0: weft.v1.FollowRequest.report:type_name -> weft.v1.HostReport
-	3,  // 1: weft.v1.FollowRequest.interest:type_name -> weft.v1.Interest
-	18, // 2: weft.v1.HostReport.neighbours:type_name -> weft.v1.Neighbour
-	19, // 3: weft.v1.FollowResponse.fabric:type_name -> weft.v1.Fabric
-	20, // 4: weft.v1.FollowResponse.hosts:type_name -> weft.v1.Host
-	21, // 5: weft.v1.FollowResponse.networks:type_name -> weft.v1.Network
-	22, // 6: weft.v1.FollowResponse.ports:type_name -> weft.v1.Port
-	21, // 7: weft.v1.FollowResponse.bridged:type_name -> weft.v1.Network
-	23, // 8: weft.v1.FollowResponse.tenants:type_name -> weft.v1.Tenant
-	24, // 9: weft.v1.FollowResponse.routers:type_name -> weft.v1.Router
-	25, // 10: weft.v1.FollowResponse.security_groups:type_name -> weft.v1.SecurityGroup
-	26, // 11: weft.v1.FollowResponse.public_pools:type_name -> weft.v1.PublicPool
-	22, // 12: weft.v1.BindResponse.port:type_name -> weft.v1.Port
-	27, // 13: weft.v1.ClaimRequest.binding:type_name -> weft.v1.Binding
-	27, // 14: weft.v1.ClaimResponse.binding:type_name -> weft.v1.Binding
-	22, // 15: weft.v1.EnsurePortResponse.port:type_name -> weft.v1.Port
-	22, // 16: weft.v1.ResolveResponse.ports:type_name -> weft.v1.Port
-	0,  // 17: weft.v1.DirectoryService.CheckMember:input_type -> weft.v1.CheckMemberRequest
-	2,  // 18: weft.v1.DirectoryService.Follow:input_type -> weft.v1.FollowRequest
-	6,  // 19: weft.v1.DirectoryService.Bind:input_type -> weft.v1.BindRequest
-	10, // 20: weft.v1.DirectoryService.Claim:input_type -> weft.v1.ClaimRequest
-	8,  // 21: weft.v1.DirectoryService.Unbind:input_type -> weft.v1.UnbindRequest
-	12, // 22: weft.v1.DirectoryService.EnsurePort:input_type -> weft.v1.EnsurePortRequest
-	14, // 23: weft.v1.DirectoryService.Listen:input_type -> weft.v1.ListenRequest
-	16, // 24: weft.v1.DirectoryService.Resolve:input_type -> weft.v1.ResolveRequest
-	1,  // 25: weft.v1.DirectoryService.CheckMember:output_type -> weft.v1.CheckMemberResponse
-	5,  // 26: weft.v1.DirectoryService.Follow:output_type -> weft.v1.FollowResponse
-	7,  // 27: weft.v1.DirectoryService.Bind:output_type -> weft.v1.BindResponse
-	11, // 28: weft.v1.DirectoryService.Claim:output_type -> weft.v1.ClaimResponse
-	9,  // 29: weft.v1.DirectoryService.Unbind:output_type -> weft.v1.UnbindResponse
-	13, // 30: weft.v1.DirectoryService.EnsurePort:output_type -> weft.v1.EnsurePortResponse
-	15, // 31: weft.v1.DirectoryService.Listen:output_type -> weft.v1.ListenResponse
-	17, // 32: weft.v1.DirectoryService.Resolve:output_type -> weft.v1.ResolveResponse
-	25, // [25:33] is the sub-list for method output_type
-	17, // [17:25] is the sub-list for method input_type
-	17, // [17:17] is the sub-list for extension type_name
-	17, // [17:17] is the sub-list for extension extendee
-	0,  // [0:17] is the sub-list for field type_name
+	5,  // 0: weft.v1.FollowRequest.report:type_name -> weft.v1.HostReport
+	4,  // 1: weft.v1.FollowRequest.interest:type_name -> weft.v1.Interest
+	3,  // 2: weft.v1.FollowRequest.holds:type_name -> weft.v1.Hold
+	23, // 3: weft.v1.HostReport.neighbours:type_name -> weft.v1.Neighbour
+	24, // 4: weft.v1.FollowResponse.fabric:type_name -> weft.v1.Fabric
+	25, // 5: weft.v1.FollowResponse.hosts:type_name -> weft.v1.Host
+	26, // 6: weft.v1.FollowResponse.networks:type_name -> weft.v1.Network
+	27, // 7: weft.v1.FollowResponse.ports:type_name -> weft.v1.Port
+	26, // 8: weft.v1.FollowResponse.bridged:type_name -> weft.v1.Network
+	28, // 9: weft.v1.FollowResponse.tenants:type_name -> weft.v1.Tenant
+	29, // 10: weft.v1.FollowResponse.routers:type_name -> weft.v1.Router
+	30, // 11: weft.v1.FollowResponse.security_groups:type_name -> weft.v1.SecurityGroup
+	31, // 12: weft.v1.FollowResponse.public_pools:type_name -> weft.v1.PublicPool
+	7,  // 13: weft.v1.FollowResponse.summaries:type_name -> weft.v1.Summary
+	8,  // 14: weft.v1.LookupRequest.queries:type_name -> weft.v1.Query
+	27, // 15: weft.v1.LookupResponse.ports:type_name -> weft.v1.Port
+	27, // 16: weft.v1.BindResponse.port:type_name -> weft.v1.Port
+	32, // 17: weft.v1.ClaimRequest.binding:type_name -> weft.v1.Binding
+	32, // 18: weft.v1.ClaimResponse.binding:type_name -> weft.v1.Binding
+	27, // 19: weft.v1.EnsurePortResponse.port:type_name -> weft.v1.Port
+	27, // 20: weft.v1.ResolveResponse.ports:type_name -> weft.v1.Port
+	0,  // 21: weft.v1.DirectoryService.CheckMember:input_type -> weft.v1.CheckMemberRequest
+	2,  // 22: weft.v1.DirectoryService.Follow:input_type -> weft.v1.FollowRequest
+	9,  // 23: weft.v1.DirectoryService.Lookup:input_type -> weft.v1.LookupRequest
+	11, // 24: weft.v1.DirectoryService.Bind:input_type -> weft.v1.BindRequest
+	15, // 25: weft.v1.DirectoryService.Claim:input_type -> weft.v1.ClaimRequest
+	13, // 26: weft.v1.DirectoryService.Unbind:input_type -> weft.v1.UnbindRequest
+	17, // 27: weft.v1.DirectoryService.EnsurePort:input_type -> weft.v1.EnsurePortRequest
+	19, // 28: weft.v1.DirectoryService.Listen:input_type -> weft.v1.ListenRequest
+	21, // 29: weft.v1.DirectoryService.Resolve:input_type -> weft.v1.ResolveRequest
+	1,  // 30: weft.v1.DirectoryService.CheckMember:output_type -> weft.v1.CheckMemberResponse
+	6,  // 31: weft.v1.DirectoryService.Follow:output_type -> weft.v1.FollowResponse
+	10, // 32: weft.v1.DirectoryService.Lookup:output_type -> weft.v1.LookupResponse
+	12, // 33: weft.v1.DirectoryService.Bind:output_type -> weft.v1.BindResponse
+	16, // 34: weft.v1.DirectoryService.Claim:output_type -> weft.v1.ClaimResponse
+	14, // 35: weft.v1.DirectoryService.Unbind:output_type -> weft.v1.UnbindResponse
+	18, // 36: weft.v1.DirectoryService.EnsurePort:output_type -> weft.v1.EnsurePortResponse
+	20, // 37: weft.v1.DirectoryService.Listen:output_type -> weft.v1.ListenResponse
+	22, // 38: weft.v1.DirectoryService.Resolve:output_type -> weft.v1.ResolveResponse
+	30, // [30:39] is the sub-list for method output_type
+	21, // [21:30] is the sub-list for method input_type
+	21, // [21:21] is the sub-list for extension type_name
+	21, // [21:21] is the sub-list for extension extendee
+	0,  // [0:21] is the sub-list for field type_name
 }
 
 func init() { file_weft_v1_directory_proto_init() }
@@ -1331,7 +1768,7 @@ func file_weft_v1_directory_proto_init() {
 		return
 	}
 	file_weft_v1_objects_proto_init()
-	file_weft_v1_directory_proto_msgTypes[16].OneofWrappers = []any{
+	file_weft_v1_directory_proto_msgTypes[21].OneofWrappers = []any{
 		(*ResolveRequest_Port)(nil),
 		(*ResolveRequest_Address)(nil),
 	}
@@ -1341,7 +1778,7 @@ func file_weft_v1_directory_proto_init() {
 			GoPackagePath: reflect.TypeOf(x{}).PkgPath(),
 			RawDescriptor: unsafe.Slice(unsafe.StringData(file_weft_v1_directory_proto_rawDesc), len(file_weft_v1_directory_proto_rawDesc)),
 			NumEnums:      0,
-			NumMessages:   18,
+			NumMessages:   23,
 			NumExtensions: 0,
 			NumServices:   1,
 		},

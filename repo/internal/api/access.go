@@ -66,6 +66,7 @@ var access = map[string]roles{
 	rpc.ConfigServiceDeletePublicPoolProcedure:    forAdmin,
 
 	rpc.DirectoryServiceFollowProcedure:     forHost,
+	rpc.DirectoryServiceLookupProcedure:     forHost,
 	rpc.DirectoryServiceBindProcedure:       forHost,
 	rpc.DirectoryServiceClaimProcedure:      forHost,
 	rpc.DirectoryServiceEnsurePortProcedure: forHost,

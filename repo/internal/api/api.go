@@ -103,7 +103,7 @@ func requestLimit(procedure string) int {
 		rpc.ConfigServiceCreateRouterProcedure, rpc.ConfigServiceSetRouterProcedure,
 		rpc.ConfigServiceCreateSecurityGroupProcedure, rpc.ConfigServiceSetSecurityGroupProcedure:
 		return maxConfigBytes
-	case rpc.DirectoryServiceFollowProcedure:
+	case rpc.DirectoryServiceFollowProcedure, rpc.DirectoryServiceLookupProcedure:
 		return maxFollowBytes
 	}
 	return maxRequestBytes

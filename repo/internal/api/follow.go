@@ -24,7 +24,6 @@ import (
 
 const (
 	maxVersionLen = 128
-	maxInterest   = 4096
 	// farewell is how long a stream that ends is given to say why.
 	farewell = time.Second
 )
@@ -51,12 +50,7 @@ func (f *session) run(ctx context.Context) error {
 	defer wg.Wait()
 	ctx, end := context.WithCancelCause(ctx)
 	defer end(nil)
-	wg.Go(func() {
-		// Only deadlines stop a Receive or a Send. They fail if the stream has gone anyway.
-		<-ctx.Done()
-		_ = f.deadlines.SetReadDeadline(time.Now().Add(-time.Second))
-		_ = f.deadlines.SetWriteDeadline(time.Now().Add(farewell))
-	})
+	wg.Go(func() { f.interrupt(ctx) })
 
 	first, err := f.receive(ctx)
 	if err != nil {
@@ -70,7 +64,7 @@ func (f *session) run(ctx context.Context) error {
 	}
 	f.view = f.Directory.Follow(f.host(), f.caller.Key, func(why directory.Dismissal) { end(f.dismissal(why)) })
 	defer f.view.Close()
-	if err := f.acknowledge(ctx, first); err != nil {
+	if err := f.begin(ctx, first); err != nil {
 		return err
 	}
 
@@ -79,6 +73,30 @@ func (f *session) run(ctx context.Context) error {
 	end(f.send(ctx))
 	f.Log.Info("a host's stream ended", "host", f.host(), "cause", context.Cause(ctx))
 	return context.Cause(ctx)
+}
+
+// interrupt ends a stream's Receive and Send when ctx ends, which only deadlines
+// do. They fail if the stream has gone anyway.
+func (c call) interrupt(ctx context.Context) {
+	<-ctx.Done()
+	_ = c.deadlines.SetReadDeadline(time.Now().Add(-time.Second))
+	_ = c.deadlines.SetWriteDeadline(time.Now().Add(farewell))
+}
+
+// begin takes in the requests that the first snapshot depends on.
+func (f *session) begin(ctx context.Context, req *rpc.FollowRequest) error {
+	if req.GetPartial() {
+		f.view.AllowPartial()
+	}
+	for {
+		err := f.acknowledge(ctx, req)
+		if err != nil || !req.GetMore() {
+			return err
+		}
+		if req, err = f.receive(ctx); err != nil {
+			return err
+		}
+	}
 }
 
 func (f *session) dismissal(why directory.Dismissal) error {
@@ -133,10 +151,16 @@ func (f *session) receive(ctx context.Context) (*rpc.FollowRequest, error) {
 
 // acknowledge takes in all of a request but its report.
 func (f *session) acknowledge(ctx context.Context, req *rpc.FollowRequest) error {
+	f.view.Release(req.GetReleases())
+	for _, hold := range req.GetHolds() {
+		if err := f.view.Hold(hold.GetPorts(), hold.GetRevision()); err != nil {
+			return connect.NewError(connect.CodeResourceExhausted, err)
+		}
+	}
 	f.view.Programmed(req.GetProgrammed())
 	if interest := req.GetInterest(); interest != nil {
-		if n := len(interest.GetNetworks()); n > maxInterest {
-			return fail(connect.CodeResourceExhausted, "host %s asks for %d networks, but may follow at most %d", f.host(), n, maxInterest)
+		if n := len(interest.GetNetworks()); n > directory.MaxInterest {
+			return fail(connect.CodeResourceExhausted, "host %s asks for %d networks, but may follow at most %d", f.host(), n, directory.MaxInterest)
 		}
 		f.view.Want(collect(slices.Values(interest.GetNetworks()), func(name string) model.NetworkName { return model.NetworkName(name) }))
 	}

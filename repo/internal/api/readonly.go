@@ -21,7 +21,7 @@ const maxVersionLength = 100
 // onReadOnly reports whether a read-only server has all that a method needs.
 func onReadOnly(procedure string) bool {
 	switch procedure {
-	case rpc.DirectoryServiceResolveProcedure, rpc.DirectoryServiceCheckMemberProcedure, rpc.ServerServiceGetServerHealthProcedure:
+	case rpc.DirectoryServiceLookupProcedure, rpc.DirectoryServiceResolveProcedure, rpc.DirectoryServiceCheckMemberProcedure, rpc.ServerServiceGetServerHealthProcedure:
 		return true
 	case rpc.ServerServiceListServersProcedure:
 		return false

@@ -12,18 +12,27 @@ const partSize = 1000
 // A change takes a host's view to a state. It shares nothing that can change,
 // so it is written out without a lock.
 type change struct {
-	state         *state.State
-	sync          uint64
-	snapshot      bool
-	stale         set[state.Key]
-	before, after scope
+	state    *state.State
+	host     model.HostName
+	sync     uint64
+	snapshot bool
+	stale    set[state.Key] // of what is in the view before and after
+
+	networks turnover[model.NetworkName]
+	routers  turnover[model.RouterName]
+	tenants  turnover[model.TenantName]
+	// whole has the networks that come with all their ports. The others that
+	// enter come with the host's own ports, and with those in held.
+	whole     set[model.NetworkName]
+	held      []model.PortName
+	summaries []*rpc.Summary
 }
 
-func (c change) responses(yield func(*rpc.FollowResponse) bool) {
+func (c *change) responses(yield func(*rpc.FollowResponse) bool) {
 	w := &partWriter{yield: yield, part: &rpc.FollowResponse{Snapshot: c.snapshot}}
 	if c.snapshot {
-		c.before = scope{}
-		w.part.Fabric = rpc.FromFabric(c.state.Fabric)
+		self, _ := c.state.Host(c.host)
+		w.part.HostId, w.part.Fabric = uint32(self.ID), rpc.FromFabric(c.state.Fabric)
 		for h := range c.state.Hosts("") {
 			w.host(h)
 		}
@@ -35,7 +44,7 @@ func (c change) responses(yield func(*rpc.FollowResponse) bool) {
 		}
 	}
 	c.writeRemovals(w)
-	for name := range c.after.tenants.minus(c.before.tenants) {
+	for name := range c.tenants.entered {
 		t, _ := c.state.Tenant(name)
 		w.tenant(t)
 		for g := range c.state.Groups(string(name)) {
@@ -44,42 +53,70 @@ func (c change) responses(yield func(*rpc.FollowResponse) bool) {
 			}
 		}
 	}
-	for name := range c.after.routers.minus(c.before.routers) {
+	for name := range c.routers.entered {
 		r, _ := c.state.Router(name)
 		w.router(r)
 	}
-	for name := range c.after.networks.minus(c.before.networks) {
+	for name := range c.networks.entered {
 		n, _ := c.state.Network(name)
 		w.network(n)
+	}
+	for name := range c.whole {
 		for p := range c.state.Ports(string(name)) {
 			if w.port(p); w.stopped {
 				return
 			}
 		}
 	}
+	c.writePartial(w)
 	c.writeUpdates(w)
 	w.part.Revision, w.part.Sync = c.state.Revision, c.sync
 	w.flush()
 }
 
-// stays reports whether a network is in the view before and after. Any other
-// comes or goes whole.
-func (c change) stays(n model.NetworkName) bool { return c.before.networks[n] && c.after.networks[n] }
-
-func (c change) tenantStays(t model.TenantName) bool {
-	return c.before.tenants[t] && c.after.tenants[t]
+func (c *change) writePartial(w *partWriter) {
+	entering := false
+	for _, summary := range c.summaries {
+		part := w.next()
+		part.Summaries = append(part.Summaries, summary)
+		entering = entering || c.networks.entered[model.NetworkName(summary.GetNetwork())]
+	}
+	if !entering {
+		return
+	}
+	for name := range c.state.BoundTo(c.host) {
+		if n := name.Network(); c.networks.entered[n] && !c.whole[n] {
+			if p, ok := c.state.Port(name); ok {
+				w.port(p)
+			}
+		}
+	}
+	for _, name := range c.held {
+		if p, ok := c.state.Port(name); !ok {
+			part := w.next()
+			part.RemovedPorts = append(part.RemovedPorts, string(name))
+		} else if p.Binding.Host != c.host {
+			w.port(p)
+		}
+	}
 }
 
-func (c change) writeRemovals(w *partWriter) {
-	for name := range c.before.networks.minus(c.after.networks) {
+func (c *change) writeRemovals(w *partWriter) {
+	for name := range c.whole {
+		if !c.networks.entered[name] {
+			part := w.next()
+			part.WholeNetworks = append(part.WholeNetworks, string(name))
+		}
+	}
+	for name := range c.networks.left {
 		part := w.next()
 		part.RemovedNetworks = append(part.RemovedNetworks, string(name))
 	}
-	for name := range c.before.routers.minus(c.after.routers) {
+	for name := range c.routers.left {
 		part := w.next()
 		part.RemovedRouters = append(part.RemovedRouters, string(name))
 	}
-	for name := range c.before.tenants.minus(c.after.tenants) {
+	for name := range c.tenants.left {
 		part := w.next()
 		part.RemovedTenants = append(part.RemovedTenants, string(name))
 	}
@@ -91,8 +128,7 @@ func (c change) writeRemovals(w *partWriter) {
 				part.RemovedPublicPools = append(part.RemovedPublicPools, key.Name)
 			}
 		case state.KindGroup:
-			name := model.GroupName(key.Name)
-			if _, ok := c.state.Group(name); !ok && c.tenantStays(name.Tenant()) {
+			if _, ok := c.state.Group(model.GroupName(key.Name)); !ok {
 				part := w.next()
 				part.RemovedSecurityGroups = append(part.RemovedSecurityGroups, key.Name)
 			}
@@ -107,8 +143,7 @@ func (c change) writeRemovals(w *partWriter) {
 				part.RemovedBridged = append(part.RemovedBridged, key.Name)
 			}
 		case state.KindPort:
-			name := model.PortName(key.Name)
-			if _, ok := c.state.Port(name); !ok && c.stays(name.Network()) {
+			if _, ok := c.state.Port(model.PortName(key.Name)); !ok {
 				part := w.next()
 				part.RemovedPorts = append(part.RemovedPorts, key.Name)
 			}
@@ -116,7 +151,7 @@ func (c change) writeRemovals(w *partWriter) {
 	}
 }
 
-func (c change) writeUpdates(w *partWriter) {
+func (c *change) writeUpdates(w *partWriter) {
 	for key := range c.stale {
 		switch key.Kind {
 		case state.KindFabric:
@@ -134,23 +169,23 @@ func (c change) writeUpdates(w *partWriter) {
 				w.pool(p)
 			}
 		case state.KindTenant:
-			if t, ok := c.state.Tenant(model.TenantName(key.Name)); ok && c.tenantStays(t.Name) {
+			if t, ok := c.state.Tenant(model.TenantName(key.Name)); ok {
 				w.tenant(t)
 			}
 		case state.KindGroup:
-			if g, ok := c.state.Group(model.GroupName(key.Name)); ok && c.tenantStays(g.Name.Tenant()) {
+			if g, ok := c.state.Group(model.GroupName(key.Name)); ok {
 				w.group(g)
 			}
 		case state.KindRouter:
-			if r, ok := c.state.Router(model.RouterName(key.Name)); ok && c.before.routers[r.Name] && c.after.routers[r.Name] {
+			if r, ok := c.state.Router(model.RouterName(key.Name)); ok {
 				w.router(r)
 			}
 		case state.KindNetwork:
-			if n, ok := c.state.Network(model.NetworkName(key.Name)); ok && c.stays(n.Name) {
+			if n, ok := c.state.Network(model.NetworkName(key.Name)); ok {
 				w.network(n)
 			}
 		case state.KindPort:
-			if p, ok := c.state.Port(model.PortName(key.Name)); ok && c.stays(p.Name.Network()) {
+			if p, ok := c.state.Port(model.PortName(key.Name)); ok {
 				w.port(p)
 			}
 		}

@@ -19,33 +19,54 @@ import (
 
 // A Directory knows the hosts that follow this server.
 type Directory struct {
+	// WholeNetworkPorts is the size up to which a host gets all of a network's
+	// ports. It may be changed before the directory is used.
+	WholeNetworkPorts int
+	minBudget         int
+
 	mu        sync.Mutex
-	state     *state.State
+	state     *state.State // only Observe writes it
+	census    censuses
+	history   history
 	followers map[model.HostName]*Follower
-	audience  audience[model.NetworkName]
+	audiences [inPart + 1]audience[model.NetworkName] // by extent
 	tenants   audience[model.TenantName]
+	holders   map[model.PortName][]*Follower
 	confirmed map[model.HostName]int64 // outlasts the host's follower
 }
 
+// These kinds are of no record. They name a network.
+const (
+	// kindBridged stands for it as all hosts see it, for its bridge's sake.
+	kindBridged state.Kind = "bridged"
+	// kindWanted says that a host may have come to want it, or ceased to.
+	kindWanted state.Kind = "wanted"
+	// kindCensus says that its size or its summary has changed.
+	kindCensus state.Kind = "census"
+)
+
 type set[T comparable] map[T]bool
+
+func (s *set[T]) add(item T) {
+	if *s == nil {
+		*s = set[T]{}
+	}
+	(*s)[item] = true
+}
 
 // An audience has the followers of each thing.
 type audience[Name comparable] map[Name]set[*Follower]
 
-// move changes what f follows.
-func (a audience[Name]) move(f *Follower, from, to set[Name]) {
-	for name := range from {
-		if !to[name] {
-			if delete(a[name], f); len(a[name]) == 0 {
-				delete(a, name)
-			}
-		}
+func (a audience[Name]) add(name Name, f *Follower) {
+	if a[name] == nil {
+		a[name] = set[*Follower]{}
 	}
-	for name := range to {
-		if a[name] == nil {
-			a[name] = set[*Follower]{}
-		}
-		a[name][f] = true
+	a[name][f] = true
+}
+
+func (a audience[Name]) remove(name Name, f *Follower) {
+	if delete(a[name], f); len(a[name]) == 0 {
+		delete(a, name)
 	}
 }
 
@@ -58,26 +79,40 @@ func (a audience[Name]) mark(name Name, key state.Key, revision int64) {
 // New returns a directory of an empty cluster.
 func New() *Directory {
 	return &Directory{
+		WholeNetworkPorts: model.DefaultWholeNetworkPorts,
+		minBudget:         budgetNetworks * model.DefaultWholeNetworkPorts,
+
 		state:     &state.State{},
+		census:    censuses{},
+		history:   historyAfter(0),
 		followers: map[model.HostName]*Follower{},
-		audience:  audience[model.NetworkName]{},
+		audiences: [...]audience[model.NetworkName]{absent: {}, whole: {}, inPart: {}},
 		tenants:   audience[model.TenantName]{},
+		holders:   map[model.PortName][]*Follower{},
 		confirmed: map[model.HostName]int64{},
 	}
 }
 
+// budgetNetworks is how many of the largest whole networks a host has room for.
+const budgetNetworks = 8
+
+// budget is how many ports a host's whole networks may have in all.
+func (d *Directory) budget() int { return max(d.minBudget, budgetNetworks*d.WholeNetworkPorts) }
+
 // Observe takes a new state, and the records in which it differs from the last.
-// With nil for those, every host gets a snapshot.
+// With nil for those, every host gets a snapshot. Calls must not overlap.
 func (d *Directory) Observe(s *state.State, changed []state.Key) {
+	if changed == nil {
+		d.reload(s)
+		return
+	}
+	old := d.state
+	shifts, first := shiftsBetween(old, s, changed), old.Revision+1
 	d.mu.Lock()
 	defer d.mu.Unlock()
-	old := d.state
 	d.state = s
-	if changed == nil {
-		for _, f := range d.followers {
-			f.markAll(0)
-			f.checkKey()
-		}
+	for name, shift := range shifts {
+		d.markPort(name, shift, first)
 	}
 	for _, key := range changed {
 		if key.Kind == state.KindHost {
@@ -86,23 +121,33 @@ func (d *Directory) Observe(s *state.State, changed []state.Key) {
 		switch key.Kind {
 		case state.KindHost, state.KindFabric, state.KindPool:
 			for _, f := range d.followers {
-				f.mark(key, s.Revision)
+				f.mark(key, first)
 			}
 		case state.KindTenant:
-			d.tenants.mark(model.TenantName(key.Name), key, s.Revision)
+			d.tenants.mark(model.TenantName(key.Name), key, first)
 		case state.KindGroup:
-			d.tenants.mark(model.GroupName(key.Name).Tenant(), key, s.Revision)
+			d.tenants.mark(model.GroupName(key.Name).Tenant(), key, first)
 		case state.KindRouter:
 			was, _ := old.Router(model.RouterName(key.Name))
 			is, _ := s.Router(model.RouterName(key.Name))
 			for _, n := range slices.Concat(was.Networks, is.Networks) {
-				d.audience.mark(n, key, s.Revision)
+				d.markFollowers(n, key, first)
+				d.markFollowers(n, state.Key{Kind: kindWanted, Name: string(n)}, first)
 			}
 		case state.KindNetwork:
-			d.markNetwork(model.NetworkName(key.Name), old)
-		case state.KindPort, state.KindBinding, state.KindNumbers:
-			d.markPort(model.PortName(key.Name))
+			d.markNetwork(model.NetworkName(key.Name), old, first)
 		}
+	}
+}
+
+func (d *Directory) reload(s *state.State) {
+	census := censusesOf(s)
+	d.mu.Lock()
+	defer d.mu.Unlock()
+	d.state, d.census, d.history = s, census, historyAfter(s.Revision)
+	for _, f := range d.followers {
+		f.markAll(0)
+		f.checkKey()
 	}
 }
 
@@ -115,33 +160,52 @@ func (d *Directory) checkHost(name model.HostName) {
 	}
 }
 
-// kindBridged stands for a network as all hosts see it, for its bridge's sake.
-const kindBridged state.Kind = "bridged"
+func (d *Directory) markFollowers(name model.NetworkName, key state.Key, revision int64) {
+	for _, a := range d.audiences {
+		a.mark(name, key, revision)
+	}
+}
 
-func (d *Directory) markNetwork(name model.NetworkName, old *state.State) {
+func (d *Directory) markNetwork(name model.NetworkName, old *state.State, revision int64) {
 	key := state.Key{Kind: state.KindNetwork, Name: string(name)}
-	d.audience.mark(name, key, d.state.Revision)
+	d.markFollowers(name, key, revision)
 	was, _ := old.Network(name)
 	is, _ := d.state.Network(name)
 	for _, host := range is.Physical.Hosts { // these may be new to it
 		if f := d.followers[host]; f != nil {
-			f.mark(key, d.state.Revision)
+			f.mark(key, revision)
 		}
 	}
 	if was.Bridge != "" || is.Bridge != "" {
 		for _, f := range d.followers {
-			f.mark(state.Key{Kind: kindBridged, Name: string(name)}, d.state.Revision)
+			f.mark(state.Key{Kind: kindBridged, Name: string(name)}, revision)
 		}
 	}
 }
 
-func (d *Directory) markPort(name model.PortName) {
-	key := state.Key{Kind: state.KindPort, Name: string(name)}
-	d.audience.mark(name.Network(), key, d.state.Revision)
-	// Its host may be new to the network.
-	port, _ := d.state.Port(name)
-	if f := d.followers[port.Binding.Host]; f != nil {
-		f.mark(key, d.state.Revision)
+func (d *Directory) markPort(name model.PortName, s shift, revision int64) {
+	network, key := name.Network(), state.Key{Kind: state.KindPort, Name: string(name)}
+	d.history.note(name, d.state.Revision)
+	d.audiences[whole].mark(network, key, revision)
+	for _, f := range d.holders[name] {
+		f.mark(key, revision)
+	}
+	if f := d.followers[s.is.host]; f != nil {
+		f.markOwn(name, 1, revision)
+	}
+	if f := d.followers[s.was.host]; f != nil {
+		f.markOwn(name, -1, revision)
+	}
+	if s.was == s.is {
+		return
+	}
+	key = state.Key{Kind: kindCensus, Name: string(network)}
+	summarized, resized := d.census.shift(network, s), s.was.exists != s.is.exists
+	if resized {
+		d.audiences[whole].mark(network, key, revision)
+	}
+	if summarized || resized && !s.is.exists && d.census.ports(network) == lowMark(d.WholeNetworkPorts) {
+		d.audiences[inPart].mark(network, key, revision)
 	}
 }
 
@@ -159,7 +223,10 @@ const (
 func (d *Directory) Follow(host model.HostName, key pki.Fingerprint, dismissed func(Dismissal)) *Follower {
 	d.mu.Lock()
 	defer d.mu.Unlock()
-	f := &Follower{dir: d, host: host, key: key, dismissed: dismissed, wake: make(chan struct{}, 1), progress: make(chan struct{})}
+	f := &Follower{
+		dir: d, host: host, key: key, dismissed: dismissed, wake: make(chan struct{}, 1), progress: make(chan struct{}),
+		held: map[model.NetworkName]set[model.PortName]{},
+	}
 	if f.revoked() {
 		dismissed(Revoked)
 		return f

@@ -259,8 +259,8 @@ func TestChangesAddUpToASnapshot(t *testing.T) {
 				}
 			},
 		})
-		if f.Close(); len(d.audience)+len(d.tenants)+len(d.followers) != 0 {
-			t.Fatalf("left behind: %v %v", d.audience, d.followers)
+		if f.Close(); len(d.audiences[absent])+len(d.audiences[whole])+len(d.tenants)+len(d.followers) != 0 {
+			t.Fatalf("left behind: %v %v", d.audiences, d.followers)
 		}
 	})
 }

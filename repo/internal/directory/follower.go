@@ -19,6 +19,9 @@ const (
 	maxUnconfirmed = 64
 )
 
+// MaxInterest is how many networks a host may name.
+const MaxInterest = 4096
+
 // A Follower is one host's view. The directory's lock guards it.
 type Follower struct {
 	dir       *Directory
@@ -28,9 +31,12 @@ type Follower struct {
 	wake      chan struct{}
 	progress  chan struct{} // closed and replaced when the host owes less
 
-	interest   []model.NetworkName
-	subscribed set[model.NetworkName] // those whose changes it is told of, which need not exist
-	sent       scope
+	partial  bool // the host can look ports up
+	interest set[model.NetworkName]
+	homes    map[model.NetworkName]int // counts the ports that are bound to it
+	held     map[model.NetworkName]set[model.PortName]
+	holds    int
+	scope    // as last sent
 
 	// What is yet to be sent, and the first revision of it.
 	snapshot   bool
@@ -61,6 +67,21 @@ func (f *Follower) mark(key state.Key, revision int64) {
 	}
 }
 
+// markOwn marks a port that a write has left on the host, or with -1 found there.
+func (f *Follower) markOwn(name model.PortName, n int, revision int64) {
+	if f.mark(state.Key{Kind: state.KindPort, Name: string(name)}, revision); f.snapshot {
+		return
+	}
+	network := name.Network()
+	count := f.homes[network] + n
+	if f.homes[network] = count; count == 0 {
+		delete(f.homes, network)
+	}
+	if count == 0 || count == n {
+		f.mark(state.Key{Kind: kindWanted, Name: string(network)}, revision)
+	}
+}
+
 func (f *Follower) markAll(since int64) {
 	f.snapshot, f.stale, f.staleSince = true, nil, since
 	f.signal()
@@ -73,12 +94,29 @@ func (f *Follower) signal() {
 	}
 }
 
-// Want replaces the networks that the host follows even without a port in them.
-func (f *Follower) Want(networks []model.NetworkName) {
+// AllowPartial lets large networks come in part. It must precede the first Next.
+func (f *Follower) AllowPartial() {
 	f.dir.mu.Lock()
 	defer f.dir.mu.Unlock()
-	f.interest = networks
-	f.mark(state.Key{}, f.dir.state.Revision) // no record, but the view may differ
+	f.partial = true
+}
+
+// Want replaces the networks that the host follows even without a port in them.
+func (f *Follower) Want(networks []model.NetworkName) {
+	var interest set[model.NetworkName]
+	for _, name := range networks {
+		interest.add(name)
+	}
+	f.dir.mu.Lock()
+	defer f.dir.mu.Unlock()
+	for _, names := range []set[model.NetworkName]{f.interest, interest} {
+		for name := range names {
+			if f.interest[name] != interest[name] {
+				f.mark(state.Key{Kind: kindWanted, Name: string(name)}, f.dir.state.Revision)
+			}
+		}
+	}
+	f.interest = interest
 }
 
 // Sync asks for a response that carries n, and all that the directory has observed.
@@ -103,52 +141,20 @@ func (f *Follower) Next(ctx context.Context) (iter.Seq[*rpc.FollowResponse], err
 	return nil, context.Cause(ctx)
 }
 
-func (f *Follower) take() (c change, ok bool) {
+func (f *Follower) take() (c *change, ok bool) {
 	d := f.dir
 	d.mu.Lock()
 	defer d.mu.Unlock()
 	if d.followers[f.host] != f || !f.dirty() && !f.syncDue {
-		return change{}, false
+		return nil, false
 	}
-	c = change{state: d.state, sync: f.sync, snapshot: f.snapshot, stale: f.stale, before: f.sent, after: f.sent}
+	c = &change{state: d.state, host: f.host, sync: f.sync, snapshot: f.snapshot, stale: f.stale}
 	if f.dirty() {
-		f.subscribe(f.wanted())
-		f.sent = scopeOf(d.state, f.subscribed)
-		c.after = f.sent
+		f.rescope(c)
 		f.expect(span{f.staleSince, d.state.Revision})
 	}
 	f.snapshot, f.stale, f.syncDue = false, nil, false
 	return c, true
-}
-
-func (f *Follower) wanted() set[model.NetworkName] {
-	networks := set[model.NetworkName]{}
-	add := func(name model.NetworkName) {
-		if networks[name] {
-			return
-		}
-		networks[name] = true
-		r, _ := f.dir.state.RouterOf(name)
-		for _, routed := range r.Networks {
-			networks[routed] = true
-		}
-	}
-	for port := range f.dir.state.BoundTo(f.host) {
-		add(port.Network())
-	}
-	for n := range f.dir.state.JoinedAt(f.host) {
-		add(n.Name)
-	}
-	for _, name := range f.interest {
-		add(name)
-	}
-	return networks
-}
-
-func (f *Follower) subscribe(networks set[model.NetworkName]) {
-	f.dir.audience.move(f, f.subscribed, networks)
-	f.dir.tenants.move(f, tenantsOf(f.subscribed), tenantsOf(networks))
-	f.subscribed = networks
 }
 
 func (f *Follower) expect(s span) {
@@ -213,7 +219,12 @@ func (f *Follower) dismiss(why Dismissal) {
 }
 
 func (f *Follower) leave() {
-	f.subscribe(nil)
+	f.unsubscribe()
+	for _, held := range f.held {
+		for name := range held {
+			f.release(name)
+		}
+	}
 	delete(f.dir.followers, f.host)
 	f.progressed()
 }
