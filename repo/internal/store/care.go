@@ -210,11 +210,19 @@ func (c *Care) defragment(ctx context.Context, m report) error {
 		}
 	}
 	began := time.Now()
-	if _, err := c.etcd.Defragment(ctx, m.endpoint); err != nil {
+	if err := c.rewrite(ctx, m.endpoint); err != nil {
 		return err
 	}
 	c.log.Info("defragmented the store", "freed", sizeOf(m.size-m.inUse), "took", time.Since(began).Round(time.Millisecond))
 	return nil
+}
+
+func (c *Care) rewrite(ctx context.Context, endpoint string) error {
+	if c.member != nil {
+		return c.member.etcd.Server.Defragment() // the client inside the process would panic
+	}
+	_, err := c.etcd.Defragment(ctx, endpoint)
+	return err
 }
 
 func (c *Care) takeTurn(ctx context.Context) (release func(), taken bool, err error) {

@@ -13,7 +13,7 @@ import (
 
 const (
 	// filling is the head's value during a fill. No server takes it for a format.
-	filling = "an unfinished restore"
+	filling = "unfinished restore"
 	// These fit the limits of an etcd as it comes.
 	fillEdits, fillBytes = 100, 1 << 20
 	fillWriters          = 8
