@@ -58,7 +58,7 @@ func (c *Care) Run(ctx context.Context) {
 	for pause(ctx, c.every) {
 		if err := c.Look(ctx); err != nil && ctx.Err() == nil {
 			c.warn("cannot look after the store", "err", err)
-			pause(ctx, askTimeout)
+			pause(ctx, time.Second)
 		}
 	}
 }
@@ -197,7 +197,9 @@ func (c *Care) defragment(ctx context.Context, m report) error {
 	}
 	if !m.alarm {
 		release, taken, err := c.takeTurn(ctx)
-		if !taken {
+		if errors.Is(err, rpctypes.ErrNoSpace) {
+			return nil // the next look finds the alarm
+		} else if !taken {
 			return err
 		}
 		defer release()

@@ -93,9 +93,9 @@ func TestBindingsRewrittenForeverNeverFillTheQuota(t *testing.T) {
 	t.Parallel()
 	w := newWard(t, nil)
 	s := storetest.Open(t, w.Client)
-	for written, generation := 0, uint64(1); written < 3*smallQuota; generation++ {
+	for written, generation := 0, uint64(1); written < 2*smallQuota; generation++ {
 		var edits []state.Edit
-		for i := range 100 {
+		for i := range 250 {
 			name := model.PortName(fmt.Sprint(strings.Repeat("t", 60), "/", strings.Repeat("n", 60), "/p", i))
 			e := state.PutBinding(name, model.Binding{Host: "host", HostID: 1, Generation: generation})
 			edits, written = append(edits, e), written+len(e.Name)+len(e.Value)
