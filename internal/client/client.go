@@ -25,6 +25,7 @@ type Client struct {
 	Config    rpc.ConfigServiceClient
 	Directory rpc.DirectoryServiceClient
 	Access    rpc.AccessServiceClient
+	Presence  rpc.PresenceServiceClient
 	Cluster   rpc.ServerServiceClient
 	Backup    rpc.BackupServiceClient
 
@@ -60,6 +61,7 @@ func clientOf(p *pool) *Client {
 		Access:    through(main, rpc.NewAccessServiceClient),
 		Backup:    through(main, rpc.NewBackupServiceClient),
 		Cluster:   through(main, rpc.NewServerServiceClient),
+		Presence:  through(main, rpc.NewPresenceServiceClient),
 		pool:      p,
 		main:      main,
 		lookups:   []rpc.DirectoryServiceClient{through(first, rpc.NewDirectoryServiceClient), through(second, rpc.NewDirectoryServiceClient)},

@@ -280,8 +280,12 @@ func TestAHostFindsTheQuorum(t *testing.T) {
 	servers[0].become(readOnly)
 	servers[1].become(readOnly)
 	first := follow()
-	if err := c.SeekQuorum(t.Context()); err != nil {
-		t.Fatal(err)
+	servers[2].become(readOnly)
+	if c.FindQuorum(t.Context()) {
+		t.Error("found a quorum among read-only servers")
+	}
+	if servers[2].become(well); !c.FindQuorum(t.Context()) {
+		t.Fatal("found no quorum")
 	}
 	// A further stream means that the last has failed.
 	if second, third := follow(), follow(); first != "s0" || second != "s2" || third == "s2" {

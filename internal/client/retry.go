@@ -53,8 +53,9 @@ func callOf(procedure string, request any) call {
 	case *rpc.ApplyStreamRequest:
 		c.repeatable = m.GetRequest().GetDryRun()
 	}
-	// A guest that waits for a name is better served by the quick answer.
-	c.wantsLatest = c.repeatable && !strings.HasPrefix(procedure, "/"+rpc.DirectoryServiceName)
+	// A guest that waits for a name is better served by the quick answer, and presence needs no quorum.
+	service := path.Base(path.Dir(procedure))
+	c.wantsLatest = c.repeatable && service != rpc.DirectoryServiceName && service != rpc.PresenceServiceName
 	return c
 }
 
@@ -104,7 +105,7 @@ func (r *route) retry(ctx context.Context, c call, try func(context.Context) (ht
 			continue
 		case a.link == nil:
 			return nil, cmp.Or(failure, err)
-		case answered && c.wantsLatest && header.Get(rpc.ReadOnlyHeader) != "":
+		case answered && c.wantsLatest && !r.pool.fixed && header.Get(rpc.ReadOnlyHeader) != "":
 			readOnly, patience = a.link, patienceWithAnswer
 		case answered:
 			r.heed(header)

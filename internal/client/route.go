@@ -3,7 +3,6 @@ package client
 import (
 	"cmp"
 	"context"
-	"math/rand/v2"
 	"net/http"
 	"net/http/httptrace"
 	"slices"
@@ -14,12 +13,8 @@ import (
 	"weft/internal/rpc"
 )
 
-const (
-	// shunFor is how long a server that has failed is tried only after the others.
-	shunFor = 30 * time.Second
-	// seekEvery is how often a host that follows a read-only server asks the others.
-	seekEvery = time.Second
-)
+// shunFor is how long a server that has failed is tried only after the others.
+const shunFor = 30 * time.Second
 
 // A route sends each request to the server that took the last, while that works.
 type route struct {
@@ -134,33 +129,25 @@ func (r *route) candidates(tried []*link) []*link {
 	return links
 }
 
-// SeekQuorum is for a host that follows a read-only server. It asks the other
-// servers again and again, and returns nil once one takes writes. The next call
-// or stream goes to that one.
-func (c *Client) SeekQuorum(ctx context.Context) error {
-	for {
-		for tried := []*link{c.main.following()}; ; {
-			// A route of its own leaves the client's calls where they are.
-			a, scout := &attempt{tried: tried, patience: patienceWithAnswer}, &route{pool: c.pool}
-			if scout.writable(ctx, a) {
-				c.main.settle(a.link)
-				return nil
-			}
-			if a.link == nil {
-				break
-			}
-			tried = append(tried, a.link)
+// FindQuorum is for a host that follows a read-only server. It reports whether
+// another takes writes, to which the next call or stream then goes.
+func (c *Client) FindQuorum(ctx context.Context) bool {
+	for tried := []*link{c.main.following()}; ; {
+		// A route of its own leaves the client's calls where they are.
+		a, scout := &attempt{tried: tried, patience: patienceWithAnswer}, &route{pool: c.pool}
+		if scout.writable(ctx, a) {
+			c.main.settle(a.link)
+			return true
 		}
-		select {
-		case <-time.After(seekEvery/2 + rand.N(seekEvery)):
-		case <-ctx.Done():
-			return ctx.Err()
+		if a.link == nil || ctx.Err() != nil {
+			return false
 		}
+		tried = append(tried, a.link)
 	}
 }
 
 func (r *route) writable(ctx context.Context, a *attempt) bool {
-	ctx, cancel := context.WithTimeout(ctx, dialTimeout)
+	ctx, cancel := context.WithTimeout(ctx, patienceWithAnswer)
 	defer cancel()
 	ctx, info := connect.NewClientContext(context.WithValue(ctx, attemptKey{}, a))
 	_, err := rpc.NewDirectoryServiceClient(r, baseURL).CheckMember(ctx, &rpc.CheckMemberRequest{})

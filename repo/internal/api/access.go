@@ -89,6 +89,8 @@ var access = map[string]roles{
 	rpc.ServerServiceGetRecordsProcedure:      forReadOnlyServer,
 	rpc.ServerServiceWatchRecordsProcedure:    forReadOnlyServer,
 
+	rpc.PresenceServiceListPresenceProcedure: forServer | forReadOnlyServer,
+
 	rpc.JoinServiceJoinProcedure: forAnyone,
 }
 

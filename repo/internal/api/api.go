@@ -19,6 +19,7 @@ import (
 	"weft/internal/rpc"
 	"weft/repo/internal/directory"
 	"weft/repo/internal/numbering"
+	"weft/repo/internal/presence"
 	"weft/repo/internal/store"
 )
 
@@ -57,12 +58,15 @@ type service struct {
 	// so that two on this server do not make each other start again.
 	planning chan struct{}
 	numbers  numbering.Limits
+	others   *presence.Peers
 }
 
 // NewServer returns a server that lacks only its TLS settings. When ctx ends, so
 // do all calls, with UNAVAILABLE.
 func NewServer(ctx context.Context, b Backend) *http.Server {
 	s := &service{Backend: b, running: ctx, planning: make(chan struct{}, 1), numbers: numbering.Default}
+	s.others = presence.New(b.Name, b.Identity, func() []model.Server { return b.Store.State().Servers() })
+	go s.others.Run(ctx)
 	options := connect.WithHandlerOptions(
 		connect.WithCodec(strictJSON("json")),
 		connect.WithCodec(strictJSON("json; charset=utf-8")),
@@ -82,6 +86,7 @@ func NewServer(ctx context.Context, b Backend) *http.Server {
 	mux.Handle(rpc.NewConfigServiceHandler(s, options))
 	mux.Handle(rpc.NewDirectoryServiceHandler(s, options))
 	mux.Handle(rpc.NewJoinServiceHandler(s, options))
+	mux.Handle(rpc.NewPresenceServiceHandler(s, options))
 	mux.Handle(rpc.NewServerServiceHandler(s, options))
 	return &http.Server{
 		Handler:           s.guard(s.stand(s.refuseWrites(mux))),

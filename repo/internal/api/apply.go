@@ -175,9 +175,7 @@ func (s *service) Wait(ctx context.Context, req *rpc.WaitRequest) (*rpc.WaitResp
 		return nil, fail(connect.CodeInvalidArgument, "revision %d is yet to come: the latest is %d", req.GetRevision(), current.Revision)
 	}
 
-	waiting, cancel := context.WithTimeout(ctx, timeout)
-	defer cancel()
-	pending := s.Directory.Wait(waiting, req.GetRevision(), func(host model.HostName) bool {
+	pending := s.awaitHosts(ctx, timeout, req.GetRevision(), func(host model.HostName) bool {
 		return len(tenants) == 0 || serves(current, host, tenants)
 	})
 	res := &rpc.WaitResponse{}

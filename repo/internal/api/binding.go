@@ -36,7 +36,7 @@ func (s *service) rebind(ctx context.Context, name string, choose func(*state.St
 }
 
 func (s *service) numbering(current *state.State) *numbering.Write {
-	return numbering.New(current, s.numbers, func(lastUsed int64) bool { return unaware(current, s.Directory, lastUsed) == nil })
+	return numbering.New(current, s.numbers, func(lastUsed int64) bool { return unaware(current, &sighting{service: s}, lastUsed) == nil })
 }
 
 func idle(b model.Binding) model.Binding {
@@ -50,6 +50,7 @@ func released(current *state.State, port model.Port) model.Binding {
 }
 
 func (s *service) Bind(ctx context.Context, req *rpc.BindRequest) (*rpc.BindResponse, error) {
+	seen := s.sight(ctx, req.GetUnlessOnline() != "")
 	port, err := s.rebind(ctx, req.GetPort(), func(current *state.State, port model.Port) (model.Binding, error) {
 		host, err := member(current, callOf(ctx).caller)
 		switch b, silent := port.Binding, model.HostName(req.GetUnlessOnline()); {
@@ -62,9 +63,11 @@ func (s *service) Bind(ctx context.Context, req *rpc.BindRequest) (*rpc.BindResp
 			return b, refuse(connect.CodeFailedPrecondition, port.Name, "is attached on host %s: detach it there, or take it over with --move", b.Host)
 		case b.Generation > req.GetReplaces():
 			return b, refuse(connect.CodeAborted, port.Name, "has just been attached on host %s", b.Host)
-		case s.Directory.Online(silent):
+		case seen.Online(silent):
 			return b, refuse(connect.CodeAborted, port.Name, "is attached on host %s, which is in touch with the server but does not answer host %s: "+
 				"check that it lets in TCP port %d", silent, host.Name, model.PeerPort)
+		case seen.Doubt() != nil:
+			return b, refuse(connect.CodeAborted, port.Name, "is attached on host %s, which may be alive: %v", silent, seen.Doubt())
 		}
 		return current.Decided(port.Binding, host), checkRoom(current, host, port)
 	})

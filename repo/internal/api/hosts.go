@@ -14,14 +14,16 @@ import (
 	"weft/repo/internal/state"
 )
 
-// presence is what the directory knows of the hosts beyond their records.
-type presence interface {
+// A witness knows what the servers know of the hosts beyond their records.
+type witness interface {
 	Online(model.HostName) bool
+	// Doubt says why a host that is not Online may be alive nonetheless.
+	Doubt() error
 	Confirmed(model.HostName) int64
 }
 
 // admit returns the edits that make a key's holder the host of that name.
-func admit(current *state.State, seen presence, name model.HostName, key pki.Fingerprint, replace bool) ([]state.Edit, error) {
+func admit(current *state.State, seen witness, name model.HostName, key pki.Fingerprint, replace bool) ([]state.Edit, error) {
 	old, taken := current.Host(name)
 	id, edits, err := old.ID, []state.Edit(nil), error(nil)
 	switch {
@@ -35,6 +37,8 @@ func admit(current *state.State, seen presence, name model.HostName, key pki.Fin
 	case seen.Online(name):
 		err = fail(connect.CodeFailedPrecondition, "host %q is online, so it cannot be replaced: "+
 			"choose another name with --name, or stop it and wait until 'weft get hosts' shows it offline", name)
+	case seen.Doubt() != nil:
+		err = fail(connect.CodeFailedPrecondition, "host %q cannot be replaced yet: %v", name, seen.Doubt())
 	default:
 		edits = releaseAll(current, name)
 	}
@@ -47,7 +51,7 @@ func admit(current *state.State, seen presence, name model.HostName, key pki.Fin
 
 // allocateHostID uses a deleted host's ID only when there are no new ones, and
 // no host's tables may still give it its old meaning.
-func allocateHostID(current *state.State, seen presence) (model.HostID, []state.Edit, error) {
+func allocateHostID(current *state.State, seen witness) (model.HostID, []state.Edit, error) {
 	if id := current.LastHostID + 1; id <= model.MaxHosts {
 		return id, []state.Edit{state.PutLastHostID(id)}, nil
 	}
@@ -64,7 +68,7 @@ func allocateHostID(current *state.State, seen presence) (model.HostID, []state.
 }
 
 // unaware returns the hosts whose tables may still hold what was last used at a revision.
-func unaware(current *state.State, seen presence, lastUsed int64) (behind []model.HostName) {
+func unaware(current *state.State, seen witness, lastUsed int64) (behind []model.HostName) {
 	for h := range current.Hosts("") {
 		// A host that has never reported has no tables.
 		if h.Address.IsValid() && seen.Confirmed(h.Name) <= lastUsed {

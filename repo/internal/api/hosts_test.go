@@ -16,6 +16,7 @@ import (
 type confirmations map[model.HostName]int64
 
 func (confirmations) Online(model.HostName) bool            { return false }
+func (confirmations) Doubt() error                          { return nil }
 func (c confirmations) Confirmed(host model.HostName) int64 { return c[host] }
 
 func TestHostIDs(t *testing.T) {

@@ -72,12 +72,14 @@ func (s *service) Join(ctx context.Context, req *rpc.JoinRequest) (*rpc.JoinResp
 	if err != nil {
 		return nil, err
 	}
+	seen := s.sight(ctx, req.GetReplace())
 	if _, err := s.Store.Update(ctx, func(current *state.State) ([]state.Edit, error) {
-		return admit(current, s.Directory, name, pki.IdentityOf(cert).Key, req.GetReplace())
+		return admit(current, seen, name, pki.IdentityOf(cert).Key, req.GetReplace())
 	}); err != nil {
 		return nil, err
 	}
 	s.Log.Info("a host joined", "host", name)
+	s.introduce(ctx)
 	return &rpc.JoinResponse{Certificate: cert.Raw, Ca: s.CA.Certificate().Raw}, nil
 }
 

@@ -120,9 +120,10 @@ func (s *service) ListHosts(ctx context.Context, req *rpc.ListHostsRequest) (*rp
 			return nil, notFound(state.KindHost, name)
 		}
 	}
+	census := s.census(ctx, 0)
 	return &rpc.ListHostsResponse{Hosts: collect(current.Hosts(string(name)), func(h model.Host) *rpc.Host {
 		m := rpc.FromHost(h)
-		m.Online, m.Key = s.Directory.Online(h.Name), nil
+		m.Online, m.Key = census.Online(h.Name), nil
 		for _, l := range modes.Locate(current.Fabric, h) {
 			m.Places = append(m.Places, l.At.String())
 		}
