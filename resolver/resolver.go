@@ -64,9 +64,11 @@ type State struct {
 	News News
 	// Revision is that of the directory when it last spoke, also to an earlier agent; 0 before.
 	Revision int64
-	// Offline says why there is no server, and OfflineSince from when. It is nil while there is one.
+	// Offline says why there is no server to write to, and OfflineSince from when. It is nil while there is one.
 	Offline      error
 	OfflineSince time.Time
+	// ReadOnly says that, although Offline, a server answers with what it knew when it lost the quorum.
+	ReadOnly bool
 	// Unsaved says why the view is not in the cache.
 	Unsaved error
 }

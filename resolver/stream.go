@@ -49,11 +49,11 @@ func (r *Resolver) Run(ctx context.Context) {
 			return
 		}
 		r.publish(func() {
-			if r.state.Offline == nil {
+			if r.state.Offline == nil || r.state.ReadOnly {
 				r.state.OfflineSince = time.Now()
 				retry, logged = firstRetry, ""
 			}
-			r.state.Offline = err
+			r.state.Offline, r.state.ReadOnly = err, false
 		})
 		if err.Error() != logged {
 			logged = err.Error()
@@ -90,7 +90,9 @@ func (r *Resolver) follow(ctx context.Context) error {
 		defer func() { _ = s.CloseRequest() }()
 		return r.send(streamCtx, s)
 	})
-	group.Go(func() error { return r.receive(s, func() { silence.Reset(maxSilence) }) })
+	v := &vetted{stream: s, ctx: streamCtx, resolver: r, adrift: make(chan struct{}, 1)}
+	group.Go(v.seek)
+	group.Go(func() error { return r.receive(v, func() { silence.Reset(maxSilence) }) })
 	err = group.Wait()
 	_ = s.CloseResponse()
 
@@ -151,6 +153,7 @@ func (r *Resolver) requests(sent *told, ack bool) []*rpc.FollowRequest {
 	}
 	now, untold := told{true, r.report, r.interest, r.programmed, r.asked}, r.table.untold
 	r.table.untold = nil
+	revision := r.table.revision
 	r.mu.Unlock()
 
 	newReport, newInterest := now.report != sent.report, !slices.Equal(now.interest, sent.interest)
@@ -159,7 +162,10 @@ func (r *Resolver) requests(sent *told, ack bool) []*rpc.FollowRequest {
 	}
 	requests := holdRequests(untold)
 	first, last := requests[0], requests[len(requests)-1]
-	if first.Partial = !sent.begun; newReport {
+	if !sent.begun {
+		first.Partial, first.AtLeast = true, revision
+	}
+	if newReport {
 		m := rpc.FromHost(now.report)
 		first.Report = &rpc.HostReport{
 			Address: now.report.Address.String(), SecondAddress: m.GetSecondAddress(), Mtu: m.GetMtu(),
@@ -239,10 +245,7 @@ func (r *Resolver) take(u *update) error {
 		if err := t.follow(u, r.capacity()); err != nil {
 			return err
 		}
-		if r.state.Offline != nil {
-			r.log.Info("in touch with a server", "revision", u.GetRevision())
-		}
-		r.state, r.answered = State{}, max(r.answered, u.GetSync())
+		r.state, r.answered = r.heard(u.FollowResponse), max(r.answered, u.GetSync())
 		return nil
 	})
 }

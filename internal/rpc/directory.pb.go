@@ -112,7 +112,10 @@ type FollowRequest struct {
 	// They take effect before sync. A stream may hold 20,000 ports.
 	Holds []*Hold `protobuf:"bytes,7,rep,name=holds,proto3" json:"holds,omitempty"`
 	// The first snapshot waits for a request without this.
-	More          bool `protobuf:"varint,8,opt,name=more,proto3" json:"more,omitempty"`
+	More bool `protobuf:"varint,8,opt,name=more,proto3" json:"more,omitempty"`
+	// In the first request: the revision of the host's view. A server that is
+	// behind it, and has no quorum to catch up with, fails with UNAVAILABLE.
+	AtLeast       int64 `protobuf:"varint,20,opt,name=at_least,json=atLeast,proto3" json:"at_least,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -201,6 +204,13 @@ func (x *FollowRequest) GetMore() bool {
 		return x.More
 	}
 	return false
+}
+
+func (x *FollowRequest) GetAtLeast() int64 {
+	if x != nil {
+		return x.AtLeast
+	}
+	return 0
 }
 
 // A Hold asks for the changes to ports, which need not exist, whenever their
@@ -429,7 +439,11 @@ type FollowResponse struct {
 	// Networks that came in part, and now come whole. Empty them first.
 	WholeNetworks []string `protobuf:"bytes,23,rep,name=whole_networks,json=wholeNetworks,proto3" json:"whole_networks,omitempty"`
 	// In a snapshot: the ID of the calling host.
-	HostId        uint32 `protobuf:"varint,24,opt,name=host_id,json=hostId,proto3" json:"host_id,omitempty"`
+	HostId uint32 `protobuf:"varint,24,opt,name=host_id,json=hostId,proto3" json:"host_id,omitempty"`
+	// All the servers: in the first change, and in the next after they differ.
+	Servers []*Server `protobuf:"bytes,40,rep,name=servers,proto3" json:"servers,omitempty"`
+	// The server has no quorum. It takes no writes, and answers a sync with what it has.
+	ReadOnly      bool `protobuf:"varint,41,opt,name=read_only,json=readOnly,proto3" json:"read_only,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -630,6 +644,20 @@ func (x *FollowResponse) GetHostId() uint32 {
 		return x.HostId
 	}
 	return 0
+}
+
+func (x *FollowResponse) GetServers() []*Server {
+	if x != nil {
+		return x.Servers
+	}
+	return nil
+}
+
+func (x *FollowResponse) GetReadOnly() bool {
+	if x != nil {
+		return x.ReadOnly
+	}
+	return false
 }
 
 // A Summary is what a host must know of all a network's ports.
@@ -1546,9 +1574,9 @@ var File_weft_v1_directory_proto protoreflect.FileDescriptor
 
 const file_weft_v1_directory_proto_rawDesc = "" +
 	"\n" +
-	"\x17weft/v1/directory.proto\x12\aweft.v1\x1a\x15weft/v1/objects.proto\"\x14\n" +
+	"\x17weft/v1/directory.proto\x12\aweft.v1\x1a\x15weft/v1/objects.proto\x1a\x15weft/v1/servers.proto\"\x14\n" +
 	"\x12CheckMemberRequest\"\x15\n" +
-	"\x13CheckMemberResponse\"\x8e\x02\n" +
+	"\x13CheckMemberResponse\"\xa9\x02\n" +
 	"\rFollowRequest\x12+\n" +
 	"\x06report\x18\x01 \x01(\v2\x13.weft.v1.HostReportR\x06report\x12\x1e\n" +
 	"\n" +
@@ -1559,7 +1587,8 @@ const file_weft_v1_directory_proto_rawDesc = "" +
 	"\apartial\x18\x05 \x01(\bR\apartial\x12\x1a\n" +
 	"\breleases\x18\x06 \x03(\tR\breleases\x12#\n" +
 	"\x05holds\x18\a \x03(\v2\r.weft.v1.HoldR\x05holds\x12\x12\n" +
-	"\x04more\x18\b \x01(\bR\x04more\"8\n" +
+	"\x04more\x18\b \x01(\bR\x04more\x12\x19\n" +
+	"\bat_least\x18\x14 \x01(\x03R\aatLeast\"8\n" +
 	"\x04Hold\x12\x14\n" +
 	"\x05ports\x18\x01 \x03(\tR\x05ports\x12\x1a\n" +
 	"\brevision\x18\x02 \x01(\x03R\brevision\"&\n" +
@@ -1574,7 +1603,7 @@ const file_weft_v1_directory_proto_rawDesc = "" +
 	"\n" +
 	"neighbours\x18\x05 \x03(\v2\x12.weft.v1.NeighbourR\n" +
 	"neighbours\x12\x18\n" +
-	"\aguarded\x18\x06 \x03(\tR\aguarded\"\xd6\a\n" +
+	"\aguarded\x18\x06 \x03(\tR\aguarded\"\x9e\b\n" +
 	"\x0eFollowResponse\x12\x1a\n" +
 	"\bsnapshot\x18\x01 \x01(\bR\bsnapshot\x12\x12\n" +
 	"\x04more\x18\x02 \x01(\bR\x04more\x12\x1a\n" +
@@ -1600,7 +1629,9 @@ const file_weft_v1_directory_proto_rawDesc = "" +
 	"\x14removed_public_pools\x18\x15 \x03(\tR\x12removedPublicPools\x12.\n" +
 	"\tsummaries\x18\x16 \x03(\v2\x10.weft.v1.SummaryR\tsummaries\x12%\n" +
 	"\x0ewhole_networks\x18\x17 \x03(\tR\rwholeNetworks\x12\x17\n" +
-	"\ahost_id\x18\x18 \x01(\rR\x06hostId\"\x8d\x01\n" +
+	"\ahost_id\x18\x18 \x01(\rR\x06hostId\x12)\n" +
+	"\aservers\x18( \x03(\v2\x0f.weft.v1.ServerR\aservers\x12\x1b\n" +
+	"\tread_only\x18) \x01(\bR\breadOnly\"\x8d\x01\n" +
 	"\aSummary\x12\x18\n" +
 	"\anetwork\x18\x01 \x01(\tR\anetwork\x12\x14\n" +
 	"\x05hosts\x18\x02 \x01(\fR\x05hosts\x12\x1c\n" +
@@ -1713,7 +1744,8 @@ var file_weft_v1_directory_proto_goTypes = []any{
 	(*Router)(nil),              // 29: weft.v1.Router
 	(*SecurityGroup)(nil),       // 30: weft.v1.SecurityGroup
 	(*PublicPool)(nil),          // 31: weft.v1.PublicPool
-	(*Binding)(nil),             // 32: weft.v1.Binding
+	(*Server)(nil),              // 32: weft.v1.Server
+	(*Binding)(nil),             // 33: weft.v1.Binding
 }
 var file_weft_v1_directory_proto_depIdxs = []int32{
 	5,  // 0: weft.v1.FollowRequest.report:type_name -> weft.v1.HostReport
@@ -1730,36 +1762,37 @@ var file_weft_v1_directory_proto_depIdxs = []int32{
 	30, // 11: weft.v1.FollowResponse.security_groups:type_name -> weft.v1.SecurityGroup
 	31, // 12: weft.v1.FollowResponse.public_pools:type_name -> weft.v1.PublicPool
 	7,  // 13: weft.v1.FollowResponse.summaries:type_name -> weft.v1.Summary
-	8,  // 14: weft.v1.LookupRequest.queries:type_name -> weft.v1.Query
-	27, // 15: weft.v1.LookupResponse.ports:type_name -> weft.v1.Port
-	27, // 16: weft.v1.BindResponse.port:type_name -> weft.v1.Port
-	32, // 17: weft.v1.ClaimRequest.binding:type_name -> weft.v1.Binding
-	32, // 18: weft.v1.ClaimResponse.binding:type_name -> weft.v1.Binding
-	27, // 19: weft.v1.EnsurePortResponse.port:type_name -> weft.v1.Port
-	27, // 20: weft.v1.ResolveResponse.ports:type_name -> weft.v1.Port
-	0,  // 21: weft.v1.DirectoryService.CheckMember:input_type -> weft.v1.CheckMemberRequest
-	2,  // 22: weft.v1.DirectoryService.Follow:input_type -> weft.v1.FollowRequest
-	9,  // 23: weft.v1.DirectoryService.Lookup:input_type -> weft.v1.LookupRequest
-	11, // 24: weft.v1.DirectoryService.Bind:input_type -> weft.v1.BindRequest
-	15, // 25: weft.v1.DirectoryService.Claim:input_type -> weft.v1.ClaimRequest
-	13, // 26: weft.v1.DirectoryService.Unbind:input_type -> weft.v1.UnbindRequest
-	17, // 27: weft.v1.DirectoryService.EnsurePort:input_type -> weft.v1.EnsurePortRequest
-	19, // 28: weft.v1.DirectoryService.Listen:input_type -> weft.v1.ListenRequest
-	21, // 29: weft.v1.DirectoryService.Resolve:input_type -> weft.v1.ResolveRequest
-	1,  // 30: weft.v1.DirectoryService.CheckMember:output_type -> weft.v1.CheckMemberResponse
-	6,  // 31: weft.v1.DirectoryService.Follow:output_type -> weft.v1.FollowResponse
-	10, // 32: weft.v1.DirectoryService.Lookup:output_type -> weft.v1.LookupResponse
-	12, // 33: weft.v1.DirectoryService.Bind:output_type -> weft.v1.BindResponse
-	16, // 34: weft.v1.DirectoryService.Claim:output_type -> weft.v1.ClaimResponse
-	14, // 35: weft.v1.DirectoryService.Unbind:output_type -> weft.v1.UnbindResponse
-	18, // 36: weft.v1.DirectoryService.EnsurePort:output_type -> weft.v1.EnsurePortResponse
-	20, // 37: weft.v1.DirectoryService.Listen:output_type -> weft.v1.ListenResponse
-	22, // 38: weft.v1.DirectoryService.Resolve:output_type -> weft.v1.ResolveResponse
-	30, // [30:39] is the sub-list for method output_type
-	21, // [21:30] is the sub-list for method input_type
-	21, // [21:21] is the sub-list for extension type_name
-	21, // [21:21] is the sub-list for extension extendee
-	0,  // [0:21] is the sub-list for field type_name
+	32, // 14: weft.v1.FollowResponse.servers:type_name -> weft.v1.Server
+	8,  // 15: weft.v1.LookupRequest.queries:type_name -> weft.v1.Query
+	27, // 16: weft.v1.LookupResponse.ports:type_name -> weft.v1.Port
+	27, // 17: weft.v1.BindResponse.port:type_name -> weft.v1.Port
+	33, // 18: weft.v1.ClaimRequest.binding:type_name -> weft.v1.Binding
+	33, // 19: weft.v1.ClaimResponse.binding:type_name -> weft.v1.Binding
+	27, // 20: weft.v1.EnsurePortResponse.port:type_name -> weft.v1.Port
+	27, // 21: weft.v1.ResolveResponse.ports:type_name -> weft.v1.Port
+	0,  // 22: weft.v1.DirectoryService.CheckMember:input_type -> weft.v1.CheckMemberRequest
+	2,  // 23: weft.v1.DirectoryService.Follow:input_type -> weft.v1.FollowRequest
+	9,  // 24: weft.v1.DirectoryService.Lookup:input_type -> weft.v1.LookupRequest
+	11, // 25: weft.v1.DirectoryService.Bind:input_type -> weft.v1.BindRequest
+	15, // 26: weft.v1.DirectoryService.Claim:input_type -> weft.v1.ClaimRequest
+	13, // 27: weft.v1.DirectoryService.Unbind:input_type -> weft.v1.UnbindRequest
+	17, // 28: weft.v1.DirectoryService.EnsurePort:input_type -> weft.v1.EnsurePortRequest
+	19, // 29: weft.v1.DirectoryService.Listen:input_type -> weft.v1.ListenRequest
+	21, // 30: weft.v1.DirectoryService.Resolve:input_type -> weft.v1.ResolveRequest
+	1,  // 31: weft.v1.DirectoryService.CheckMember:output_type -> weft.v1.CheckMemberResponse
+	6,  // 32: weft.v1.DirectoryService.Follow:output_type -> weft.v1.FollowResponse
+	10, // 33: weft.v1.DirectoryService.Lookup:output_type -> weft.v1.LookupResponse
+	12, // 34: weft.v1.DirectoryService.Bind:output_type -> weft.v1.BindResponse
+	16, // 35: weft.v1.DirectoryService.Claim:output_type -> weft.v1.ClaimResponse
+	14, // 36: weft.v1.DirectoryService.Unbind:output_type -> weft.v1.UnbindResponse
+	18, // 37: weft.v1.DirectoryService.EnsurePort:output_type -> weft.v1.EnsurePortResponse
+	20, // 38: weft.v1.DirectoryService.Listen:output_type -> weft.v1.ListenResponse
+	22, // 39: weft.v1.DirectoryService.Resolve:output_type -> weft.v1.ResolveResponse
+	31, // [31:40] is the sub-list for method output_type
+	22, // [22:31] is the sub-list for method input_type
+	22, // [22:22] is the sub-list for extension type_name
+	22, // [22:22] is the sub-list for extension extendee
+	0,  // [0:22] is the sub-list for field type_name
 }
 
 func init() { file_weft_v1_directory_proto_init() }
@@ -1768,6 +1801,7 @@ func file_weft_v1_directory_proto_init() {
 		return
 	}
 	file_weft_v1_objects_proto_init()
+	file_weft_v1_servers_proto_init()
 	file_weft_v1_directory_proto_msgTypes[21].OneofWrappers = []any{
 		(*ResolveRequest_Port)(nil),
 		(*ResolveRequest_Address)(nil),

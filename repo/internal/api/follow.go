@@ -32,6 +32,7 @@ const (
 type session struct {
 	*service
 	call
+	footing
 	stream *connect.BidiStream[rpc.FollowRequest, rpc.FollowResponse]
 	view   *directory.Follower
 }
@@ -59,7 +60,7 @@ func (f *session) run(ctx context.Context) error {
 	if first.GetReport() == nil {
 		return fail(connect.CodeInvalidArgument, "the first request of a stream must carry a report")
 	}
-	if err := f.report(ctx, first.GetReport()); err != nil {
+	if err := cmp.Or(f.offer(ctx, first.GetReport()), f.checkFloor(first)); err != nil {
 		return err
 	}
 	f.view = f.Directory.Follow(f.host(), f.caller.Key, func(why directory.Dismissal) { end(f.dismissal(why)) })
@@ -70,6 +71,7 @@ func (f *session) run(ctx context.Context) error {
 
 	f.Log.Info("a host is online", "host", f.host())
 	wg.Go(func() { end(f.listen(ctx)) })
+	wg.Go(func() { f.warn(ctx) })
 	end(f.send(ctx))
 	f.Log.Info("a host's stream ended", "host", f.host(), "cause", context.Cause(ctx))
 	return context.Cause(ctx)
@@ -113,6 +115,7 @@ func (f *session) send(ctx context.Context) error {
 			return err
 		}
 		for part := range parts {
+			f.sign(part)
 			if err := f.stream.Send(part); err != nil {
 				return err
 			}
@@ -124,7 +127,7 @@ func (f *session) listen(ctx context.Context) error {
 	for {
 		req, err := f.receive(ctx)
 		if err == nil && req.GetReport() != nil {
-			err = f.report(ctx, req.GetReport())
+			err = f.offer(ctx, req.GetReport())
 		}
 		if err == nil {
 			err = f.acknowledge(ctx, req)
@@ -167,7 +170,7 @@ func (f *session) acknowledge(ctx context.Context, req *rpc.FollowRequest) error
 	if req.GetSync() == 0 {
 		return nil
 	}
-	if _, err := f.Store.Sync(ctx); err != nil {
+	if err := f.catchUp(ctx); err != nil {
 		return err
 	}
 	f.view.Sync(req.GetSync())
