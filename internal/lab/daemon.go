@@ -5,7 +5,6 @@ import (
 	"errors"
 	"fmt"
 	"net"
-	"net/netip"
 	"os"
 	"os/exec"
 	"runtime"
@@ -82,12 +81,11 @@ func (l *Lab) Start(ctx context.Context) (server *Daemon, agents []*Daemon, err 
 }
 
 func (n *Node) server() *Daemon {
-	listen := netip.AddrPortFrom(managementAddress(0).Addr(), serverPort)
 	return &Daemon{
 		Node: n,
-		args: append([]string{"server", "--data-dir", n.DataDir(), "--listen", listen.String()}, n.lab.config.ServerArgs...),
+		args: append([]string{"server", "--data-dir", n.DataDir(), "--listen", n.API().String()}, n.lab.config.ServerArgs...),
 		ready: func(ctx context.Context) error {
-			if _, err := os.Stat(n.lab.credentials()); err != nil {
+			if _, err := os.Stat(n.lab.Path(n.Name, "admin.yaml")); err != nil {
 				return err
 			}
 			_, err := n.Output(ctx, "weft", "get", "hosts")
@@ -218,8 +216,11 @@ func (d *Daemon) Log() string {
 func (d *Daemon) logFile() string { return d.Node.lab.Path("log", d.Node.Name+".log") }
 
 func (d *Daemon) String() string {
-	if d.Node.Kind == KindServer {
+	switch {
+	case d.Node.Kind != KindServer:
+		return "the agent of " + d.Node.Name
+	case d.Node.Name == string(KindServer):
 		return "the server"
 	}
-	return "the agent of " + d.Node.Name
+	return d.Node.Name
 }
