@@ -51,12 +51,12 @@ func (t *table) follow(u *update, capacity int) error {
 func (t *table) pushed(p *model.Port, revision int64) {
 	s, e := t.shelves[p.Name.Network()], t.ports[p.Name]
 	switch {
+	case e != nil && e.revision > revision: // another server is ahead
+		return
 	case !s.partial:
 	case e == nil && !t.own(p) && !t.kept[p.Name]: // it was evicted meanwhile
 		return
 	case e == nil:
-	case e.revision > revision: // another server is ahead
-		return
 	case t.own(&e.Port) && !t.own(p): // the server told of it only as the host's own
 		t.adopt(p.Name, revision)
 	}

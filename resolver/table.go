@@ -2,6 +2,7 @@ package resolver
 
 import (
 	"container/heap"
+	"math"
 
 	"weft/internal/model"
 )
@@ -233,10 +234,13 @@ func (t *table) holdAll() {
 	}
 }
 
-// empty drops a network's ports, and leaves it whole.
-func (t *table) empty(s *shelf) {
+// empty drops a network's ports, but for those that are newer than a revision, and leaves it whole.
+func (t *table) empty(s *shelf, revision int64) {
 	for _, e := range s.entries() {
-		t.drop(e)
+		if t.drop(e); e.revision > revision {
+			t.ports[e.Name] = e
+			t.crowd.move(e, &s.fixed)
+		}
 	}
 	if s.partial {
 		heap.Remove(&t.crowd, s.rank)
@@ -251,7 +255,7 @@ func (t *table) reshelve(u *update) (parted []*shelf) {
 	t.revision = u.GetRevision()
 	gone := func(name model.NetworkName) {
 		if s := t.shelves[name]; s != nil {
-			t.empty(s)
+			t.empty(s, math.MaxInt64)
 			delete(t.shelves, name)
 		}
 	}
@@ -261,9 +265,11 @@ func (t *table) reshelve(u *update) (parted []*shelf) {
 		for _, m := range u.GetSummaries() {
 			partial[model.NetworkName(m.GetNetwork())] = true
 		}
-		for name := range t.shelves {
-			if !partial[name] {
+		for name, s := range t.shelves {
+			if _, stays := t.view.Networks[name]; !stays {
 				gone(name)
+			} else if !partial[name] {
+				t.empty(s, t.revision)
 			}
 		}
 	}
@@ -272,7 +278,7 @@ func (t *table) reshelve(u *update) (parted []*shelf) {
 	}
 	for _, name := range u.GetWholeNetworks() {
 		if s := t.shelves[model.NetworkName(name)]; s != nil {
-			t.empty(s)
+			t.empty(s, t.revision)
 		}
 	}
 	for _, n := range u.networks {
