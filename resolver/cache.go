@@ -123,7 +123,7 @@ func (t *table) snapshot() []byte {
 	if view == nil {
 		return nil
 	}
-	m := &rpc.FollowResponse{Snapshot: true, HostId: uint32(t.self), Fabric: rpc.FromFabric(view.Fabric)}
+	m := &rpc.FollowResponse{Snapshot: true, Epoch: view.Epoch, HostId: uint32(t.self), Fabric: rpc.FromFabric(view.Fabric)}
 	for _, h := range view.Hosts {
 		m.Hosts = append(m.Hosts, rpc.FromHost(h))
 	}

@@ -41,6 +41,7 @@ func (d *draft) apply(u *update) {
 	if u.GetSnapshot() {
 		d.edits++
 		d.lent, d.view = false, &model.View{
+			Epoch:    u.GetEpoch(),
 			Hosts:    make(map[model.HostName]model.Host, len(u.hosts)),
 			Networks: map[model.NetworkName]model.Network{},
 			Bridged:  map[model.NetworkName]model.Network{},

@@ -57,6 +57,10 @@ func (r *Resolver) Keep(ports []model.PortName) {
 func (r *Resolver) Port(name model.PortName) (model.Port, bool) {
 	r.mu.Lock()
 	defer r.mu.Unlock()
+	if _, left := r.table.leftovers[name]; left && r.table.view != nil {
+		p, ok := r.table.show().Ports[name]
+		return p, ok
+	}
 	if e := r.table.ports[name]; e != nil {
 		return r.table.withNews(e), true
 	}

@@ -52,6 +52,7 @@ type Resolver struct {
 	report          model.Host
 	interest        []model.NetworkName
 	programmed      int64
+	savedLeftovers  int    // how many
 	asked, answered uint64 // numbers of sync requests
 }
 
@@ -62,6 +63,8 @@ type State struct {
 	View *model.View
 	// News are the bindings in View that the directory lacks.
 	News News
+	// Leftovers are in View too, as far as they fit.
+	Leftovers Leftovers
 	// Revision is that of the directory when it last spoke, also to an earlier agent; 0 before.
 	Revision int64
 	// Offline says why there is no server to write to, and OfflineSince from when. It is nil while there is one.
@@ -107,6 +110,7 @@ func (r *Resolver) load() {
 	}
 	r.table.news, r.table.unsaved = r.saved, map[model.PortName]bool{}
 	r.table.sift()
+	r.loadLeftovers()
 }
 
 // State returns what the resolver knows, and a channel that is closed when that
@@ -116,6 +120,7 @@ func (r *Resolver) State() (State, <-chan struct{}) {
 	defer r.mu.Unlock()
 	state := r.state
 	state.View, state.News, state.Revision = r.table.show(), r.table.news, r.table.revision
+	state.Leftovers = r.table.leftovers
 	return state, r.watch()
 }
 

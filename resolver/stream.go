@@ -242,7 +242,7 @@ func (r *Resolver) receive(s stream, alive func()) error {
 
 func (r *Resolver) take(u *update) error {
 	return r.commit(u, func(t *table) error {
-		if err := t.follow(u, r.capacity()); err != nil {
+		if err := r.carryOver(u); err != nil {
 			return err
 		}
 		r.state, r.answered = r.heard(u.FollowResponse), max(r.answered, u.GetSync())

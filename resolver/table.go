@@ -18,6 +18,7 @@ type table struct {
 	shelves   map[model.NetworkName]*shelf
 	lastShelf uint32
 	news      News
+	leftovers Leftovers
 
 	// These are about partial networks only.
 	crowd   crowd
@@ -61,11 +62,12 @@ func (t *table) show() *model.View {
 	if t.shown != nil {
 		v.Ports, v.Partial = t.shown.Ports, t.shown.Partial
 	}
-	if t.newPorts || v.Ports == nil {
+	if t.newPorts || v.Ports == nil || len(t.leftovers) > 0 {
 		v.Ports = make(map[model.PortName]model.Port, len(t.ports))
 		for name, e := range t.ports {
 			v.Ports[name] = t.withNews(e)
 		}
+		t.leftovers.layOver(&v)
 	}
 	if t.newSummary {
 		v.Partial = make(map[model.NetworkName]model.Summary, t.crowd.Len())

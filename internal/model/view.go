@@ -3,6 +3,8 @@ package model
 // A View is what one host knows of the directory: every host, and the networks
 // that it follows, with their ports. A view never changes once it is shared.
 type View struct {
+	// Epoch rises when the cluster is restored from a backup.
+	Epoch    uint32
 	Fabric   Fabric
 	Hosts    map[HostName]Host
 	Networks map[NetworkName]Network

@@ -443,7 +443,9 @@ type FollowResponse struct {
 	// All the servers: in the first change, and in the next after they differ.
 	Servers []*Server `protobuf:"bytes,40,rep,name=servers,proto3" json:"servers,omitempty"`
 	// The server has no quorum. It takes no writes, and answers a sync with what it has.
-	ReadOnly      bool `protobuf:"varint,41,opt,name=read_only,json=readOnly,proto3" json:"read_only,omitempty"`
+	ReadOnly bool `protobuf:"varint,41,opt,name=read_only,json=readOnly,proto3" json:"read_only,omitempty"`
+	// In a snapshot: the epoch of the latest restore from a backup; 0 if there was none.
+	Epoch         uint32 `protobuf:"varint,50,opt,name=epoch,proto3" json:"epoch,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -658,6 +660,13 @@ func (x *FollowResponse) GetReadOnly() bool {
 		return x.ReadOnly
 	}
 	return false
+}
+
+func (x *FollowResponse) GetEpoch() uint32 {
+	if x != nil {
+		return x.Epoch
+	}
+	return 0
 }
 
 // A Summary is what a host must know of all a network's ports.
@@ -1603,7 +1612,7 @@ const file_weft_v1_directory_proto_rawDesc = "" +
 	"\n" +
 	"neighbours\x18\x05 \x03(\v2\x12.weft.v1.NeighbourR\n" +
 	"neighbours\x12\x18\n" +
-	"\aguarded\x18\x06 \x03(\tR\aguarded\"\x9e\b\n" +
+	"\aguarded\x18\x06 \x03(\tR\aguarded\"\xb4\b\n" +
 	"\x0eFollowResponse\x12\x1a\n" +
 	"\bsnapshot\x18\x01 \x01(\bR\bsnapshot\x12\x12\n" +
 	"\x04more\x18\x02 \x01(\bR\x04more\x12\x1a\n" +
@@ -1631,7 +1640,8 @@ const file_weft_v1_directory_proto_rawDesc = "" +
 	"\x0ewhole_networks\x18\x17 \x03(\tR\rwholeNetworks\x12\x17\n" +
 	"\ahost_id\x18\x18 \x01(\rR\x06hostId\x12)\n" +
 	"\aservers\x18( \x03(\v2\x0f.weft.v1.ServerR\aservers\x12\x1b\n" +
-	"\tread_only\x18) \x01(\bR\breadOnly\"\x8d\x01\n" +
+	"\tread_only\x18) \x01(\bR\breadOnly\x12\x14\n" +
+	"\x05epoch\x182 \x01(\rR\x05epoch\"\x8d\x01\n" +
 	"\aSummary\x12\x18\n" +
 	"\anetwork\x18\x01 \x01(\tR\anetwork\x12\x14\n" +
 	"\x05hosts\x18\x02 \x01(\fR\x05hosts\x12\x1c\n" +

@@ -1105,7 +1105,7 @@ type Binding struct {
 	// Both are empty while the port runs nowhere.
 	Host   string `protobuf:"bytes,1,opt,name=host,proto3" json:"host,omitempty"`
 	HostId uint32 `protobuf:"varint,2,opt,name=host_id,json=hostId,proto3" json:"host_id,omitempty"`
-	// Counts the cluster's restores.
+	// Rises with each restore of the cluster from a backup.
 	Epoch uint32 `protobuf:"varint,3,opt,name=epoch,proto3" json:"epoch,omitempty"`
 	// Rises with each binding and release: by one where a host decides, and by
 	// far more where the server does.

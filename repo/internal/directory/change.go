@@ -32,6 +32,7 @@ func (c *change) responses(yield func(*rpc.FollowResponse) bool) {
 	w := &partWriter{yield: yield, part: &rpc.FollowResponse{Snapshot: c.snapshot}}
 	if c.snapshot {
 		self, _ := c.state.Host(c.host)
+		w.part.Epoch = c.state.Restore.Epoch
 		w.part.HostId, w.part.Fabric = uint32(self.ID), rpc.FromFabric(c.state.Fabric)
 		for h := range c.state.Hosts("") {
 			w.host(h)
