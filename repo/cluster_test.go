@@ -52,6 +52,9 @@ func startIn(t *testing.T, dir string) *cluster {
 func startWith(t *testing.T, config repo.Config) *cluster {
 	t.Helper()
 	forgetAdmin(t, config.DataDir)
+	if config.Name == "" && config.Join == "" { // the test is not about how servers share a store
+		config.Etcd = etcdFor(t, config.DataDir)
+	}
 	stop, done := launch(t, config)
 	c := connectTo(t, config.DataDir, done)
 	c.config, c.stop, c.stopped = config, stop, done

@@ -1,33 +1,25 @@
 package repo_test
 
 import (
+	"crypto/x509"
+	"errors"
 	"fmt"
-	"net"
-	"net/netip"
 	"os"
 	"path/filepath"
 	"slices"
-	"sync/atomic"
 	"testing"
 
 	"connectrpc.com/connect"
+	"google.golang.org/protobuf/types/known/durationpb"
 
 	"weft/internal/client"
+	"weft/internal/etcdtest"
 	"weft/internal/pki"
 	"weft/internal/rpc"
 	"weft/repo"
 )
 
-var addressesTaken atomic.Uint32
-
-// ownAddress returns a port on a loopback address that nothing else uses, so that it stays free while it is closed.
-func ownAddress() string {
-	n, pid := addressesTaken.Add(1), os.Getpid()
-	ip := netip.AddrFrom4([4]byte{127, byte(128 + pid%127), byte(n / 250), byte(1 + n%250)})
-	l := must(net.Listen("tcp", ip.String()+":0"))
-	defer l.Close()
-	return l.Addr().String()
-}
+func ownAddress() string { return must(etcdtest.OwnAddress()) }
 
 // serverConfig is for a server that keeps its addresses when it restarts.
 func serverConfig(t *testing.T, name string) repo.Config {
@@ -146,4 +138,126 @@ func TestServersJoinAndLeave(t *testing.T) {
 	again := s[0].config
 	again.DataDir, again.Join = t.TempDir(), s[1].tokenFor("server")
 	equal(t, "ports", len(startWith(t, again).pin().ports("")), 2)
+}
+
+func TestServerStartsWithoutAQuorum(t *testing.T) {
+	t.Parallel()
+	s := newServers(t, 2)
+	s[0].apply(tenant("acme", "a"))
+	ports := s[1].ports("")
+	s[1].stop()
+	s[0].stop()
+
+	s[1].restart()
+	equal(t, "ports", s[1].ports(""), ports)
+	s[1].sees("s1 voter unreachable", "s2 voter no-quorum")
+	says(t, s[1].remove("s1"), "no quorum")
+
+	// The other comes back at new addresses.
+	s[0].config.Listen, s[0].config.PeerListen = ownAddress(), ownAddress()
+	s[0].restart()
+	s[1].sees("s1 voter healthy", "s2 voter healthy")
+	third := serverConfig(t, "s3") // is told where the others' stores are
+	third.Join = s[1].tokenFor("server")
+	startWith(t, third).pin().sees("s1 voter healthy", "s2 voter healthy", "s3 voter healthy")
+}
+
+// beginJoin is a join that stops once the cluster has answered.
+func (c *cluster) beginJoin(config repo.Config) error {
+	key := must(pki.KeepKey(filepath.Join(config.DataDir, "server.key")))
+	return errOf(client.JoinServer(c.ctx, must(pki.ParseToken(c.tokenFor("server"))), &rpc.JoinServerRequest{
+		Name: config.Name, PeerAddress: config.PeerListen, PublicKey: must(x509.MarshalPKIXPublicKey(&key.PublicKey)),
+	}))
+}
+
+func TestUnfinishedJoinsCostNoQuorum(t *testing.T) {
+	t.Parallel()
+	s := newServers(t, 1)[0]
+	var configs []repo.Config
+	for _, name := range []string{"s2", "s3", "s4", "s5"} {
+		configs = append(configs, serverConfig(t, name))
+		equal(t, "joining", s.beginJoin(configs[len(configs)-1]), nil)
+	}
+	s.apply(tenant("acme", "a"))
+	refused(t, s.beginJoin(serverConfig(t, "s6")), connect.CodeResourceExhausted, "5 members", "--read-only")
+	equal(t, "removing a learner", s.remove("s5"), nil)
+
+	// One goes on with its key, and one has lost that.
+	configs[1].DataDir = t.TempDir()
+	for _, config := range configs[:2] {
+		config.Join = s.tokenFor("server")
+		equal(t, "ports", len(startWith(t, config).pin().ports("")), 1)
+	}
+	s.sees("s1 voter healthy", "s2 voter healthy", "s3 voter healthy", "s4 learner joining")
+}
+
+func TestKilledWhileJoining(t *testing.T) {
+	t.Parallel()
+	s := newServers(t, 1)[0]
+	config := serverConfig(t, "s2")
+	config.Join = s.tokenFor("server")
+	for _, file := range []string{"join-token", "ca.pem", "etcd/member/wal", "admin.yaml"} {
+		exists := func(name string) bool { return errOf(os.Stat(filepath.Join(config.DataDir, name))) == nil }
+		kill, _ := spawnWith(t, config)
+		eventually(t, file, func() bool { return exists(file) || exists("admin.yaml") })
+		kill()
+		config.Join = "" // it has kept the token
+	}
+	startWith(t, config)
+	s.sees("s1 voter healthy", "s2 voter healthy")
+}
+
+func TestEarlierReleasesServerGrows(t *testing.T) {
+	t.Parallel()
+	// That had the member's name weft, none of these files, and any peer address.
+	old := startWith(t, repo.Config{Name: "weft", DataDir: t.TempDir(), Listen: "127.0.0.1:0"})
+	old.apply(tenant("acme", "a"))
+	old.stop()
+	equal(t, "removing", errors.Join(os.Remove(filepath.Join(old.dir, "member.yaml")), os.Remove(filepath.Join(old.dir, "server.key"))), nil)
+	config := serverConfig(t, "")
+	config.DataDir = old.dir
+	first := startWith(t, config).pin()
+
+	// Both are named after the machine.
+	config = serverConfig(t, "")
+	config.Join = first.tokenFor("server")
+	second := startWith(t, config).pin()
+	equal(t, "ports", len(second.ports("")), 1)
+	name := must(pki.LoadCredentials(filepath.Join(old.dir, "member.yaml"))).Name()
+	second.sees(name+" voter healthy", name+"-2 voter healthy")
+}
+
+func TestJoinServerFaults(t *testing.T) {
+	t.Parallel()
+	s, other := newServers(t, 1)[0], newServers(t, 1)[0]
+	other.stop()
+	token := s.tokenFor("server")
+	expired := must(s.Config.CreateToken(s.ctx, &rpc.CreateTokenRequest{Role: "server", Ttl: durationpb.New(1)})).GetToken()
+	for want, config := range map[string]repo.Config{
+		"admits a host, but no server":             {Join: s.tokenFor("host")},
+		"admits a host, but no read-only-server":   {Join: s.tokenFor("host"), ReadOnly: true},
+		"admits a read-only-server, but no server": {Join: s.tokenFor("read-only-server")},
+		"the join token expired":                   {Join: expired},
+		"cut short":                                {Join: token[:50]},
+		`has a server "s1" already`:                {Join: token, Name: "S1"},
+		"--name: a server is named":                {Join: token, Name: "a b"},
+		"another port with --peer-listen":          {Join: token, PeerListen: s.config.PeerListen},
+		"cannot start a cluster":                   {ReadOnly: true},
+	} {
+		config.DataDir, config.Listen = t.TempDir(), "127.0.0.1:0"
+		says(t, repo.Serve(s.ctx, config), want)
+		if errOf(os.Stat(filepath.Join(config.DataDir, "ca.pem"))) == nil {
+			t.Errorf("%s: it has a CA", want)
+		}
+	}
+	says(t, repo.Serve(s.ctx, repo.Config{DataDir: other.dir, Listen: "127.0.0.1:0", Join: token}), "another cluster than the token")
+	says(t, repo.Serve(s.ctx, repo.Config{DataDir: other.dir, Listen: "127.0.0.1:0", ReadOnly: true}), "is a full server's")
+	says(t, s.beginJoin(repo.Config{Name: "s2", DataDir: t.TempDir(), PeerListen: s.config.PeerListen}), `"s1" is a member already`)
+	s.sees("s1 voter healthy")
+
+	// A server's token admits a host too, and a server that has joined ignores any.
+	must(client.Join(s.ctx, must(pki.ParseToken(token)), "h1", t.TempDir()))
+	s.stop()
+	s.config.Join = expired
+	startWith(t, s.config)
 }

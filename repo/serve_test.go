@@ -3,6 +3,7 @@ package repo_test
 import (
 	"context"
 	"crypto/tls"
+	"encoding/json"
 	"fmt"
 	"net"
 	"net/http"
@@ -18,13 +19,16 @@ import (
 	"weft/repo"
 )
 
-// With this variable, the test binary is a server that a test can kill.
-const serveIn = "WEFT_TEST_SERVE_IN"
+// With a configuration in this variable, the test binary is a server that a test can kill.
+const serveIn = "WEFT_TEST_SERVE"
+
+// killable is as much of a [repo.Config] as such a server needs.
+type killable struct{ DataDir, Listen, PeerListen, Name, Join string }
 
 func TestMain(m *testing.M) {
-	if dir := os.Getenv(serveIn); dir != "" {
+	if c := (killable{}); json.Unmarshal([]byte(os.Getenv(serveIn)), &c) == nil {
 		ctx, cancel := context.WithTimeout(context.Background(), 2*patience)
-		fmt.Fprintln(os.Stderr, repo.Serve(ctx, repo.Config{DataDir: dir, Listen: "127.0.0.1:0"}))
+		fmt.Fprintln(os.Stderr, repo.Serve(ctx, repo.Config{DataDir: c.DataDir, Listen: c.Listen, PeerListen: c.PeerListen, Name: c.Name, Join: c.Join}))
 		cancel()
 		return
 	}
@@ -33,9 +37,15 @@ func TestMain(m *testing.M) {
 
 func spawn(t *testing.T, dir string) (kill func(), exited <-chan struct{}) {
 	t.Helper()
-	forgetAdmin(t, dir)
+	return spawnWith(t, repo.Config{DataDir: dir, Listen: "127.0.0.1:0"})
+}
+
+func spawnWith(t *testing.T, c repo.Config) (kill func(), exited <-chan struct{}) {
+	t.Helper()
+	forgetAdmin(t, c.DataDir)
+	config := must(json.Marshal(killable{c.DataDir, c.Listen, c.PeerListen, c.Name, c.Join}))
 	cmd := exec.Command(must(os.Executable()))
-	cmd.Env, cmd.Stderr = append(os.Environ(), serveIn+"="+dir), os.Stderr
+	cmd.Env, cmd.Stderr = append(os.Environ(), serveIn+"="+string(config)), os.Stderr
 	if err := cmd.Start(); err != nil {
 		t.Fatal(err)
 	}

@@ -46,6 +46,11 @@ func findCredentials() (*pki.Credentials, error) {
 
 // ask calls one of the cluster's methods, such as rpc.ConfigServiceClient.Export, and explains its error.
 func ask[Request, Response any](ctx context.Context, method func(rpc.ConfigServiceClient, context.Context, *Request) (*Response, error), req *Request) (*Response, error) {
+	return askWith(ctx, func(c *client.Client) (*Response, error) { return method(c.Config, ctx, req) })
+}
+
+// askWith is ask for a call to any of the services.
+func askWith[Response any](ctx context.Context, call func(*client.Client) (*Response, error)) (*Response, error) {
 	creds, err := findCredentials()
 	if err != nil {
 		return nil, err
@@ -55,7 +60,7 @@ func ask[Request, Response any](ctx context.Context, method func(rpc.ConfigServi
 		return nil, err
 	}
 	defer c.Close()
-	resp, err := method(c.Config, ctx, req)
+	resp, err := call(c)
 	if err != nil && errors.Is(ctx.Err(), context.Canceled) {
 		return nil, errors.New("interrupted before the server answered")
 	}

@@ -18,6 +18,7 @@ func getCommand() *cobra.Command {
 		listCommand("security-groups [TENANT[/GROUP]]", "List security groups", "  weft get security-groups acme", groupView, listGroups, groupPath),
 		listCommand("rules [TENANT[/GROUP]]", "List the rules of security groups", "  weft get rules acme/web", ruleView, listRules, groupPath),
 		listCommand("public-pools [POOL]", "List the pools of public addresses", "  weft get public-pools", poolView, listPools, poolPath),
+		getServersCommand(),
 		listCommand("hosts [HOST]", "List the hosts that have joined", "  weft get hosts", hostView, listHosts, []lister{namesOf(listHosts)}))
 }
 

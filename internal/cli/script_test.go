@@ -19,6 +19,7 @@ import (
 	"github.com/rogpeppe/go-internal/testscript"
 
 	"weft/internal/client"
+	"weft/internal/etcdtest"
 	"weft/internal/model"
 	"weft/internal/pki"
 	"weft/internal/rpc"
@@ -47,7 +48,7 @@ func TestScripts(t *testing.T) {
 		RequireUniqueNames:  true,
 		Setup:               writeExample,
 		Cmds: map[string]func(*testscript.TestScript, bool, []string){
-			"await": scriptAwait, "exits": scriptExits, "host": scriptHost,
+			"await": scriptAwait, "etcd": scriptEtcd, "exits": scriptExits, "host": scriptHost,
 		},
 	})
 }
@@ -78,6 +79,16 @@ func scriptAwait(ts *testscript.TestScript, _ bool, args []string) {
 		}
 	}
 	ts.Fatalf("the server did not write %s", path)
+}
+
+// etcd DIR
+//
+// starts the machine's etcd, with its certificates in that directory and its URL in $ETCD.
+func scriptEtcd(ts *testscript.TestScript, _ bool, args []string) {
+	etcd, err := etcdtest.New(ts.MkAbs(args[0]))
+	ts.Check(err)
+	ts.Defer(etcd.Stop)
+	ts.Setenv("ETCD", etcd.URL)
 }
 
 // exits STATUS COMMAND...

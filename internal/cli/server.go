@@ -1,7 +1,11 @@
 package cli
 
 import (
+	"errors"
 	"fmt"
+	"io/fs"
+	"os"
+	"path/filepath"
 
 	"github.com/spf13/cobra"
 
@@ -17,14 +21,26 @@ func serverCommand() *cobra.Command {
 		Short: "Run the server, which keeps the configuration and the directory",
 		Long: `Run the server in the foreground. It needs no privileges.
 
-In an empty data directory it starts a new cluster. Once it is serving, it writes
-admin.yaml there, which holds the credentials for the cluster commands.
+In an empty data directory it starts a new cluster, or with --join, becomes one
+more server of the token's. Three servers survive the loss of one, and five of
+two. Once it is serving, it writes admin.yaml there, which holds the credentials
+for the cluster commands.
 
 A flag that is not given is read from WEFT_SERVER_<FLAG>, or /etc/weft/server.yaml.`,
 		Example: `  weft server
-  weft server --data-dir /srv/weft --listen 192.0.2.1:7460 --advertise weft.example.com`,
-		Args: noArgs,
+  weft server --data-dir /srv/weft --listen 192.0.2.1:7460 --advertise weft.example.com
+  weft server --join TOKEN                # from 'weft token create --role server'
+  weft server --join TOKEN --read-only
+  weft server --etcd https://192.0.2.7:2379 --etcd-ca ca.crt --etcd-cert weft.crt --etcd-key weft.key`,
+		SuggestionsMinimumDistance: 2,
+		Args: func(cmd *cobra.Command, args []string) error {
+			if len(args) > 0 && len(cmd.SuggestionsFor(args[0])) > 0 {
+				return unknownCommand(cmd, args[0])
+			}
+			return noArgs(cmd, args)
+		},
 	}
+	cmd.AddCommand(removeServerCommand())
 	flags := cmd.Flags()
 	flags.StringVar(&config.DataDir, "data-dir", paths.ServerData, "the `directory` for the store and the cluster's CA")
 	flags.StringVar(&config.Listen, "listen", ":7460", "the `IP:PORT` of the API")
@@ -34,6 +50,13 @@ A flag that is not given is read from WEFT_SERVER_<FLAG>, or /etc/weft/server.ya
 	config.StoreQuota = repo.DefaultStoreQuota
 	flags.Var((*quotaSize)(&config.StoreQuota), "store-quota", "the most that the store's file may take")
 	flags.IntVar(&config.WholeNetworkPorts, "whole-network-ports", model.DefaultWholeNetworkPorts, "the most `ports` of a network that hosts load whole; in larger ones they look ports up")
+	flags.StringVar(&config.Name, "name", "", "the `name` of a new server (default: the host name, with a number if that is taken)")
+	token := tokenFlags(cmd, "join", "the `token` with which to join a cluster; ignored once the server has")
+	flags.BoolVar(&config.ReadOnly, "read-only", false, "join as a server that answers lookups and reads, and has no vote")
+	flags.StringSliceVar(&config.Etcd.URLs, "etcd", nil, "the https `URLs` of an external etcd, in place of the one inside")
+	flags.StringVar(&config.Etcd.CAFile, "etcd-ca", "", "the `file` of the CA that signs that etcd's certificates (default: the machine's CAs)")
+	flags.StringVar(&config.Etcd.CertFile, "etcd-cert", "", "the `file` of the certificate to show to that etcd")
+	flags.StringVar(&config.Etcd.KeyFile, "etcd-key", "", "the `file` of its key")
 	logger := daemonLogger(cmd)
 	cmd.RunE = func(cmd *cobra.Command, _ []string) (err error) {
 		if err := applySettings(cmd, "server"); err != nil {
@@ -47,6 +70,17 @@ A flag that is not given is read from WEFT_SERVER_<FLAG>, or /etc/weft/server.ya
 		}
 		if config.Log, err = logger(); err != nil {
 			return err
+		}
+		if e := config.Etcd; len(e.URLs) == 0 && e.CAFile+e.CertFile+e.KeyFile != "" {
+			return usageError{errors.New("--etcd-ca, --etcd-cert and --etcd-key are for an external etcd: name it with --etcd")}
+		}
+		if config.Join, err = token(); err != nil {
+			// Only one that has joined starts with its token's file gone. Another would start a new cluster.
+			if _, errJoined := os.Stat(filepath.Join(config.DataDir, paths.ServerIdentity)); errJoined != nil || !errors.Is(err, fs.ErrNotExist) {
+				return err
+			}
+		} else if config.Join == "" && cmd.Flags().Changed("join") {
+			return usageError{errors.New("--join is empty: give it a token from 'weft token create --role server', or leave it out to start a new cluster")}
 		}
 		return repo.Serve(cmd.Context(), config)
 	}

@@ -42,10 +42,14 @@ func joinCommand() *cobra.Command {
 the settings in /etc/weft, starts and enables weft-agent, and waits until it is
 healthy. The token comes from 'weft init' or 'weft token create', and is not stored.
 
+With --server and a token from 'weft token create --role server', it first starts
+and enables weft-server, as one more of the cluster's servers.
+
 It is safe to run again. A host that is a member already needs no token.`,
 		Example: `  weft join TOKEN
   weft join --token-file token.txt --uplink eth1
-  weft join TOKEN --replace    # after the host was rebuilt`,
+  weft join TOKEN --replace    # after the host was rebuilt
+  weft join TOKEN --server     # a server too`,
 		Args: func(_ *cobra.Command, args []string) error {
 			if len(args) > 1 { // not quoted: it may be part of a secret
 				return errors.New("too many arguments: give the token as one word")
@@ -55,10 +59,19 @@ It is safe to run again. A host that is a member already needs no token.`,
 		ValidArgsFunction: cobra.NoFileCompletions,
 	}
 	file := cmd.Flags().String("token-file", "", "read the token from this `file`, which keeps it out of the process list")
+	server := cmd.Flags().Bool("server", false, "make this machine one of the cluster's servers too")
+	var choices setup.ServerOptions
+	cmd.Flags().BoolVar(&choices.ReadOnly, "read-only", false, "with --server: one that answers lookups and reads, and has no vote")
+	cmd.Flags().StringSliceVar(&choices.Advertise, "advertise", nil, "with --server: the `address` or DNS name at which others reach it; may be repeated (default: the machine's addresses)")
 	return setupCommand(cmd, func(opts setup.Options) (setup.Result, error) {
 		token, err := joinToken(cmd.Flags().Args(), *file)
-		if err != nil {
+		switch {
+		case !*server && (choices.ReadOnly || choices.Advertise != nil):
+			return setup.Result{}, usageError{errors.New("--read-only and --advertise are for a server: add --server")}
+		case err != nil:
 			return setup.Result{}, err
+		case *server:
+			return setup.JoinAsServer(cmd.Context(), opts, token, choices)
 		}
 		return setup.Join(cmd.Context(), opts, token)
 	})
@@ -88,6 +101,7 @@ type setupResult struct {
 	Firewall []setup.Opening `json:"firewall"`
 	Restart  []setup.Unit    `json:"restart"`
 	Token    string          `json:"token,omitempty"`
+	Server   string          `json:"server,omitempty"`
 }
 
 // setupCommand completes cmd with what init and join share.
@@ -107,7 +121,7 @@ func setupCommand(cmd *cobra.Command, run func(setup.Options) (setup.Result, err
 			return err
 		}
 		w := cmd.OutOrStdout()
-		result := setupResult{r.Host, r.Uplink, r.Address, r.Open, append([]setup.Unit{}, r.Restart...), r.Token}
+		result := setupResult{r.Host, r.Uplink, r.Address, r.Open, append([]setup.Unit{}, r.Restart...), r.Token, r.Server}
 		return cmp.Or(printWarnings(opts.Progress, r.Warnings), printResult(w, *output, result, func() error { return printSetup(w, r) }))
 	}
 	return cmd
@@ -115,7 +129,11 @@ func setupCommand(cmd *cobra.Command, run func(setup.Options) (setup.Result, err
 
 func printSetup(w io.Writer, r setup.Result) error {
 	var b strings.Builder
-	fmt.Fprintf(&b, "Host %s is ready, on %s (%s).\n\nIf it has a firewall, open:\n", r.Host, r.Uplink, r.Address)
+	fmt.Fprintf(&b, "Host %s is ready, on %s (%s).\n", r.Host, r.Uplink, r.Address)
+	if r.Server != "" {
+		fmt.Fprintf(&b, "It is also the server %s.\n", r.Server)
+	}
+	b.WriteString("\nIf it has a firewall, open:\n")
 	for _, o := range r.Open {
 		fmt.Fprintf(&b, "  %s to %s", strings.Join(o.Ports, " and "), o.From)
 		if o.Profile != "" {
@@ -129,9 +147,12 @@ func printSetup(w io.Writer, r setup.Result) error {
 	if len(r.Restart) == 0 {
 		b.WriteString("\nlibvirt needs no restart.\n")
 	}
-	if r.Token != "" {
+	switch {
+	case r.Token != "":
 		fmt.Fprintf(&b, "\nOn each other host, within an hour, run:\n  weft join %s\n", r.Token)
-	} else {
+	case r.Server != "":
+		b.WriteString("\nThree voters survive the loss of one, and five of two; two survive none. To count them, run:\n  weft get servers\n")
+	default:
 		b.WriteString("\nNext, on the server, make a network:\n  weft network create acme/web --subnet 10.0.1.0/24 --bridge br-web\n")
 	}
 	_, err := io.WriteString(w, b.String())

@@ -18,14 +18,19 @@ type tokenResult struct {
 func tokenCommand() *cobra.Command {
 	create := &cobra.Command{
 		Use:   "create",
-		Short: "Print a token with which hosts join",
-		Long: `Print a token with which hosts join. It holds the servers' addresses, the
-fingerprint of the cluster's CA and a secret, and is good for any number of
-hosts until it expires.`,
-		Example: "  weft token create --ttl 10m",
-		Args:    noArgs,
+		Short: "Print a token with which hosts or servers join",
+		Long: `Print a token with which hosts or servers join. It holds the servers' addresses,
+the fingerprint of the cluster's CA and a secret, and is good for any number of
+them until it expires.
+
+A token of the role server admits read-only servers and hosts too. Whoever has it
+can get the key of the cluster's CA, so keep it short-lived.`,
+		Example: `  weft token create --ttl 10m
+  weft token create --role server`,
+		Args: noArgs,
 	}
-	role := create.Flags().String("role", "host", "the `role` of those who join with it")
+	role := create.Flags().String("role", "host", "the `role` of those who join with it: host, server or read-only-server")
+	completeFlag(create, "role", "host", "server", "read-only-server")
 	ttl := time.Hour
 	create.Flags().Var((*span)(&ttl), "ttl", "how long the token is good for")
 	output := formatFlag(create)
@@ -40,5 +45,5 @@ hosts until it expires.`,
 			return err
 		})
 	}
-	return family("token", "Let hosts join the cluster", create.Example, create)
+	return family("token", "Let hosts and servers join the cluster", create.Example, create)
 }

@@ -32,6 +32,9 @@ var idempotent = map[string]bool{
 	rpc.DirectoryServiceListenProcedure:        true,
 	rpc.DirectoryServiceUnbindProcedure:        true,
 	rpc.JoinServiceJoinProcedure:               true,
+	rpc.ServerServiceJoinServerProcedure:       true,
+	rpc.ServerServiceReportServerProcedure:     true,
+	rpc.ServerServiceWatchRecordsProcedure:     true,
 }
 
 // A call is what its caller has asked for.

@@ -1,8 +1,10 @@
 package setup
 
 import (
+	"cmp"
 	"fmt"
 	"net"
+	"strconv"
 
 	"weft/encap"
 	"weft/internal/pki"
@@ -21,6 +23,7 @@ type Opening struct {
 const (
 	peerPort   = "7462"
 	serverPort = "7460"
+	storePort  = "7461"
 )
 
 func hostOpening(tunnelPort uint16) Opening {
@@ -31,10 +34,25 @@ func hostOpening(tunnelPort uint16) Opening {
 	return o
 }
 
-func serverOpening(token pki.Token) Opening {
-	_, port, _ := net.SplitHostPort(token.Servers[0]) // a token's addresses are checked
-	o := Opening{Ports: []string{port + "/tcp"}, From: "hosts and operators"}
-	if port == serverPort {
+func (s server) openings() []Opening {
+	api := portOf(s.settings.get("listen"), serverPort)
+	n, _ := strconv.Atoi(api) // the server has checked it
+	store := portOf(s.settings.get("peer-listen"), strconv.Itoa(n+1))
+	open := []Opening{serverOpening(api, serverPort, "hosts and operators")}
+	if identity, err := s.identity(); s.settings.get("etcd") == "" && (err != nil || pki.FullServer(identity.Identity())) {
+		open = append(open, serverOpening(store, storePort, "the other servers"))
+	}
+	return open
+}
+
+func portOf(listen, usual string) string {
+	_, port, _ := net.SplitHostPort(listen)
+	return cmp.Or(port, usual)
+}
+
+func serverOpening(port, usual, from string) Opening {
+	o := Opening{Ports: []string{port + "/tcp"}, From: from}
+	if port == usual {
 		o.Profile = string(serverUnit)
 	}
 	return o

@@ -32,18 +32,20 @@ func checkAdvertise(addresses []string) error {
 	return nil
 }
 
-func (s server) admin() (*pki.Credentials, error) {
-	return pki.LoadCredentials(filepath.Join(cmp.Or(s.settings.get("data-dir"), paths.ServerData), "admin.yaml"))
+func (s server) path(file string) string {
+	return filepath.Join(cmp.Or(s.settings.get("data-dir"), paths.ServerData), file)
 }
 
-func (s server) start(ctx context.Context, advertise []string, progress io.Writer) (err error) {
-	changed := false
+func (s server) admin() (*pki.Credentials, error) { return pki.LoadCredentials(s.path("admin.yaml")) }
+
+func (s server) start(ctx context.Context, advertise []string, outdated bool, progress io.Writer) error {
 	if len(advertise) > 0 {
-		if changed, err = s.settings.set("advertise", advertise...); err != nil {
+		changed, err := s.settings.set("advertise", advertise...)
+		if outdated = outdated || changed; err != nil {
 			return err
 		}
 	}
-	return serverUnit.enable(ctx, changed, progress)
+	return serverUnit.enable(ctx, outdated, progress)
 }
 
 func (s server) token(ctx context.Context) (pki.Token, error) {

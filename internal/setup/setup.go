@@ -46,6 +46,8 @@ type Result struct {
 	Restart []Unit
 	// Token lets other hosts join. Only Init makes one.
 	Token string
+	// Server is the machine's name as a server, if it has joined as one.
+	Server string
 }
 
 // Init starts a cluster on this machine, and makes the machine its first host.
@@ -70,7 +72,7 @@ func Init(ctx context.Context, opts Options, advertise []string) (Result, error)
 			return Result{}, h.elsewhere()
 		}
 	}
-	if err := s.start(ctx, advertise, opts.Progress); err != nil {
+	if err := s.start(ctx, advertise, false, opts.Progress); err != nil {
 		return Result{}, err
 	}
 	token, err := s.token(ctx)
@@ -78,7 +80,7 @@ func Init(ctx context.Context, opts Options, advertise []string) (Result, error)
 		return Result{}, err
 	}
 	result, err := h.join(ctx, &token)
-	result.Open, result.Token = append(result.Open, serverOpening(token)), token.Encode()
+	result.Open, result.Token = append(result.Open, s.openings()...), token.Encode()
 	return result, err
 }
 
@@ -91,6 +93,32 @@ func Join(ctx context.Context, opts Options, token *pki.Token) (Result, error) {
 	}
 	defer h.lock.Close()
 	return h.join(ctx, token)
+}
+
+// JoinAsServer is [Join] for a machine that becomes one of the cluster's servers too.
+func JoinAsServer(ctx context.Context, opts Options, token *pki.Token, choices ServerOptions) (Result, error) {
+	if err := checkAdvertise(choices.Advertise); err != nil {
+		return Result{}, err
+	}
+	h, err := openHost(ctx, opts)
+	if err != nil {
+		return Result{}, err
+	}
+	defer h.lock.Close()
+	if h.credentials != nil && token != nil && token.CA != h.credentials.CA() {
+		return Result{}, h.elsewhere()
+	}
+	s, err := openServer()
+	if err != nil {
+		return Result{}, err
+	}
+	identity, err := s.join(ctx, token, choices, opts)
+	if err != nil {
+		return Result{}, err
+	}
+	result, err := h.join(ctx, token)
+	result.Open, result.Server = append(result.Open, s.openings()...), identity.Name()
+	return result, err
 }
 
 // prepare checks that the machine can be set up, and keeps other runs out until

@@ -48,20 +48,27 @@ func (s *service) EnsurePort(ctx context.Context, req *rpc.EnsurePortRequest) (*
 	return &rpc.EnsurePortResponse{Port: rpc.FromPort(port)}, err
 }
 
-// Collect deletes the automatic ports that have run nowhere for ttl, until ctx ends.
+// Collect deletes the automatic ports that have run nowhere for ttl, until ctx
+// ends. Each server may run it, since a write checks them again.
 func Collect(ctx context.Context, db *store.Store, ttl time.Duration, log *slog.Logger) {
-	// The first round waits too, for the claims that hosts made while the server was away.
-	ticker := time.NewTicker(min(max(ttl/4, time.Second), time.Hour))
-	defer ticker.Stop()
 	for {
+		// A round waits with a quorum, for the claims that hosts made while there was none.
+		has, changed := db.Quorum()
 		select {
-		case <-ticker.C:
+		case <-time.After(min(max(ttl/4, time.Second), time.Hour)):
+		case <-changed:
+			continue
 		case <-ctx.Done():
 			return
 		}
+		before := time.Now().Add(-ttl)
+		candidates := abandoned(db.State(), before) // which takes too long for a write's turn
+		if !has || candidates == nil {
+			continue
+		}
 		var gone []model.PortName
 		_, err := db.Update(ctx, func(current *state.State) (edits []state.Edit, _ error) {
-			edits, gone = collectAbandoned(current, time.Now().Add(-ttl))
+			edits, gone = collectAbandoned(current, candidates, before)
 			return edits, nil
 		})
 		if err != nil && ctx.Err() == nil {
@@ -72,16 +79,31 @@ func Collect(ctx context.Context, db *store.Store, ttl time.Duration, log *slog.
 	}
 }
 
-// collectAbandoned deletes as many as one write can.
-func collectAbandoned(current *state.State, before time.Time) (edits []state.Edit, names []model.PortName) {
-	numbers := numbering.Releasing(current)
+func isAbandoned(port model.Port, before time.Time) bool {
+	return port.Automatic && !port.Binding.Bound() && port.Binding.IdleSince < before.Unix()
+}
+
+// abandoned returns as many as one write can delete.
+func abandoned(current *state.State, before time.Time) (names []model.PortName) {
 	for port := range current.Ports("") {
-		if b := port.Binding; port.Automatic && !b.Bound() && b.IdleSince < before.Unix() {
-			edits = append(edits, state.Delete(state.KindPort, port.Name), state.Delete(state.KindBinding, port.Name))
-			numbers.Release(port.Name)
-			if names = append(names, port.Name); len(names) == batchSize {
-				break
-			}
+		if !isAbandoned(port, before) {
+			continue
+		}
+		if names = append(names, port.Name); len(names) == batchSize {
+			break
+		}
+	}
+	return names
+}
+
+// collectAbandoned deletes those of the candidates that are still abandoned.
+func collectAbandoned(current *state.State, candidates []model.PortName, before time.Time) (edits []state.Edit, names []model.PortName) {
+	numbers := numbering.Releasing(current)
+	for _, name := range candidates {
+		if port, _ := current.Port(name); isAbandoned(port, before) {
+			edits = append(edits, state.Delete(state.KindPort, name), state.Delete(state.KindBinding, name))
+			numbers.Release(name)
+			names = append(names, name)
 		}
 	}
 	return append(edits, numbers.Edits()...), names

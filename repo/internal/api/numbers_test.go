@@ -314,7 +314,7 @@ func TestAnAbandonedPortReleasesItsNumber(t *testing.T) {
 	p := s.port(0)
 	p.Automatic = true
 	s.store(state.PutPort(p), state.PutBinding(p.Name, model.Binding{}))
-	if edits, gone := collectAbandoned(s.Store.State(), time.Now()); len(gone) == 1 {
+	if edits, gone := collectAbandoned(s.Store.State(), abandoned(s.Store.State(), time.Now()), time.Now()); len(gone) == 1 {
 		s.store(edits...)
 	}
 	if current := s.Store.State(); current.Numbers(p.Name) != nil || len(slices.Collect(current.FreeNumbers(1))) != 1 {

@@ -34,7 +34,10 @@ func (s *Store) Records(ctx context.Context, req *rpc.GetRecordsRequest) (*rpc.G
 	if limit <= 0 || limit > maxFeedPage {
 		limit = maxFeedPage
 	}
-	opts := []clientv3.OpOption{clientv3.WithRange(string(req.GetEnd())), clientv3.WithRev(req.GetRevision()), clientv3.WithLimit(limit)}
+	opts := []clientv3.OpOption{clientv3.WithRev(req.GetRevision()), clientv3.WithLimit(limit)}
+	if len(req.GetEnd()) > 0 { // the member in this process takes an empty end for no bound
+		opts = append(opts, clientv3.WithRange(string(req.GetEnd())))
+	}
 	if req.GetLocal() {
 		opts = append(opts, clientv3.WithSerializable())
 	} else if _, err := s.Sync(ctx); err != nil { // which does not wait long for a lost quorum
