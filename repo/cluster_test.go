@@ -173,7 +173,12 @@ func eventually(t *testing.T, what string, holds func() bool) {
 
 func equal[T any](t *testing.T, what string, got, want T) {
 	t.Helper()
-	if diff := cmp.Diff(want, got, protocmp.Transform()); diff != "" {
+	versions := cmp.Options{ // they are the store's revisions, and have a test of their own
+		protocmp.IgnoreFields(&rpc.Network{}, "version"), protocmp.IgnoreFields(&rpc.Port{}, "version"),
+		protocmp.IgnoreFields(&rpc.Router{}, "version"), protocmp.IgnoreFields(&rpc.SecurityGroup{}, "version"),
+		protocmp.IgnoreFields(&rpc.PublicPool{}, "version"), protocmp.IgnoreFields(&rpc.Fabric{}, "version"),
+	}
+	if diff := cmp.Diff(want, got, protocmp.Transform(), versions); diff != "" {
 		t.Errorf("%s (-want +got):\n%s", what, diff)
 	}
 }

@@ -20,11 +20,12 @@ type applyOptions struct {
 	files               []string
 	dryRun, prune, wait bool
 	timeout             time.Duration
+	versions            versionList
 	output              *format
 }
 
 func applyCommand() *cobra.Command {
-	o := applyOptions{timeout: 5 * time.Minute}
+	o := applyOptions{timeout: 5 * time.Minute, versions: versionList{}}
 	cmd := &cobra.Command{
 		Use:   "apply -f FILE...",
 		Short: "Make the cluster as files describe it",
@@ -33,7 +34,8 @@ func applyCommand() *cobra.Command {
 If anything is wrong, nothing changes, and every fault is listed with its line.
 An apply that was interrupted finishes when it is run again.`,
 		Example: `  weft apply -f acme.yaml --wait
-  weft apply -f tenants/*.yaml --prune --dry-run`,
+  weft apply -f tenants/*.yaml --prune --dry-run
+  weft apply -f acme.yaml --if-version security-group:acme/web=17`,
 		Args: func(*cobra.Command, []string) error {
 			if len(o.files) == 0 {
 				return errors.New("no input: name the files with -f, or use -f - for stdin")
@@ -51,12 +53,14 @@ An apply that was interrupted finishes when it is run again.`,
 	flags.BoolVar(&o.prune, "prune", false, "delete what the files leave out of the tenants that they name")
 	flags.BoolVar(&o.wait, "wait", false, "return when every live host concerned has programmed the changes")
 	flags.Var((*span)(&o.timeout), "timeout", "give up on the server and the hosts after this long")
+	flags.Var(o.versions, "if-version", "change nothing unless an object of the input still has a version, as `KIND:PATH=VERSION`; may be repeated")
 	o.output = formatFlag(cmd)
 	return cmd
 }
 
 func (o applyOptions) run(cmd *cobra.Command) error {
-	in, err := o.read(cmd)
+	progress := newCounter(cmd.ErrOrStderr())
+	in, err := o.read(cmd, progress)
 	if err != nil {
 		return err
 	}
@@ -67,7 +71,10 @@ func (o applyOptions) run(cmd *cobra.Command) error {
 	// What could be read of a wrong input still goes to the server, for its share of the faults.
 	wrong := len(in.Faults(nil)) > 0
 	req := &rpc.ApplyRequest{Config: in.Config, DryRun: o.dryRun || wrong, Prune: o.prune}
-	resp, err := ask(ctx, rpc.ConfigServiceClient.Apply, req)
+	if err := o.versions.stamp(in.Config); err != nil && !wrong {
+		return err
+	}
+	resp, err := applyShowing(ctx, progress, req)
 	refused, isRefusal := errors.AsType[model.Faults](err)
 	switch {
 	case wrong || isRefusal:
@@ -91,10 +98,33 @@ func (o applyOptions) run(cmd *cobra.Command) error {
 	return o.waitForHosts(cmd.Context(), in.Config, resp.GetRevision(), deadline)
 }
 
+// applyShowing is Apply, with its progress shown.
+func applyShowing(ctx context.Context, progress *counter, req *rpc.ApplyRequest) (*rpc.ApplyResponse, error) {
+	defer progress.erase()
+	return ask(ctx, func(api rpc.ConfigServiceClient, ctx context.Context, req *rpc.ApplyRequest) (*rpc.ApplyResponse, error) {
+		stream, err := api.ApplyStream(ctx, &rpc.ApplyStreamRequest{Request: req})
+		if err != nil {
+			return nil, err
+		}
+		defer stream.Close()
+		whole := &rpc.ApplyResponse{}
+		for stream.Receive() {
+			progress.relay(stream.Msg().GetProgress())
+			part := stream.Msg().GetResult()
+			whole.Changes, whole.Revision = append(whole.Changes, part.GetChanges()...), part.GetRevision()
+		}
+		return whole, stream.Err()
+	}, req)
+}
+
 // read gives way to Ctrl-C, which does not end a read from a terminal or a pipe.
-func (o applyOptions) read(cmd *cobra.Command) (*conffile.Input, error) {
+func (o applyOptions) read(cmd *cobra.Command, progress *counter) (*conffile.Input, error) {
 	done := make(chan *conffile.Input, 1)
-	go func() { done <- conffile.Read(o.files, cmd.InOrStdin()) }()
+	go func() {
+		in := conffile.Read(o.files, cmd.InOrStdin(), func(file string, done, total int) { progress.show("reading "+file, done>>10, total>>10, "KiB") })
+		progress.erase()
+		done <- in
+	}()
 	select {
 	case in := <-done:
 		return in, nil

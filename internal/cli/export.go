@@ -1,6 +1,7 @@
 package cli
 
 import (
+	"context"
 	"errors"
 
 	"github.com/spf13/cobra"
@@ -22,11 +23,11 @@ func exportCommand() *cobra.Command {
 	cmd.Flags().VarP(&output, "output", "o", "print as yaml or json")
 	completeFlag(cmd, "output", string(formatYAML), string(formatJSON))
 	cmd.RunE = func(cmd *cobra.Command, _ []string) error {
-		resp, err := ask(cmd.Context(), rpc.ConfigServiceClient.Export, &rpc.ExportRequest{})
+		config, err := exportShowing(cmd.Context(), newCounter(cmd.ErrOrStderr()))
 		if err != nil {
 			return err
 		}
-		file := conffile.Marshal(resp.GetConfig())
+		file := conffile.Marshal(config)
 		if output.format == formatYAML {
 			_, err = cmd.OutOrStdout().Write(file)
 			return err
@@ -39,6 +40,26 @@ func exportCommand() *cobra.Command {
 		return printResult(cmd.OutOrStdout(), formatJSON, tree, nil)
 	}
 	return cmd
+}
+
+// exportShowing is Export, with its progress shown.
+func exportShowing(ctx context.Context, progress *counter) (*rpc.Config, error) {
+	defer progress.erase()
+	return ask(ctx, func(api rpc.ConfigServiceClient, ctx context.Context, req *rpc.ExportStreamRequest) (whole *rpc.Config, _ error) {
+		stream, err := api.ExportStream(ctx, req)
+		if err != nil {
+			return nil, err
+		}
+		defer stream.Close()
+		for stream.Receive() {
+			if progress.relay(stream.Msg().GetProgress()); whole == nil {
+				whole = stream.Msg().GetConfig()
+			} else {
+				whole.Ports = append(whole.Ports, stream.Msg().GetConfig().GetPorts()...)
+			}
+		}
+		return whole, stream.Err()
+	}, &rpc.ExportStreamRequest{})
 }
 
 // A fileFormat is a format that apply reads.

@@ -39,12 +39,14 @@ type fabricRow struct {
 	Underlay       []string `json:"underlay"`
 	Switches       int      `json:"switches"`
 	Links          int      `json:"links"`
+	Version        int64    `json:"version"`
 }
 
 var fabricView = view[*rpc.Fabric, fabricRow]{
 	row: func(m *rpc.Fabric) fabricRow {
 		f, _ := m.Model() // the server has checked it
 		return fabricRow{
+			Version:        m.GetVersion(),
 			Mode:           cmp.Or(m.GetMode(), string(model.ModeVLB)),
 			VXLANPort:      f.TunnelPort(),
 			Paths:          modes.Paths(f),
@@ -100,6 +102,7 @@ With -f, the switches and links become those of the file; its other settings are
 	flags.StringVar(&m.Vlans, "vlans", "", "for spain, the `range` of VLAN ids, as in 100-199")
 	flags.StringVar(&m.Prefix, "prefix", "", "for spain, the `prefix` of the outer destinations; by default "+spain.DefaultPrefix.String())
 	flags.StringSliceVar(&m.Underlay, "underlay", nil, "`prefixes` that no guest may reach, beside the hosts' own subnets")
+	versionFlag(cmd, &m.Version)
 	path := flags.StringP("file", "f", "", "take the topology from this `file`: "+topologyKinds)
 	output := formatFlag(cmd)
 	cmd.RunE = func(cmd *cobra.Command, _ []string) error {

@@ -11,7 +11,7 @@ import (
 
 func getCommand() *cobra.Command {
 	return family("get", "List tenants, networks, ports, routers, hosts and more", "  weft get ports acme/web",
-		listCommand("tenants [TENANT]", "List tenants", "  weft get tenants", tenantView, listTenants, tenantPath),
+		listCommand("tenants [TENANT]", "List tenants, with what they have and may have", "  weft get tenants", tenantView, listTenants, tenantPath),
 		listCommand("networks [TENANT[/NETWORK]]", "List networks", "  weft get networks acme", networkView, listNetworks, networkPath),
 		listCommand("ports [TENANT[/NETWORK[/PORT]]]", "List ports, with their addresses and hosts", "  weft get ports acme/web -o json", portView, listPorts, portPath),
 		listCommand("routers [TENANT[/ROUTER]]", "List routers", "  weft get routers acme", routerView, listRouters, routerPath),
@@ -37,37 +37,55 @@ func listCommand[Message, Row any](use, short, example string, v view[Message, R
 	return cmd
 }
 
+// pageSize keeps a server from building a large cluster's list in one piece.
+const pageSize = 5000
+
+// listAll asks for a listing a page at a time.
+func listAll[Request, M any, Response interface{ GetNextPageToken() string }](ctx context.Context,
+	method func(rpc.ConfigServiceClient, context.Context, *Request) (Response, error), req *Request, token *string, items func(Response) []M,
+) (all []M, _ error) {
+	_, err := ask(ctx, func(c rpc.ConfigServiceClient, ctx context.Context, req *Request) (*[]M, error) {
+		for {
+			resp, err := method(c, ctx, req)
+			if all, *token = append(all, items(resp)...), resp.GetNextPageToken(); err != nil || *token == "" {
+				return &all, err
+			}
+		}
+	}, req)
+	return all, err
+}
+
 func listTenants(ctx context.Context, path string) ([]*rpc.Tenant, error) {
-	resp, err := ask(ctx, rpc.ConfigServiceClient.ListTenants, &rpc.ListTenantsRequest{Path: path})
-	return resp.GetTenants(), err
+	req := &rpc.ListTenantsRequest{Path: path, PageSize: pageSize}
+	return listAll(ctx, rpc.ConfigServiceClient.ListTenants, req, &req.PageToken, (*rpc.ListTenantsResponse).GetTenants)
 }
 
 func listNetworks(ctx context.Context, path string) ([]*rpc.Network, error) {
-	resp, err := ask(ctx, rpc.ConfigServiceClient.ListNetworks, &rpc.ListNetworksRequest{Path: path})
-	return resp.GetNetworks(), err
+	req := &rpc.ListNetworksRequest{Path: path, PageSize: pageSize}
+	return listAll(ctx, rpc.ConfigServiceClient.ListNetworks, req, &req.PageToken, (*rpc.ListNetworksResponse).GetNetworks)
 }
 
 func listPorts(ctx context.Context, path string) ([]*rpc.Port, error) {
-	resp, err := ask(ctx, rpc.ConfigServiceClient.ListPorts, &rpc.ListPortsRequest{Path: path})
-	return resp.GetPorts(), err
+	req := &rpc.ListPortsRequest{Path: path, PageSize: pageSize}
+	return listAll(ctx, rpc.ConfigServiceClient.ListPorts, req, &req.PageToken, (*rpc.ListPortsResponse).GetPorts)
 }
 
 func listRouters(ctx context.Context, path string) ([]*rpc.Router, error) {
-	resp, err := ask(ctx, rpc.ConfigServiceClient.ListRouters, &rpc.ListRoutersRequest{Path: path})
-	return resp.GetRouters(), err
+	req := &rpc.ListRoutersRequest{Path: path, PageSize: pageSize}
+	return listAll(ctx, rpc.ConfigServiceClient.ListRouters, req, &req.PageToken, (*rpc.ListRoutersResponse).GetRouters)
 }
 
 func listGroups(ctx context.Context, path string) ([]*rpc.SecurityGroup, error) {
-	resp, err := ask(ctx, rpc.ConfigServiceClient.ListSecurityGroups, &rpc.ListSecurityGroupsRequest{Path: path})
-	return resp.GetSecurityGroups(), err
+	req := &rpc.ListSecurityGroupsRequest{Path: path, PageSize: pageSize}
+	return listAll(ctx, rpc.ConfigServiceClient.ListSecurityGroups, req, &req.PageToken, (*rpc.ListSecurityGroupsResponse).GetSecurityGroups)
 }
 
 func listPools(ctx context.Context, path string) ([]*rpc.PublicPool, error) {
-	resp, err := ask(ctx, rpc.ConfigServiceClient.ListPublicPools, &rpc.ListPublicPoolsRequest{Path: path})
-	return resp.GetPublicPools(), err
+	req := &rpc.ListPublicPoolsRequest{Path: path, PageSize: pageSize}
+	return listAll(ctx, rpc.ConfigServiceClient.ListPublicPools, req, &req.PageToken, (*rpc.ListPublicPoolsResponse).GetPublicPools)
 }
 
 func listHosts(ctx context.Context, path string) ([]*rpc.Host, error) {
-	resp, err := ask(ctx, rpc.ConfigServiceClient.ListHosts, &rpc.ListHostsRequest{Path: path})
-	return resp.GetHosts(), err
+	req := &rpc.ListHostsRequest{Path: path, PageSize: pageSize}
+	return listAll(ctx, rpc.ConfigServiceClient.ListHosts, req, &req.PageToken, (*rpc.ListHostsResponse).GetHosts)
 }

@@ -24,8 +24,8 @@ func groupCommand() *cobra.Command {
 	return family("security-group", "Create, change or delete a security group", "  weft security-group create acme/web --ingress protocol=tcp,dst-ports=80,443",
 		groupCreateCommand(),
 		groupSetCommand(),
-		groupKind.deleteCommand("Delete a security group that nothing uses", func(ctx context.Context, path string) error {
-			_, err := ask(ctx, rpc.ConfigServiceClient.DeleteSecurityGroup, &rpc.DeleteSecurityGroupRequest{Name: path})
+		groupKind.deleteIfCommand("Delete a security group that nothing uses", func(ctx context.Context, path string, version int64) error {
+			_, err := ask(ctx, rpc.ConfigServiceClient.DeleteSecurityGroup, &rpc.DeleteSecurityGroupRequest{Name: path, Version: version})
 			return err
 		}))
 }
@@ -67,6 +67,7 @@ add and remove keep the rest of it; removals come first.
 		Add:           ruleFlags(cmd, "add-", "an %s `rule` to add; may be repeated"),
 		Remove:        ruleFlags(cmd, "remove-", "an %s `rule` to remove; may be repeated"),
 	}
+	versionFlag(cmd, &req.SecurityGroup.Version)
 	return groupKind.command(cmd, func(ctx context.Context, path string) (_ *rpc.SecurityGroup, err error) {
 		req.Fields, err = givenFields(cmd.Flags(), map[string]string{
 			"ingress": "ingress", "egress": "egress", "add-ingress": "", "add-egress": "", "remove-ingress": "", "remove-egress": "",
@@ -132,6 +133,7 @@ type groupRow struct {
 	Name    string    `json:"name"`
 	Ingress []ruleRow `json:"ingress"`
 	Egress  []ruleRow `json:"egress"`
+	Version int64     `json:"version"`
 }
 
 // A ruleRow with neither prefixes nor groups allows any far end.
@@ -151,7 +153,7 @@ func newRuleRow(m *rpc.Rule) ruleRow {
 
 var groupView = view[*rpc.SecurityGroup, groupRow]{
 	row: func(m *rpc.SecurityGroup) groupRow {
-		return groupRow{Name: m.GetName(), Ingress: each(m.GetIngress(), newRuleRow), Egress: each(m.GetEgress(), newRuleRow)}
+		return groupRow{Version: m.GetVersion(), Name: m.GetName(), Ingress: each(m.GetIngress(), newRuleRow), Egress: each(m.GetEgress(), newRuleRow)}
 	},
 	heads: []string{"NAME", "INGRESS-RULES", "EGRESS-RULES"},
 	cells: func(r groupRow) []string {

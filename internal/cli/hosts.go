@@ -29,8 +29,8 @@ func completeHost(cmd *cobra.Command, args []string, typed string) (names []stri
 	}
 	ctx, cancel := context.WithTimeout(cmd.Context(), completionPatience)
 	defer cancel()
-	resp, _ := ask(ctx, rpc.ConfigServiceClient.ListHosts, &rpc.ListHostsRequest{})
-	for _, h := range resp.GetHosts() {
+	hosts, _ := listHosts(ctx, "")
+	for _, h := range hosts {
 		if strings.HasPrefix(h.GetName(), typed) {
 			names = append(names, h.GetName())
 		}

@@ -18,8 +18,8 @@ func networkCommand() *cobra.Command {
 	return family("network", "Create, change or delete a network", "  weft network create acme/web --subnet 10.0.1.0/24",
 		networkCreateCommand(),
 		networkSetCommand(),
-		networkKind.deleteCommand("Delete a network that has no ports, and is on no router", func(ctx context.Context, path string) error {
-			_, err := ask(ctx, rpc.ConfigServiceClient.DeleteNetwork, &rpc.DeleteNetworkRequest{Name: path})
+		networkKind.deleteIfCommand("Delete a network that has no ports, and is on no router", func(ctx context.Context, path string, version int64) error {
+			_, err := ask(ctx, rpc.ConfigServiceClient.DeleteNetwork, &rpc.DeleteNetworkRequest{Name: path, Version: version})
 			return err
 		}))
 }
@@ -64,6 +64,7 @@ A flag that may be repeated replaces the whole list.
 		Example: "  weft network set acme/web --source-check log",
 	}
 	m := networkFlags(cmd)
+	versionFlag(cmd, &m.Version)
 	return networkKind.command(cmd, func(ctx context.Context, path string) (*rpc.Network, error) {
 		fields, err := givenFields(cmd.Flags(), map[string]string{
 			"subnet": "subnets", "mtu": "mtu", "source-check": "source_check", "broadcast-limit": "broadcast_limit",

@@ -59,6 +59,14 @@ func (k kind[Message, Row]) deleteCommand(short string, do func(ctx context.Cont
 	return cmd
 }
 
+// deleteIfCommand is deleteCommand for an object that has a version; 0 stands for any.
+func (k kind[Message, Row]) deleteIfCommand(short string, do func(ctx context.Context, path string, version int64) error) *cobra.Command {
+	var version int64
+	cmd := k.deleteCommand(short, func(ctx context.Context, path string) error { return do(ctx, path, version) })
+	versionFlag(cmd, &version)
+	return cmd
+}
+
 // onePath accepts exactly one argument, a path of the given form.
 func onePath(example string) cobra.PositionalArgs {
 	return func(_ *cobra.Command, args []string) error {

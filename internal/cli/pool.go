@@ -31,6 +31,7 @@ is a route in that host's kernel, for a routing daemon to pass on.`,
 		cmd.Flags().Var((*subnetList)(&m.Subnets), "subnet", "a subnet, as `CIDR`[,gateway=IP][,pool=FIRST-LAST]; may be repeated")
 		cmd.Flags().StringVar(&m.Interface, "interface", "", "the `device` on which hosts announce the addresses")
 	}
+	versionFlag(set, &m.Version)
 	return family("public-pool", "Create, change or delete a pool of public addresses", create.Example,
 		k.command(create, func(ctx context.Context, name string) (*rpc.PublicPool, error) {
 			m.Name = name
@@ -46,8 +47,8 @@ is a route in that host's kernel, for a routing daemon to pass on.`,
 			resp, err := ask(ctx, rpc.ConfigServiceClient.SetPublicPool, &rpc.SetPublicPoolRequest{PublicPool: m, Fields: fields})
 			return resp.GetPublicPool(), err
 		}),
-		k.deleteCommand("Delete a public pool whose addresses no port has", func(ctx context.Context, name string) error {
-			_, err := ask(ctx, rpc.ConfigServiceClient.DeletePublicPool, &rpc.DeletePublicPoolRequest{Name: name})
+		k.deleteIfCommand("Delete a public pool whose addresses no port has", func(ctx context.Context, name string, version int64) error {
+			_, err := ask(ctx, rpc.ConfigServiceClient.DeletePublicPool, &rpc.DeletePublicPoolRequest{Name: name, Version: version})
 			return err
 		}))
 }
@@ -56,6 +57,7 @@ type poolRow struct {
 	Name      string          `json:"name"`
 	Subnets   []poolSubnetRow `json:"subnets"`
 	Interface string          `json:"interface"`
+	Version   int64           `json:"version"`
 }
 
 type poolSubnetRow struct {
@@ -66,7 +68,7 @@ type poolSubnetRow struct {
 
 var poolView = view[*rpc.PublicPool, poolRow]{
 	row: func(m *rpc.PublicPool) poolRow {
-		return poolRow{Name: m.GetName(), Interface: m.GetInterface(), Subnets: each(m.GetSubnets(), func(s *rpc.Subnet) poolSubnetRow {
+		return poolRow{Version: m.GetVersion(), Name: m.GetName(), Interface: m.GetInterface(), Subnets: each(m.GetSubnets(), func(s *rpc.Subnet) poolSubnetRow {
 			return poolSubnetRow{CIDR: s.GetCidr(), Gateway: s.GetGateway(), Pool: s.GetPool()}
 		})}
 	},

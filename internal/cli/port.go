@@ -16,8 +16,8 @@ func portCommand(extra ...*cobra.Command) *cobra.Command {
 	cmd := family("port", "Manage a port, a guest's place in a network", "  weft port create acme/web/web1",
 		portCreateCommand(),
 		portSetCommand(),
-		portKind.deleteCommand("Delete a port that runs on no host", func(ctx context.Context, path string) error {
-			_, err := ask(ctx, rpc.ConfigServiceClient.DeletePort, &rpc.DeletePortRequest{Name: path})
+		portKind.deleteIfCommand("Delete a port that runs on no host", func(ctx context.Context, path string, version int64) error {
+			_, err := ask(ctx, rpc.ConfigServiceClient.DeletePort, &rpc.DeletePortRequest{Name: path, Version: version})
 			return err
 		}),
 		portReleaseCommand())
@@ -53,6 +53,7 @@ flag that may be repeated replaces the whole list, and "" empties it.`,
 		Example: "  weft port set acme/web/web1 --ip 10.0.1.20",
 	}
 	m := portFlags(cmd)
+	versionFlag(cmd, &m.Version)
 	return portKind.command(cmd, func(ctx context.Context, path string) (*rpc.Port, error) {
 		fields, err := givenFields(cmd.Flags(), map[string]string{
 			"mac": "mac", "ip": "ips", "source-check": "source_check", "security-group": "security_groups",

@@ -19,8 +19,8 @@ func routerCommand() *cobra.Command {
 	return family("router", "Create, change or delete a router", "  weft router create acme/main --network web,db --outside nat",
 		routerCreateCommand(),
 		routerSetCommand(),
-		routerKind.deleteCommand("Delete a router; its networks stay", func(ctx context.Context, path string) error {
-			_, err := ask(ctx, rpc.ConfigServiceClient.DeleteRouter, &rpc.DeleteRouterRequest{Name: path})
+		routerKind.deleteIfCommand("Delete a router; its networks stay", func(ctx context.Context, path string, version int64) error {
+			_, err := ask(ctx, rpc.ConfigServiceClient.DeleteRouter, &rpc.DeleteRouterRequest{Name: path, Version: version})
 			return err
 		}))
 }
@@ -58,6 +58,7 @@ add and remove keep the rest of it; removals come first.`,
 	completeReferences(cmd, namesOf(listNetworks), "add-network", "remove-network")
 	flags.Var((*routeList)(&req.Add.Routes), "add-route", "a route to add, as `PREFIX=IP`; may be repeated")
 	removed := flags.StringSlice("remove-route", nil, "the `prefix` of a route to remove; may be repeated")
+	versionFlag(cmd, &req.Router.Version)
 	return routerKind.command(cmd, func(ctx context.Context, path string) (_ *rpc.Router, err error) {
 		req.Fields, err = givenFields(flags, map[string]string{
 			"network": "networks", "outside": "outside", "nat-limit": "nat_limit", "route": "routes",
@@ -110,6 +111,7 @@ type routerRow struct {
 	Outside  string      `json:"outside"`
 	NATLimit uint32      `json:"nat_limit"`
 	Routes   []staticRow `json:"routes"`
+	Version  int64       `json:"version"`
 }
 
 type staticRow struct {
@@ -124,6 +126,7 @@ func (r staticRow) String() string { return r.To + "=" + r.Via }
 var routerView = view[*rpc.Router, routerRow]{
 	row: func(m *rpc.Router) routerRow {
 		return routerRow{
+			Version:  m.GetVersion(),
 			Name:     m.GetName(),
 			Networks: orEmpty(m.GetNetworks()),
 			Outside:  cmp.Or(m.GetOutside(), string(model.OutsideNone)),

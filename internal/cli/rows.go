@@ -40,17 +40,20 @@ func each[From, To any](items []From, f func(From) To) []To {
 func orEmpty(list []string) []string { return append([]string{}, list...) }
 
 type tenantRow struct {
-	Name string `json:"name"`
-	DSCP uint8  `json:"dscp"`
+	Name    string     `json:"name"`
+	DSCP    uint8      `json:"dscp"`
+	Quota   amountsRow `json:"quota"`
+	Usage   amountsRow `json:"usage"`
+	Version int64      `json:"version"`
 }
 
 var tenantView = view[*rpc.Tenant, tenantRow]{
 	row: func(m *rpc.Tenant) tenantRow {
 		t, _ := m.Model() // the server has checked it
-		return tenantRow{Name: m.GetName(), DSCP: t.DSCP}
+		return tenantRow{Version: m.GetVersion(), Name: m.GetName(), DSCP: t.DSCP, Quota: newAmountsRow(m.GetQuota()), Usage: newAmountsRow(m.GetUsage())}
 	},
-	heads: []string{"NAME"},
-	cells: func(r tenantRow) []string { return []string{r.Name} },
+	heads: append([]string{"NAME"}, each(resourceKeys(), strings.ToUpper)...),
+	cells: func(r tenantRow) []string { return append([]string{r.Name}, usageCells(r.Usage, r.Quota)...) },
 }
 
 type networkRow struct {
@@ -66,6 +69,7 @@ type networkRow struct {
 	DHCPRelay      []string    `json:"dhcp_relay"`
 	SecurityGroups []string    `json:"security_groups"`
 	Physical       physicalRow `json:"physical"`
+	Version        int64       `json:"version"`
 }
 
 type physicalRow struct {
@@ -83,6 +87,7 @@ type subnetRow struct {
 var networkView = view[*rpc.Network, networkRow]{
 	row: func(m *rpc.Network) networkRow {
 		return networkRow{
+			Version:        m.GetVersion(),
 			Name:           m.GetName(),
 			VNI:            m.GetVni(),
 			MTU:            m.GetMtu(),
@@ -125,6 +130,7 @@ type portRow struct {
 	RateLimit        rateRow     `json:"rate_limit"`
 	Multicast        []string    `json:"multicast"`
 	Numbers          []numberRow `json:"numbers"`
+	Version          int64       `json:"version"`
 }
 
 type numberRow struct {
@@ -146,6 +152,7 @@ type rateRow struct {
 var portView = view[*rpc.Port, portRow]{
 	row: func(m *rpc.Port) portRow {
 		return portRow{
+			Version:          m.GetVersion(),
 			Name:             m.GetName(),
 			MAC:              m.GetMac(),
 			IPs:              orEmpty(m.GetIps()),

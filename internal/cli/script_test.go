@@ -49,6 +49,7 @@ func TestScripts(t *testing.T) {
 		Setup:               writeExample,
 		Cmds: map[string]func(*testscript.TestScript, bool, []string){
 			"await": scriptAwait, "etcd": scriptEtcd, "exits": scriptExits, "host": scriptHost,
+			"version": scriptVersion, "unversion": scriptUnversion, "ports": scriptPorts,
 		},
 	})
 }

@@ -26,10 +26,10 @@ func readFiles(t *testing.T, texts ...string) *Input {
 			t.Fatal(err)
 		}
 	}
-	return Read(paths, nil)
+	return Read(paths, nil, nil)
 }
 
-func readText(text string) *Input { return Read([]string{"-"}, strings.NewReader(text)) }
+func readText(text string) *Input { return Read([]string{"-"}, strings.NewReader(text), nil) }
 
 const clean = `version: 1
 tenants:

@@ -35,9 +35,10 @@ type spot struct {
 // key returns the spot of one of an object's fields.
 func (s spot) key(field string) spot { return spot{s.kind, s.object, field} }
 
-// Read reads and merges the files at paths, where "-" is stdin.
-func Read(paths []string, stdin io.Reader) *Input {
+// Read reads and merges the files at paths, where "-" is stdin. progress may be nil.
+func Read(paths []string, stdin io.Reader, progress yamlfile.Progress) *Input {
 	in := newInput()
+	in.reader.Progress = progress
 	done := map[string]bool{}
 	for _, path := range paths {
 		if done[path] {

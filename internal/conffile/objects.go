@@ -52,6 +52,7 @@ func (in *Input) tenants(n yamlfile.Node) {
 		m := describe(in, at, &in.Config.Tenants, &rpc.Tenant{Name: at.object})
 		e.Value.Fields(yamlfile.Fields{
 			"dscp":            setting(in, at.key("dscp"), &m.Dscp, textOf(optional(model.ParseDSCP))),
+			"quota":           setting(in, at.key("quota"), &m.Quota, quota),
 			"networks":        children(at, in.network),
 			"routers":         children(at, in.router),
 			"security-groups": children(at, in.group),

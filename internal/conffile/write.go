@@ -23,7 +23,7 @@ func Marshal(c *rpc.Config) []byte {
 	w.open(0, "tenants", len(c.GetTenants()))
 	for _, t := range byParent(c.GetTenants())["."] {
 		name := t.GetName()
-		w.block(1, label(t), pairs{}.with("dscp", numeral(t.GetDscp())), len(networks[name])+len(routers[name])+len(groups[name]))
+		w.block(1, label(t), pairs{}.with("dscp", numeral(t.GetDscp())).with("quota", quotaText(t.GetQuota())), len(networks[name])+len(routers[name])+len(groups[name]))
 		section(&w, 2, "networks", networks[name], func(n *rpc.Network) { w.network(n, ports[n.GetName()]) })
 		section(&w, 2, "routers", routers[name], w.router)
 		section(&w, 2, "security-groups", groups[name], w.group)

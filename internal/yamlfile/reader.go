@@ -22,7 +22,26 @@ import (
 // The zero Reader is ready to use.
 type Reader struct {
 	Faults Faults
-	files  int
+	// Progress may be nil.
+	Progress Progress
+	files    int
+}
+
+// A Progress is told now and then how many of a file's bytes have been parsed.
+type Progress func(file string, done, total int)
+
+// A source gives a file's text to the parser, and reports how far that is.
+type source struct {
+	text *strings.Reader
+	file *file
+}
+
+func (s source) Read(b []byte) (int, error) {
+	n, err := s.text.Read(b)
+	if report, size := s.file.reader.Progress, int(s.text.Size()); report != nil {
+		report(s.file.name, size-s.text.Len(), size)
+	}
+	return n, err
 }
 
 type file struct {
@@ -86,7 +105,7 @@ func (f *file) parse(text string) (docs []Node) {
 		}
 		return nil
 	}))
-	loader, err := yaml.NewLoader(strings.NewReader(text), yaml.WithPlugin(limits))
+	loader, err := yaml.NewLoader(source{strings.NewReader(text), f}, yaml.WithPlugin(limits))
 	sizes := newMeasure(f)
 	for err == nil {
 		var doc yaml.Node

@@ -8,6 +8,7 @@ import (
 	"log/slog"
 	"net"
 	"net/http"
+	"sync/atomic"
 	"time"
 
 	"connectrpc.com/connect"
@@ -20,6 +21,7 @@ import (
 	"weft/repo/internal/directory"
 	"weft/repo/internal/numbering"
 	"weft/repo/internal/presence"
+	"weft/repo/internal/state"
 	"weft/repo/internal/store"
 )
 
@@ -54,9 +56,9 @@ type Backend struct {
 type service struct {
 	Backend
 	running context.Context
-	// planning is held while a change of configuration is planned and written,
-	// so that two on this server do not make each other start again.
+	// planning is held by the large [job] under way, which has reserved its addresses.
 	planning chan struct{}
+	reserved atomic.Pointer[state.Claims]
 	numbers  numbering.Limits
 	others   *presence.Peers
 }

@@ -118,12 +118,14 @@ func (s *service) Unbind(ctx context.Context, req *rpc.UnbindRequest) (*rpc.Unbi
 }
 
 func (s *service) ReleasePort(ctx context.Context, req *rpc.ReleasePortRequest) (*rpc.ReleasePortResponse, error) {
+	var version int64
 	port, err := s.rebind(ctx, req.GetName(), func(current *state.State, port model.Port) (model.Binding, error) {
-		if !port.Binding.Bound() {
+		if version = current.PortVersion(port.Name); !port.Binding.Bound() {
 			return port.Binding, nil
 		}
 		return released(current, port), nil
 	})
+	port.Version = version
 	return &rpc.ReleasePortResponse{Port: port}, err
 }
 

@@ -31,7 +31,7 @@ func (s *service) ExportStream(ctx context.Context, _ *rpc.ExportStreamRequest, 
 // export sends a tenant's configuration, or with "" the cluster's. It leaves out
 // VNIs, bindings, ports' numbers, automatic ports and the plan, which are no part of one.
 func (s *service) export(ctx context.Context, tenant string, send func(*rpc.ExportStreamResponse) error) error {
-	current, err := s.Store.Sync(ctx)
+	current, err := s.read(ctx)
 	if err != nil {
 		return err
 	}
@@ -47,9 +47,12 @@ func (s *service) export(ctx context.Context, tenant string, send func(*rpc.Expo
 		n.VNI = 0
 		part.Networks = append(part.Networks, rpc.FromNetwork(n))
 	}
-	done := 0
+	done, total := 0, current.PortCount()
+	if tenant != "" {
+		total = current.Usage(model.TenantName(tenant))[model.ResourcePorts]
+	}
 	flush := func() error {
-		res := &rpc.ExportStreamResponse{Config: part, Progress: progressOf("exporting", done, current.PortCount())}
+		res := &rpc.ExportStreamResponse{Config: part, Progress: progressOf("exporting", done, total)}
 		part = &rpc.Config{}
 		return send(res)
 	}

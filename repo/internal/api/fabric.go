@@ -9,11 +9,13 @@ import (
 )
 
 func (s *service) GetFabric(ctx context.Context, _ *rpc.GetFabricRequest) (*rpc.GetFabricResponse, error) {
-	current, err := s.Store.Sync(ctx)
+	current, err := s.read(ctx)
 	if err != nil {
 		return nil, err
 	}
-	return &rpc.GetFabricResponse{Fabric: rpc.FromFabric(current.Fabric)}, nil
+	m := rpc.FromFabric(current.Fabric)
+	m.Version = versionOf(current, state.KindFabric, "")
+	return &rpc.GetFabricResponse{Fabric: m}, nil
 }
 
 func (s *service) SetFabric(ctx context.Context, req *rpc.SetFabricRequest) (*rpc.SetFabricResponse, error) {
@@ -29,17 +31,19 @@ func (s *service) SetFabric(ctx context.Context, req *rpc.SetFabricRequest) (*rp
 		return nil, err
 	}
 	maker.Prepare(ctx, current, m)
-	after, _, err := s.configure(ctx, func(current *state.State) (plan.Plan, error) {
+	after, _, err := s.carryOut(ctx, job{conditions: unchanged(state.KindFabric, "", req.GetFabric().GetVersion()), decide: func(current *state.State) (plan.Plan, error) {
 		m, err := describe(current)
 		if err != nil {
 			return plan.Plan{}, err
 		}
 		return maker.Make(ctx, current, &rpc.ApplyRequest{Config: &rpc.Config{Fabric: m}})
-	})
+	}})
 	if err != nil {
 		return nil, err
 	}
-	return &rpc.SetFabricResponse{Fabric: settingsOf(after)}, nil
+	m = settingsOf(after)
+	m.Version = versionOf(after, state.KindFabric, "")
+	return &rpc.SetFabricResponse{Fabric: m}, nil
 }
 
 // settingsOf returns the fabric without its plan.

@@ -12,16 +12,16 @@ import (
 
 func (s *service) CreateSecurityGroup(ctx context.Context, req *rpc.CreateSecurityGroupRequest) (*rpc.CreateSecurityGroupResponse, error) {
 	m := req.GetSecurityGroup()
-	g, err := put(ctx, s, m.GetName(), findGroup, func(current *state.State) (*rpc.Config, error) {
+	g, err := groupKind.put(ctx, s, m.GetName(), 0, func(current *state.State) (*rpc.Config, error) {
 		config := &rpc.Config{Tenants: missingTenant(current, m.GetName()), SecurityGroups: []*rpc.SecurityGroup{m}}
 		return config, checkNew(state.KindGroup, m.GetName(), current.Group)
 	})
-	return &rpc.CreateSecurityGroupResponse{SecurityGroup: rpc.FromGroup(g)}, err
+	return &rpc.CreateSecurityGroupResponse{SecurityGroup: g}, err
 }
 
 func (s *service) SetSecurityGroup(ctx context.Context, req *rpc.SetSecurityGroupRequest) (*rpc.SetSecurityGroupResponse, error) {
 	name := req.GetSecurityGroup().GetName()
-	g, err := put(ctx, s, name, findGroup, func(current *state.State) (*rpc.Config, error) {
+	g, err := groupKind.put(ctx, s, name, req.GetSecurityGroup().GetVersion(), func(current *state.State) (*rpc.Config, error) {
 		old, err := findGroup(current, name)
 		if err != nil {
 			return nil, err
@@ -35,7 +35,7 @@ func (s *service) SetSecurityGroup(ctx context.Context, req *rpc.SetSecurityGrou
 		}
 		return &rpc.Config{SecurityGroups: []*rpc.SecurityGroup{m}}, err
 	})
-	return &rpc.SetSecurityGroupResponse{SecurityGroup: rpc.FromGroup(g)}, err
+	return &rpc.SetSecurityGroupResponse{SecurityGroup: g}, err
 }
 
 // amendGroup refuses to remove a rule that is not there: whoever meant another would think it gone.
@@ -64,12 +64,8 @@ func amendGroup(m, remove, add *rpc.SecurityGroup) (*rpc.SecurityGroup, error) {
 }
 
 func (s *service) DeleteSecurityGroup(ctx context.Context, req *rpc.DeleteSecurityGroupRequest) (*rpc.DeleteSecurityGroupResponse, error) {
-	return &rpc.DeleteSecurityGroupResponse{}, s.remove(ctx, state.KindGroup, func(current *state.State) (string, error) {
-		g, err := findGroup(current, req.GetName())
-		if err != nil {
-			return "", err
-		}
-		return string(g.Name), checkUnused(g.Name, "it is in use: first take it out of", usersOf(current, g.Name))
+	return &rpc.DeleteSecurityGroupResponse{}, groupKind.remove(ctx, s, req, func(current *state.State, g model.SecurityGroup) error {
+		return checkUnused(g.Name, "it is in use: first take it out of", usersOf(current, g.Name))
 	})
 }
 

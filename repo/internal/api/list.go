@@ -20,7 +20,7 @@ const (
 
 // scope returns the latest state, and a path of at most that depth which exists in it.
 func (s *service) scope(ctx context.Context, path string, depth int) (*state.State, string, error) {
-	current, err := s.Store.Sync(ctx)
+	current, err := s.read(ctx)
 	if err != nil || path == "" {
 		return current, "", err
 	}
@@ -42,20 +42,19 @@ func collect[Object, T any](objects iter.Seq[Object], convert func(Object) T) (a
 	return all
 }
 
-// listOwned lists a tenant's routers or groups, or all, or the one that find returns.
-func listOwned[Object, M any](ctx context.Context, s *service, path string,
-	find func(*state.State, string) (Object, error), under func(*state.State, string) iter.Seq[Object], convert func(Object) M,
-) ([]M, error) {
+// owned is [service.scope] for a kind that lies beside a tenant's networks.
+func (k kind[Object, M]) owned(ctx context.Context, s *service, path string) (*state.State, string, error) {
 	tenant, _, single := strings.Cut(path, "/")
-	current, tenant, err := s.scope(ctx, tenant, tenantDepth)
-	switch {
-	case err != nil:
-		return nil, err
-	case single:
-		object, err := find(current, path)
-		return []M{convert(object)}, err
+	current, _, err := s.scope(ctx, tenant, tenantDepth)
+	if err == nil && single {
+		_, err = k.find(current, path)
 	}
-	return collect(under(current, tenant), convert), nil
+	return current, strings.ToLower(path), err
+}
+
+// list returns a page of the objects that from yields for a path and a name.
+func (k kind[Object, M]) list(req listing, current *state.State, path string, from func(path, after string) iter.Seq[Object]) ([]M, string, error) {
+	return page(req, k.Kind, path, from, func(o Object) M { return k.show(current, o) })
 }
 
 func (s *service) ListTenants(ctx context.Context, req *rpc.ListTenantsRequest) (*rpc.ListTenantsResponse, error) {
@@ -63,7 +62,8 @@ func (s *service) ListTenants(ctx context.Context, req *rpc.ListTenantsRequest) 
 	if err != nil {
 		return nil, err
 	}
-	return &rpc.ListTenantsResponse{Tenants: collect(current.Tenants(path), rpc.FromTenant)}, nil
+	tenants, next, err := tenantKind.list(req, current, path, current.TenantsFrom)
+	return &rpc.ListTenantsResponse{Tenants: tenants, NextPageToken: next}, err
 }
 
 func (s *service) ListNetworks(ctx context.Context, req *rpc.ListNetworksRequest) (*rpc.ListNetworksResponse, error) {
@@ -71,7 +71,8 @@ func (s *service) ListNetworks(ctx context.Context, req *rpc.ListNetworksRequest
 	if err != nil {
 		return nil, err
 	}
-	return &rpc.ListNetworksResponse{Networks: collect(current.Networks(path), rpc.FromNetwork)}, nil
+	networks, next, err := networkKind.list(req, current, path, current.NetworksFrom)
+	return &rpc.ListNetworksResponse{Networks: networks, NextPageToken: next}, err
 }
 
 func (s *service) ListPorts(ctx context.Context, req *rpc.ListPortsRequest) (*rpc.ListPortsResponse, error) {
@@ -79,21 +80,32 @@ func (s *service) ListPorts(ctx context.Context, req *rpc.ListPortsRequest) (*rp
 	if err != nil {
 		return nil, err
 	}
-	return &rpc.ListPortsResponse{Ports: collect(current.Ports(path), rpc.FromPort)}, nil
+	ports, next, err := portKind.list(req, current, path, func(path, after string) iter.Seq[model.Port] {
+		return current.PortsFrom(path, model.PortName(after))
+	})
+	return &rpc.ListPortsResponse{Ports: ports, NextPageToken: next}, err
 }
 
 func (s *service) ListRouters(ctx context.Context, req *rpc.ListRoutersRequest) (*rpc.ListRoutersResponse, error) {
-	routers, err := listOwned(ctx, s, req.GetPath(), findRouter, (*state.State).Routers, rpc.FromRouter)
-	return &rpc.ListRoutersResponse{Routers: routers}, err
+	current, path, err := routerKind.owned(ctx, s, req.GetPath())
+	if err != nil {
+		return nil, err
+	}
+	routers, next, err := routerKind.list(req, current, path, current.RoutersFrom)
+	return &rpc.ListRoutersResponse{Routers: routers, NextPageToken: next}, err
 }
 
 func (s *service) ListSecurityGroups(ctx context.Context, req *rpc.ListSecurityGroupsRequest) (*rpc.ListSecurityGroupsResponse, error) {
-	groups, err := listOwned(ctx, s, req.GetPath(), findGroup, (*state.State).Groups, rpc.FromGroup)
-	return &rpc.ListSecurityGroupsResponse{SecurityGroups: groups}, err
+	current, path, err := groupKind.owned(ctx, s, req.GetPath())
+	if err != nil {
+		return nil, err
+	}
+	groups, next, err := groupKind.list(req, current, path, current.GroupsFrom)
+	return &rpc.ListSecurityGroupsResponse{SecurityGroups: groups, NextPageToken: next}, err
 }
 
 func (s *service) ListPublicPools(ctx context.Context, req *rpc.ListPublicPoolsRequest) (*rpc.ListPublicPoolsResponse, error) {
-	current, err := s.Store.Sync(ctx)
+	current, err := s.read(ctx)
 	if err != nil {
 		return nil, err
 	}
@@ -103,11 +115,12 @@ func (s *service) ListPublicPools(ctx context.Context, req *rpc.ListPublicPoolsR
 			return nil, err
 		}
 	}
-	return &rpc.ListPublicPoolsResponse{PublicPools: collect(current.Pools(string(pool.Name)), rpc.FromPool)}, nil
+	pools, next, err := poolKind.list(req, current, string(pool.Name), current.PoolsFrom)
+	return &rpc.ListPublicPoolsResponse{PublicPools: pools, NextPageToken: next}, err
 }
 
 func (s *service) ListHosts(ctx context.Context, req *rpc.ListHostsRequest) (*rpc.ListHostsResponse, error) {
-	current, err := s.Store.Sync(ctx)
+	current, err := s.read(ctx)
 	if err != nil {
 		return nil, err
 	}
@@ -121,7 +134,7 @@ func (s *service) ListHosts(ctx context.Context, req *rpc.ListHostsRequest) (*rp
 		}
 	}
 	census := s.census(ctx, 0)
-	return &rpc.ListHostsResponse{Hosts: collect(current.Hosts(string(name)), func(h model.Host) *rpc.Host {
+	hosts, next, err := page(req, state.KindHost, string(name), current.HostsFrom, func(h model.Host) *rpc.Host {
 		m := rpc.FromHost(h)
 		m.Online, m.Key = census.Online(h.Name), nil
 		for _, l := range modes.Locate(current.Fabric, h) {
@@ -131,5 +144,6 @@ func (s *service) ListHosts(ctx context.Context, req *rpc.ListHostsRequest) (*rp
 			m.Places = nil
 		}
 		return m
-	})}, nil
+	})
+	return &rpc.ListHostsResponse{Hosts: hosts, NextPageToken: next}, err
 }

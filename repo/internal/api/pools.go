@@ -1,25 +1,25 @@
 package api
 
 import (
-	"cmp"
 	"context"
 	"fmt"
 
+	"weft/internal/model"
 	"weft/internal/rpc"
 	"weft/repo/internal/state"
 )
 
 func (s *service) CreatePublicPool(ctx context.Context, req *rpc.CreatePublicPoolRequest) (*rpc.CreatePublicPoolResponse, error) {
 	m := req.GetPublicPool()
-	pool, err := put(ctx, s, m.GetName(), findPool, func(current *state.State) (*rpc.Config, error) {
+	pool, err := poolKind.put(ctx, s, m.GetName(), 0, func(current *state.State) (*rpc.Config, error) {
 		return &rpc.Config{PublicPools: []*rpc.PublicPool{m}}, checkNew(state.KindPool, m.GetName(), current.Pool)
 	})
-	return &rpc.CreatePublicPoolResponse{PublicPool: rpc.FromPool(pool)}, err
+	return &rpc.CreatePublicPoolResponse{PublicPool: pool}, err
 }
 
 func (s *service) SetPublicPool(ctx context.Context, req *rpc.SetPublicPoolRequest) (*rpc.SetPublicPoolResponse, error) {
 	name := req.GetPublicPool().GetName()
-	pool, err := put(ctx, s, name, findPool, func(current *state.State) (*rpc.Config, error) {
+	pool, err := poolKind.put(ctx, s, name, req.GetPublicPool().GetVersion(), func(current *state.State) (*rpc.Config, error) {
 		old, err := findPool(current, name)
 		if err != nil {
 			return nil, err
@@ -27,18 +27,17 @@ func (s *service) SetPublicPool(ctx context.Context, req *rpc.SetPublicPoolReque
 		m := rpc.FromPool(old)
 		return &rpc.Config{PublicPools: []*rpc.PublicPool{m}}, setFields(m, req.GetPublicPool(), req.GetFields(), "subnets", "interface")
 	})
-	return &rpc.SetPublicPoolResponse{PublicPool: rpc.FromPool(pool)}, err
+	return &rpc.SetPublicPoolResponse{PublicPool: pool}, err
 }
 
 func (s *service) DeletePublicPool(ctx context.Context, req *rpc.DeletePublicPoolRequest) (*rpc.DeletePublicPoolResponse, error) {
-	return &rpc.DeletePublicPoolResponse{}, s.remove(ctx, state.KindPool, func(current *state.State) (string, error) {
-		pool, err := findPool(current, req.GetName())
+	return &rpc.DeletePublicPoolResponse{}, poolKind.remove(ctx, s, req, func(current *state.State, pool model.PublicPool) error {
 		var users []string
 		for _, subnet := range pool.Subnets {
 			for a, port := range current.Claims().PublicIn(subnet.CIDR) {
 				users = append(users, fmt.Sprintf("%s (%s)", port, a))
 			}
 		}
-		return string(pool.Name), cmp.Or(err, checkUnused(pool.Name, "its addresses are in use: first change the public-ips of port", users))
+		return checkUnused(pool.Name, "its addresses are in use: first change the public-ips of port", users)
 	})
 }

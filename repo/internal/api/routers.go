@@ -21,16 +21,16 @@ func routerFor(current *state.State, network model.NetworkName, text string) (mo
 
 func (s *service) CreateRouter(ctx context.Context, req *rpc.CreateRouterRequest) (*rpc.CreateRouterResponse, error) {
 	m := req.GetRouter()
-	r, err := put(ctx, s, m.GetName(), findRouter, func(current *state.State) (*rpc.Config, error) {
+	r, err := routerKind.put(ctx, s, m.GetName(), 0, func(current *state.State) (*rpc.Config, error) {
 		config := &rpc.Config{Tenants: missingTenant(current, m.GetName()), Routers: []*rpc.Router{m}}
 		return config, checkNew(state.KindRouter, m.GetName(), current.Router)
 	})
-	return &rpc.CreateRouterResponse{Router: rpc.FromRouter(r)}, err
+	return &rpc.CreateRouterResponse{Router: r}, err
 }
 
 func (s *service) SetRouter(ctx context.Context, req *rpc.SetRouterRequest) (*rpc.SetRouterResponse, error) {
 	name := req.GetRouter().GetName()
-	r, err := put(ctx, s, name, findRouter, func(current *state.State) (*rpc.Config, error) {
+	r, err := routerKind.put(ctx, s, name, req.GetRouter().GetVersion(), func(current *state.State) (*rpc.Config, error) {
 		old, err := findRouter(current, name)
 		if err != nil {
 			return nil, err
@@ -44,7 +44,7 @@ func (s *service) SetRouter(ctx context.Context, req *rpc.SetRouterRequest) (*rp
 		}
 		return &rpc.Config{Routers: []*rpc.Router{m}}, err
 	})
-	return &rpc.SetRouterResponse{Router: rpc.FromRouter(r)}, err
+	return &rpc.SetRouterResponse{Router: r}, err
 }
 
 func amendRouter(m, remove, add *rpc.Router) (*rpc.Router, error) {
@@ -93,8 +93,5 @@ func extend[T any](list, items []T, text func(T) string) []T {
 }
 
 func (s *service) DeleteRouter(ctx context.Context, req *rpc.DeleteRouterRequest) (*rpc.DeleteRouterResponse, error) {
-	return &rpc.DeleteRouterResponse{}, s.remove(ctx, state.KindRouter, func(current *state.State) (string, error) {
-		r, err := findRouter(current, req.GetName())
-		return string(r.Name), err
-	})
+	return &rpc.DeleteRouterResponse{}, routerKind.remove(ctx, s, req, func(*state.State, model.Router) error { return nil })
 }

@@ -56,7 +56,7 @@ func (p *planner) assignAddresses() {
 	p.checkKept(asked)
 	for i := range p.wantPorts {
 		p.progress.step()
-		p.allocate(&p.wantPorts[i])
+		p.allocate(i)
 	}
 }
 
@@ -184,8 +184,9 @@ func (p *planner) checkKept(asked []model.Port) {
 	}
 }
 
-// allocate gives a port a MAC if it has none, and an address of each family that it lacks.
-func (p *planner) allocate(port *model.Port) {
+// allocate gives the i-th port a MAC if it has none, and an address of each family that it lacks.
+func (p *planner) allocate(i int) {
+	port := &p.wantPorts[i]
 	n, _ := p.network(port.Name.Network())
 	if p.unsound[string(n.Name)] || p.unsound[string(port.Name)] {
 		return
@@ -198,7 +199,7 @@ func (p *planner) allocate(port *model.Port) {
 	for _, f := range families {
 		own := without(port.IPs, func(a netip.Addr) bool { return !f.has(a) })
 		if len(own) == 0 && slices.ContainsFunc(n.Subnets, f.hasSubnet) {
-			a, err := p.newIP(n, f, port.Name)
+			a, err := p.newIP(n, f, i)
 			if err != nil {
 				p.faults.Add(string(port.Name), "ips", err)
 				return
@@ -228,7 +229,7 @@ func (p *planner) newMAC(port model.PortName) (mac encap.MAC) {
 }
 
 // newIP claims the lowest free address of the first subnet that has one.
-func (p *planner) newIP(n model.Network, f family, port model.PortName) (netip.Addr, error) {
+func (p *planner) newIP(n model.Network, f family, port int) (netip.Addr, error) {
 	var full []string
 	for _, s := range n.Subnets {
 		if !f.hasSubnet(s) {
@@ -242,16 +243,33 @@ func (p *planner) newIP(n model.Network, f family, port model.PortName) (netip.A
 	return netip.Addr{}, fmt.Errorf("no address is free in %s: widen the pool or the subnet of %s, add a subnet, or delete a port", strings.Join(full, " or "), n.Name)
 }
 
-// takeLowest claims the lowest address of a subnet's range that is free and not reserved.
-func (p *planner) takeLowest(at cursor, pool model.Pool, port model.PortName, reserved func(netip.Addr) bool) (netip.Addr, bool) {
-	a := p.claims.NextFree(at.network, cmp.Or(p.cursors[at], pool.First))
+// takeLowest claims the lowest address of a subnet's range that is free and not
+// reserved, for the port at a place in wantPorts.
+func (p *planner) takeLowest(at cursor, pool model.Pool, port int, reserved func(netip.Addr) bool) (netip.Addr, bool) {
+	a := p.nextFree(at.network, cmp.Or(p.cursors[at], pool.First))
 	for !pool.Last.Less(a) && reserved(a) {
-		a = p.claims.NextFree(at.network, a.Next())
+		a = p.nextFree(at.network, a.Next())
 	}
 	if p.cursors[at] = a; pool.Last.Less(a) {
 		return netip.Addr{}, false
 	}
 	p.cursors[at] = a.Next()
-	p.claims.Take(state.IPClaim(at.network, a), port)
+	c := state.IPClaim(at.network, a)
+	p.claims.Take(c, p.wantPorts[port].Name)
+	p.drawn[c] = port
 	return a, true
+}
+
+func (p *planner) nextFree(n model.NetworkName, from netip.Addr) netip.Addr {
+	for {
+		from = p.claims.NextFree(n, from)
+		a := from
+		for _, claims := range p.avoid {
+			a = claims.NextFree(n, a)
+		}
+		if a == from {
+			return a
+		}
+		from = a
+	}
 }

@@ -14,7 +14,7 @@ func (p *planner) checkBridges() {
 	}
 	owners := map[model.BridgeName]model.NetworkName{}
 	for n := range p.old.Bridged("") {
-		if _, named := p.networks[n.Name]; !named && !slices.Contains(p.goneNetworks, n.Name) {
+		if _, named := p.networks[n.Name]; !named && !p.drops(n.Name) {
 			owners[n.Bridge] = n.Name
 		}
 	}

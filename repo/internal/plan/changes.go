@@ -35,9 +35,11 @@ func (p *planner) changes() (changes []*rpc.Change) {
 	}
 	for _, t := range p.wantTenants {
 		old, exists := p.old.Tenant(t.Name)
-		add(actionFor(exists), state.KindTenant, string(t.Name), []*rpc.FieldChange{
-			{Field: "dscp", Old: numberText(int(old.DSCP)), New: numberText(int(t.DSCP))},
-		})
+		fields := []*rpc.FieldChange{{Field: "dscp", Old: numberText(int(old.DSCP)), New: numberText(int(t.DSCP))}}
+		for r := range model.Resources {
+			fields = append(fields, &rpc.FieldChange{Field: "quota." + r.String(), Old: old.Quota[r].String(), New: t.Quota[r].String()})
+		}
+		add(actionFor(exists), state.KindTenant, string(t.Name), fields)
 	}
 	for _, g := range p.wantGroups {
 		if old, exists := p.old.Group(g.Name); !old.Equal(g) {

@@ -184,7 +184,7 @@ func (p *planner) checkMTUs() {
 	var names []model.NetworkName
 	largest := 0
 	for n := range p.old.Networks("") {
-		if n.MTU+before <= host.MTU && host.MTU < n.MTU+after && !slices.Contains(p.goneNetworks, n.Name) {
+		if n.MTU+before <= host.MTU && host.MTU < n.MTU+after && !p.drops(n.Name) {
 			names, largest = append(names, n.Name), max(largest, n.MTU)
 		}
 	}

@@ -28,6 +28,8 @@ type Plan struct {
 	Edits []state.Edit
 	// Disruptive says that the fabric may be written only while no port is bound.
 	Disruptive bool
+
+	planner *planner // nil if the edits were not planned from a request
 }
 
 // A planner gathers the objects that a request changes, or its faults.
@@ -57,6 +59,9 @@ type planner struct {
 	claims     *state.Claims
 	cursors    map[cursor]netip.Addr
 	randomMACs map[model.PortName]bool
+	drawn      map[state.Claim]int // the addresses that were not asked for, with their places in wantPorts
+	avoid      []*state.Claims     // are taken too
+	vnisAfter  encap.VNI           // new networks have those from this one's successor to lastVNI
 	lastVNI    encap.VNI
 	defaultMTU func() int
 	hostsOwn   func() map[netip.Addr]model.HostName
@@ -98,6 +103,8 @@ func newPlanner(s *state.State, req *rpc.ApplyRequest) *planner {
 		claims:     s.Claims(),
 		cursors:    map[cursor]netip.Addr{},
 		randomMACs: map[model.PortName]bool{},
+		drawn:      map[state.Claim]int{},
+		vnisAfter:  s.LastVNI,
 		lastVNI:    s.LastVNI,
 		wantFabric: s.Fabric,
 	}
@@ -128,11 +135,14 @@ func (p *planner) decide(req *rpc.ApplyRequest) (Plan, error) {
 	p.checkSegments()
 	p.checkLimits()
 	p.checkMTUs()
-	if err := p.faults.Err(); err != nil {
-		return Plan{}, err
+	switch over := p.checkQuotas(); {
+	case len(p.faults) > 0:
+		return Plan{}, append(p.faults, over...)
+	case over != nil:
+		return Plan{}, OverQuota{over}
 	}
 	field, _, _ := disruptive(p.old.Fabric, p.wantFabric)
-	return Plan{Changes: p.changes(), Edits: p.edits(), Disruptive: field != ""}, nil
+	return Plan{Changes: p.changes(), Edits: p.edits(), Disruptive: field != "", planner: p}, nil
 }
 
 // network returns a network as it will be.
@@ -176,6 +186,12 @@ func (p *planner) prune() {
 	}
 }
 
+// drops reports whether one of the cluster's networks goes.
+func (p *planner) drops(name model.NetworkName) bool {
+	_, named := p.networks[name]
+	return !named && p.prunes(name.Tenant())
+}
+
 // prunes reports whether what the request leaves out of a tenant goes.
 func (p *planner) prunes(tenant model.TenantName) bool { return p.pruning && p.tenants[tenant] }
 
@@ -199,7 +215,7 @@ func (p *planner) checkLimits() {
 	}
 	n = p.old.PortCount() - len(p.gonePorts)
 	for name := range p.ports {
-		if _, exists := p.old.Port(name); !exists {
+		if p.old.PortVersion(name) == 0 {
 			n++
 		}
 	}

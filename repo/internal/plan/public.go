@@ -115,7 +115,7 @@ func (p *planner) assignPublic() {
 		for _, s := range slots[port.Name] {
 			if !s.addr.IsValid() && !p.unsoundPools {
 				var err error
-				s.addr, err = p.newPublic(s, port.Name)
+				s.addr, err = p.newPublic(s, i)
 				p.faults.Add(string(port.Name), s.field, err)
 			}
 			addrs = append(addrs, s.addr)
@@ -217,7 +217,7 @@ func (p *planner) takePublic(a netip.Addr, port model.PortName) error {
 }
 
 // newPublic claims the lowest free address of the pool's first subnet that has one.
-func (p *planner) newPublic(s slot, port model.PortName) (netip.Addr, error) {
+func (p *planner) newPublic(s slot, port int) (netip.Addr, error) {
 	reserved := func(a netip.Addr) bool { return s.pool.CheckAddr(a) != nil || p.hostsOwn()[a] != "" }
 	for _, subnet := range s.pool.Subnets {
 		if !s.family.hasSubnet(subnet) {

@@ -35,6 +35,9 @@ func admit[Name ~string](p *planner, named map[Name]bool, kind model.Kind, name 
 func (p *planner) readTenants(messages []*rpc.Tenant) {
 	for _, m := range messages {
 		if t, faults := m.Model(); admit(p, p.tenants, "", t.Name, m.GetName(), faults) {
+			if old, _ := p.old.Tenant(t.Name); m.GetQuota() == nil {
+				t.Quota = old.Quota
+			}
 			p.wantTenants = append(p.wantTenants, t)
 		}
 	}

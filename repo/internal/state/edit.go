@@ -182,10 +182,13 @@ func (s *State) add(r *Record) error {
 		s.addPort(r)
 		return nil
 	}
+	s.withdraw(r.Key)
 	if s.remove(r.Key); r.Delete {
 		return nil
 	}
-	return s.insert(r.Key, r.Value)
+	err := s.insert(r.Key, r.Value)
+	s.enter(r.Key, r.revision)
+	return err
 }
 
 func (s *State) remove(k Key) {

@@ -85,10 +85,11 @@ func (s *State) indexPort(e *entry, by int) {
 	if !e.exists() {
 		return
 	}
-	if by > 0 {
-		s.claims.add(e.port())
+	p := e.port()
+	if s.ledger.chargePort(p, by); by > 0 {
+		s.claims.add(p)
 	} else {
-		s.claims.Release(e.port())
+		s.claims.Release(p)
 	}
 	s.ports.count += by
 	network := e.name.Network()

@@ -47,6 +47,7 @@ type State struct {
 	tokens   btree.Map[string, time.Time]
 	servers  btree.Map[model.ServerName, *model.Server]
 	numbers  numbers
+	ledger   ledger
 
 	claims  Claims
 	bridged btree.Map[model.NetworkName, *model.Network]
@@ -69,6 +70,7 @@ func (s *State) Clone() *State {
 	detach(&c.pools)
 	c.claims.detach()
 	c.numbers.detach()
+	c.ledger.detach()
 	detach(&c.routed)
 	detach(&c.joined)
 	detach(&c.bridged)
