@@ -57,9 +57,10 @@ type agent struct {
 	peers *peer.Peers
 
 	// roster is replaced under mu, but a migration can't wait for that to read it.
-	roster atomic.Pointer[roster.Roster]
-	ledger ledger
-	joins  joinLog
+	roster  atomic.Pointer[roster.Roster]
+	ledger  ledger
+	joins   joinLog
+	callers callerLog
 	// segments is replaced under mu too. segmentsChanged has a value afterwards.
 	segments        atomic.Pointer[segments]
 	segmentsChanged chan struct{}
@@ -67,6 +68,8 @@ type agent struct {
 
 	// pulse is received from for as long as the agent reconciles.
 	pulse chan struct{}
+	// rounds counts the times that it has begun to.
+	rounds atomic.Uint64
 
 	mu       sync.Mutex
 	datapath *datapath.Datapath
@@ -88,6 +91,7 @@ type inputs struct {
 	roster       *roster.Roster
 	offline      bool
 	joins        *joins
+	callers      *callers
 	segments     *segments
 	surroundings *surroundings
 }
@@ -111,6 +115,7 @@ func (a *agent) follow(ctx context.Context) {
 		case <-a.underlay[0].Changed():
 		case <-a.underlay[len(a.underlay)-1].Changed():
 		case <-a.lldp.Changed():
+		case <-a.callers.changed:
 		case <-links:
 			began := time.Now()
 			a.inspect(true)
@@ -121,6 +126,8 @@ func (a *agent) follow(ctx context.Context) {
 			a.inspect(false)
 			a.tend()
 			a.pilot.sweep()
+			a.callers.forget()
+			a.peers.Tidy()
 		case <-a.pulse:
 		case <-ctx.Done():
 			return
@@ -140,13 +147,18 @@ func (a *agent) supervise(ctx context.Context) {
 	})
 }
 
+// reconcile returns when the kernel follows the inputs as they were at the call. Calls that overlap share the work.
 func (a *agent) reconcile() {
+	before := a.rounds.Load()
 	a.mu.Lock()
 	defer a.mu.Unlock()
-	a.reconcileLocked()
+	if a.rounds.Load() == before {
+		a.reconcileLocked()
+	}
 }
 
 func (a *agent) reconcileLocked() {
+	a.rounds.Add(1)
 	if errors.Is(a.failure, errReset) {
 		return
 	}
@@ -160,7 +172,7 @@ func (a *agent) reconcileLocked() {
 	}
 	now := inputs{
 		view: known.View, offline: known.Offline != nil, uplinks: a.uplinks(), heard: a.lldp.Neighbours(), roster: a.roster.Load(),
-		joins: a.joins.current.Load(), segments: a.segments.Load(), surroundings: a.surroundings.Load(),
+		joins: a.joins.current.Load(), callers: a.callers.current.Load(), segments: a.segments.Load(), surroundings: a.surroundings.Load(),
 	}
 	if now != a.applied {
 		for i := range a.underlay {
@@ -192,7 +204,7 @@ func (a *agent) program(in inputs, revision int64) error {
 	if !ok {
 		return fmt.Errorf("the directory has no host %s", a.name)
 	}
-	a.atlas.update(in.view, revision, reportOf(self, in.uplinks), in.uplinks)
+	a.atlas.update(in.view, revision, reportOf(self, in.uplinks), in.uplinks, *in.callers)
 	for i, monitor := range a.underlay {
 		monitor.SetPeers(a.atlas.firstHops(i))
 	}
@@ -227,7 +239,7 @@ func (a *agent) uplinks() (u uplinks) {
 // prime finds the next hops that the kernel knows already, so that a new agent
 // takes over the paths as they are, with its first view.
 func (a *agent) prime(known resolver.State) {
-	a.atlas.update(known.View, known.Revision, reportOf(known.View.Hosts[a.name], a.uplinks()), a.uplinks())
+	a.atlas.update(known.View, known.Revision, reportOf(known.View.Hosts[a.name], a.uplinks()), a.uplinks(), nil)
 	for i, monitor := range a.underlay {
 		monitor.Prime(a.atlas.firstHops(i))
 	}

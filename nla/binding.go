@@ -37,11 +37,19 @@ var errNoPort = errors.New("does not exist")
 // look returns a port as it is now, by the server's word or else by the other
 // hosts', and reports which. The caller has a hold on it.
 func (a *agent) look(ctx context.Context, name model.PortName) (port model.Port, online bool, err error) {
-	view, offline := a.freshView(ctx)
+	view, offline := a.freshPort(ctx, name)
 	if _, err := a.portIn(view, name, offline); err != nil {
 		return port, false, err
 	}
-	if offline != nil {
+	switch {
+	case offline == nil:
+	case isPartial(view, name.Network()): // few hosts know any one port
+		search, cancel := context.WithTimeout(ctx, acquireTimeout/2)
+		defer cancel()
+		for _, p := range a.peers.Find(search, []model.Query{{Port: name}}) {
+			a.resolver.Learn(name, p.Binding)
+		}
+	default:
 		hosts, _ := a.otherHosts(view, name.Network())
 		a.compareAll(ctx, hosts[:min(len(hosts), fanOut)], name)
 	}
@@ -216,10 +224,7 @@ func (a *agent) announce(ctx context.Context, port model.PortName) {
 
 // otherHosts lists the cluster's other hosts. The first so many have a port in the network.
 func (a *agent) otherHosts(view *model.View, network model.NetworkName) (hosts []model.HostName, inNetwork int) {
-	inside := map[model.HostName]bool{}
-	for name, p := range view.Ports {
-		inside[p.Binding.Host] = inside[p.Binding.Host] || name.Network() == network
-	}
+	inside := hostsIn(view, network)
 	var rest []model.HostName
 	for name, h := range view.Hosts {
 		switch {

@@ -176,21 +176,39 @@ func (a *agent) guestBehind(ctx context.Context, device string, s stranger, earl
 	if early && a.libvirt.Expects(device) {
 		return guest, errTooEarly
 	}
-	view, _ := a.freshView(ctx)
+	view, offline := a.freshView(ctx)
+	if isPartial(view, s.network) && (offline == nil || namesakes(view, s) == nil) {
+		var queries []model.Query
+		for first := 0; first < 256; first += 2 {
+			mac := s.mac
+			mac[0] = byte(first)
+			queries = append(queries, model.Query{Network: s.network, MAC: mac})
+		}
+		// A guess that overlooks a port would have another made.
+		if err := a.lookUp(ctx, queries...); err != nil && offline == nil {
+			return guest, err
+		}
+		view = a.view()
+	}
 	guest.MAC, err = guestMAC(view, s)
 	return guest, err
+}
+
+// namesakes returns the ports' MACs that end in the same five bytes as a stranger's.
+func namesakes(view *model.View, s stranger) (macs []encap.MAC) {
+	for name, p := range view.Ports {
+		if bytes.Equal(p.MAC[1:], s.mac[1:]) && name.Network() == s.network {
+			macs = append(macs, p.MAC)
+		}
+	}
+	return macs
 }
 
 // guestMAC works a guest's MAC out from its device's, to which hypervisors give
 // the same last five bytes. The first is that of the port which has those, or
 // else the one that the hypervisor gives all its guests.
 func guestMAC(view *model.View, s stranger) (encap.MAC, error) {
-	var matches []encap.MAC
-	for name, p := range view.Ports {
-		if bytes.Equal(p.MAC[1:], s.mac[1:]) && name.Network() == s.network {
-			matches = append(matches, p.MAC)
-		}
-	}
+	matches := namesakes(view, s)
 	if len(matches) == 1 {
 		return matches[0], nil
 	}

@@ -118,7 +118,7 @@ func (a *agent) unreachableWarnings() []warning {
 	var hosts []string
 	for _, w := range a.atlas.ways {
 		if w.unusable {
-			hosts = append(hosts, fmt.Sprintf("%s (%s)", w.host.Name, w.paths[0].Header.FirstHop()))
+			hosts = append(hosts, fmt.Sprintf("%s (%s)", w.host.Name, w.hops[0].address))
 		}
 	}
 	if hosts == nil {

@@ -33,15 +33,16 @@ func (l *ledger) init() {
 	l.heirs, l.displaced = map[model.PortName]model.HostName{}, map[model.PortName]model.HostName{}
 }
 
-// A hold has the host follow a network, and keep a port in it, for a guest that
-// is not on the roster yet.
+// A hold has the host follow a network, and a port in it, for a guest that is
+// not on the roster yet.
 type hold struct {
 	network model.NetworkName
 	port    model.PortName // may be empty
+	taken   bool           // the port stays this host's meanwhile
 }
 
-func (a *agent) hold(network model.NetworkName, port model.PortName) (release func()) {
-	h := &hold{network, port}
+func (a *agent) hold(what hold) (release func()) {
+	h := &what
 	a.edit(func(l *ledger) { l.holds = append(l.holds, h) })
 	return func() {
 		a.edit(func(l *ledger) { l.holds = slices.DeleteFunc(l.holds, func(other *hold) bool { return other == h }) })
@@ -50,31 +51,30 @@ func (a *agent) hold(network model.NetworkName, port model.PortName) (release fu
 
 // held needs the ledger's lock.
 func (l *ledger) held(port model.PortName) bool {
-	return slices.ContainsFunc(l.holds, func(h *hold) bool { return h.port == port })
+	return slices.ContainsFunc(l.holds, func(h *hold) bool { return h.port == port && h.taken })
 }
 
-// edit changes the ledger, and then follows the networks that it and the roster name.
+// edit changes the ledger, and then follows the networks and ports that it and the roster name.
 func (a *agent) edit(change func(*ledger)) {
 	l := &a.ledger
 	l.mu.Lock()
 	defer l.mu.Unlock()
 	change(l)
 
-	networks, guests := map[model.NetworkName]bool{}, a.roster.Load()
-	for _, g := range guests.Guests {
-		networks[g.Port.Network()] = true
-	}
-	for _, f := range guests.Former {
-		networks[f.Port.Network()] = true
+	networks, ports := map[model.NetworkName]bool{}, departed(a.roster.Load())
+	for _, port := range ports {
+		networks[port.Network()] = true
 	}
 	for _, h := range l.holds {
-		networks[h.network] = true
+		networks[h.network], ports = true, append(ports, h.port)
 	}
 	for _, s := range l.strangers {
 		networks[s.network] = true
 	}
 	delete(networks, "")
 	a.resolver.Want(slices.Sorted(maps.Keys(networks)))
+	slices.Sort(ports)
+	a.resolver.Keep(slices.DeleteFunc(slices.Compact(ports), func(port model.PortName) bool { return port == "" }))
 	select {
 	case l.changed <- struct{}{}:
 	default:

@@ -95,11 +95,8 @@ func (a *agent) spread() {
 	_ = a.resolver.SaveNews() // tend tries again, and logs
 }
 
-// Host implements [peer.Agent].
-func (a *agent) Host(name model.HostName) (model.Host, bool) {
-	h, ok := a.view().Hosts[name]
-	return h, ok
-}
+// View implements [peer.Agent].
+func (a *agent) View() *model.View { return a.view() }
 
 // Account implements [peer.Agent].
 func (a *agent) Account(port model.PortName) peer.Account {
@@ -122,6 +119,7 @@ func (a *agent) Account(port model.PortName) peer.Account {
 // Hear implements [peer.Agent].
 func (a *agent) Hear(from model.HostName, theirs peer.Account) {
 	port := theirs.Port
+	a.meet(from, theirs)
 	if a.resolver.Learn(port, theirs.Binding) {
 		a.spread()
 	}
@@ -176,5 +174,8 @@ func (l *listener) Straggled(sender model.HostID, vni encap.VNI, mac encap.MAC) 
 func (l *listener) Sent(to model.HostID) { l.pilot.sent(to) }
 
 func (l *listener) Lags(host model.HostID) {
+	if !l.pilot.knows(host) {
+		l.callers.note(host)
+	}
 	l.pilot.wake(func(h model.Host) bool { return h.ID == host })
 }

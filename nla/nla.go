@@ -82,6 +82,7 @@ func Run(ctx context.Context, cfg Config) (err error) {
 	a := &agent{log: log, pulse: make(chan struct{}), segmentsChanged: make(chan struct{}, 1), outside: outside.New(log)}
 	a.ledger.init()
 	a.joins.init()
+	a.callers.init()
 	if a.uplinkNames, err = model.ParseUplinks(cfg.Uplink); err != nil {
 		return err
 	}
@@ -127,6 +128,7 @@ func Run(ctx context.Context, cfg Config) (err error) {
 	}
 	a.peers = peer.New(credentials, a)
 	defer a.peers.Close()
+	a.resolver.AskPeers = a.peers.Find
 	a.setRoster(guests)
 	return a.run(ctx, cmp.Or(cfg.Socket, paths.Socket))
 }

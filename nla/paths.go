@@ -21,7 +21,7 @@ func (s service) Paths(ctx context.Context, req *rpc.PathsRequest) (*rpc.PathsRe
 		}
 		match = func(h model.Host) bool { return h.Name == name }
 		if len(s.pilot.status(match)) == 0 {
-			return nil, refusal(fmt.Errorf("host %q is no peer of %s, which has paths only to the hosts that share a network with it", name, s.name))
+			return nil, refusal(fmt.Errorf("host %q is no peer of %s, which has paths only to the hosts that share a network with it, and in a large one only to those that its guests talk to", name, s.name))
 		}
 	}
 	if req.GetProbe() {
@@ -30,10 +30,13 @@ func (s service) Paths(ctx context.Context, req *rpc.PathsRequest) (*rpc.PathsRe
 		pause(ctx, verdicts)
 	}
 
+	s.mu.Lock() // so that the atlas and the pilot have the same ways
+	defer s.mu.Unlock()
 	var res rpc.PathsResponse
 	for _, peer := range s.pilot.status(match) {
+		paths := s.atlas.pathsOf(peer.way)
 		for i, status := range peer.paths {
-			path := peer.way.paths[i]
+			path := paths[i]
 			m := &rpc.Path{
 				Host: string(peer.way.host.Name), Number: uint32(i), Name: path.Name, Uplink: s.uplinkNames[path.From],
 				SourcePort: uint32(peer.way.firstPort) + uint32(i),

@@ -19,14 +19,41 @@ type pilot struct {
 	steering *datapath.Steering
 	woken    chan struct{}
 
-	mu    sync.Mutex
-	peers map[model.HostID]*piloted
-	due   map[model.HostID]time.Duration
+	mu     sync.Mutex
+	peers  map[model.HostID]*piloted
+	due    map[model.HostID]time.Duration
+	states int // how many peers have one
 }
 
+// maxRemembered is how many idle peers keep what is known of their paths. That takes 12 kB each.
+const maxRemembered = 128
+
 type piloted struct {
-	*steer.Peer
-	way *way
+	state *steer.Peer // nil until there is traffic
+	way   *way
+}
+
+// fresh returns the state of a peer that nothing is known of.
+func (peer *piloted) fresh(g steer.Gauges) *steer.Peer {
+	state := steer.NewPeer(datapath.Now(), g, peer.way.count, peer.way.unproven, rand.Uint64())
+	state.Mirrored = peer.way.mirrored
+	return state
+}
+
+// stateOf returns a peer's state, which it keeps from then on. The caller holds mu.
+func (p *pilot) stateOf(peer *piloted, g steer.Gauges) *steer.Peer {
+	if peer.state == nil {
+		peer.state = peer.fresh(g)
+		p.states++
+	}
+	return peer.state
+}
+
+func (p *pilot) forget(peer *piloted) {
+	if peer.state != nil {
+		peer.state = nil
+		p.states--
+	}
 }
 
 func newPilot(steering *datapath.Steering) *pilot {
@@ -38,10 +65,11 @@ func (p *pilot) release(ways map[model.HostID]*way) {
 	p.mu.Lock()
 	defer p.mu.Unlock()
 	for id, peer := range p.peers {
-		if w := ways[id]; w == peer.way || w != nil && slices.Equal(w.paths, peer.way.paths) {
+		if w := ways[id]; w != nil && w.digest == peer.way.digest {
 			peer.way = w
 			continue
 		}
+		p.forget(peer)
 		delete(p.peers, id)
 		delete(p.due, id)
 		p.steering.With(id, func(g steer.Gauges) {
@@ -60,18 +88,19 @@ func (p *pilot) adopt(ways map[model.HostID]*way) {
 		if p.peers[id] != nil {
 			continue
 		}
-		var unproven steer.Set
-		for i, path := range w.paths {
-			if path.Unproven {
-				unproven |= 1 << i
-			}
-		}
 		p.steering.With(id, func(g steer.Gauges) {
-			peer := steer.NewPeer(datapath.Now(), g, len(w.paths), unproven, rand.Uint64())
-			peer.Mirrored, p.peers[id] = w.paths[0].Mirrored, &piloted{peer, w}
-			p.schedule(id)
+			if p.peers[id] = (&piloted{way: w}); g.Watch(false) || len(ways) <= maxRemembered {
+				p.schedule(id)
+			}
 		})
 	}
+}
+
+// knows reports whether a host is a peer.
+func (p *pilot) knows(id model.HostID) bool {
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	return p.peers[id] != nil
 }
 
 // schedule has a peer looked at now. The caller holds mu.
@@ -132,8 +161,9 @@ func (p *pilot) step() (next time.Duration) {
 		if due <= began {
 			due = 0
 			p.steering.With(id, func(g steer.Gauges) {
+				state := p.stateOf(p.peers[id], g)
 				now := datapath.Now()
-				due = p.peers[id].Step(now, g, func(probe steer.Probe) { p.steering.Ask(id, now, probe) })
+				due = state.Step(now, g, func(probe steer.Probe) { p.steering.Ask(id, now, probe) })
 				if due-now >= steer.Tick {
 					due = (due + steer.Tick/2).Truncate(steer.Tick) // so that all calm peers share one wake-up
 				}
@@ -141,7 +171,9 @@ func (p *pilot) step() (next time.Duration) {
 			p.due[id] = due
 		}
 		if due == 0 {
-			delete(p.due, id)
+			if delete(p.due, id); p.states-len(p.due) > maxRemembered {
+				p.forget(p.peers[id])
+			}
 		} else {
 			next = min(cmp.Or(next, due), due)
 		}
@@ -162,7 +194,7 @@ func (p *pilot) wake(match func(model.Host) bool) {
 	defer p.mu.Unlock()
 	for id, peer := range p.peers {
 		if match(peer.way.host) {
-			peer.Wake(datapath.Now())
+			p.steering.With(id, func(g steer.Gauges) { p.stateOf(peer, g).Wake(datapath.Now()) })
 			p.schedule(id)
 		}
 	}
@@ -184,7 +216,7 @@ func (p *pilot) answering(match func(model.Host) bool) (hosts []model.HostID) {
 				hosts = append(hosts, id)
 			}
 			if now-asked > lately/2 {
-				peer.Wake(now)
+				p.stateOf(peer, g).Wake(datapath.Now())
 				p.schedule(id)
 			}
 		})
@@ -199,7 +231,7 @@ func (p *pilot) status(match func(model.Host) bool) (all []peerStatus) {
 	for id, peer := range p.peers {
 		if match(peer.way.host) {
 			p.steering.With(id, func(g steer.Gauges) {
-				paths, watched := peer.Status(datapath.Now(), g)
+				paths, watched := cmp.Or(peer.state, peer.fresh(g)).Status(datapath.Now(), g)
 				all = append(all, peerStatus{peer.way, paths, watched})
 			})
 		}

@@ -44,8 +44,8 @@ func (a *agent) plug(ctx context.Context, req *rpc.PlugRequest) (*rpc.PlugRespon
 		return nil, err
 	}
 
-	defer a.hold(name.Network(), "")()
-	view, offline := a.freshView(ctx)
+	defer a.hold(hold{network: name.Network(), port: name})()
+	view, offline := a.freshPort(ctx, name)
 	port, err := a.portIn(view, name, offline)
 	if err != nil {
 		return nil, err

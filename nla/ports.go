@@ -46,7 +46,7 @@ func (a *agent) attach(ctx context.Context, req attachment) ([]warning, error) {
 		return nil, nil // a running guest that is known keeps its stage, even if it has lost its port
 	}
 
-	defer a.hold(g.Port.Network(), g.Port)()
+	defer a.hold(hold{network: g.Port.Network(), port: g.Port, taken: true})()
 	var before model.Port
 	switch {
 	case attached:
@@ -99,8 +99,13 @@ func (a *agent) attach(ctx context.Context, req attachment) ([]warning, error) {
 
 // findPort returns the port of a network that has a MAC, and has one made if that is allowed.
 func (a *agent) findPort(ctx context.Context, network model.NetworkName, mac encap.MAC, guest string) (model.PortName, error) {
-	defer a.hold(network, "")()
+	defer a.hold(hold{network: network})()
 	view, offline := a.freshView(ctx)
+	partial := isPartial(view, network)
+	if partial {
+		_ = a.lookUp(ctx, model.Query{Network: network, MAC: mac}) // EnsurePort has the last word
+		view = a.view()
+	}
 	for name, p := range view.Ports {
 		if p.MAC == mac && name.Network() == network {
 			return name, nil
@@ -109,7 +114,7 @@ func (a *agent) findPort(ctx context.Context, network model.NetworkName, mac enc
 	switch n := view.Bridged[network]; {
 	case offline != nil:
 		return "", fmt.Errorf("host %s knows no port with MAC %s in network %s, and has no server to ask: %w", a.name, mac, network, offline)
-	case n.DeclaredOnly:
+	case n.DeclaredOnly && !partial:
 		return "", n.ErrUndeclared(mac)
 	}
 	res, err := a.client.Directory.EnsurePort(ctx, &rpc.EnsurePortRequest{Network: string(network), Mac: mac.String(), Guest: guest})

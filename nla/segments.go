@@ -147,14 +147,9 @@ func (a *agent) join(ctx context.Context) {
 // prevails reports whether this host reaches most of a network's hosts, but not a rival.
 func (a *agent) prevails(network model.NetworkName, rival model.HostID) bool {
 	view := a.view()
-	hosts := map[model.HostName]bool{}
+	hosts := hostsIn(view, network)
 	for _, name := range view.Networks[network].Physical.Hosts {
 		hosts[name] = true
-	}
-	for name, p := range view.Ports {
-		if name.Network() == network && p.Binding.Bound() {
-			hosts[p.Binding.Host] = true
-		}
 	}
 	answering := a.pilot.answering(func(h model.Host) bool { return hosts[h.Name] })
 	return !slices.Contains(answering, rival) && 2*(1+len(answering)) > len(hosts)

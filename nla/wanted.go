@@ -44,7 +44,7 @@ func wantedState(in inputs, self model.HostID, t *atlas) datapath.State {
 
 // sceneOf says whose frames the slow path gets.
 func sceneOf(s datapath.State) slowpath.Scene {
-	scene := slowpath.Scene{View: s.View, MaxMTU: s.MaxMTU(), Guests: map[datapath.Slot]slowpath.Guest{}}
+	scene := slowpath.Scene{View: s.View, MaxMTU: s.MaxMTU(), Guests: map[datapath.Slot]slowpath.Guest{}, SourceOf: s.SourceOf}
 	for _, g := range s.Guests {
 		if p, ok := s.View.Ports[g.Port]; ok && (p.Binding.HostID == s.Self || g.Incoming) {
 			scene.Guests[g.Slot] = slowpath.Guest{Port: g.Port, Network: g.Port.Network()}

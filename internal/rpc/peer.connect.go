@@ -36,6 +36,8 @@ const (
 	PeerServiceCompareProcedure = "/weft.v1.PeerService/Compare"
 	// PeerServiceConnectionsProcedure is the fully-qualified name of the PeerService's Connections RPC.
 	PeerServiceConnectionsProcedure = "/weft.v1.PeerService/Connections"
+	// PeerServiceFindProcedure is the fully-qualified name of the PeerService's Find RPC.
+	PeerServiceFindProcedure = "/weft.v1.PeerService/Find"
 )
 
 // PeerServiceClient is a client for the weft.v1.PeerService service.
@@ -46,6 +48,10 @@ type PeerServiceClient interface {
 	// Connections returns those that the called host tracks for a port, for the
 	// host that its guest moves to. A host keeps them for a minute after the guest has left.
 	Connections(context.Context, *ConnectionsRequest) (*ConnectionsResponse, error)
+	// Find returns the ports that the called host knows, for a host that has no
+	// server. It asks nobody else. It fails with RESOURCE_EXHAUSTED if it is
+	// called too often.
+	Find(context.Context, *FindRequest) (*FindResponse, error)
 }
 
 // NewPeerServiceClient constructs a client for the weft.v1.PeerService service. By default, it uses
@@ -71,6 +77,12 @@ func NewPeerServiceClient(httpClient connect.HTTPClient, baseURL string, opts ..
 			connect.WithSchema(peerServiceMethods.ByName("Connections")),
 			connect.WithClientOptions(opts...),
 		),
+		find: connect.NewClient[FindRequest, FindResponse](
+			httpClient,
+			baseURL+PeerServiceFindProcedure,
+			connect.WithSchema(peerServiceMethods.ByName("Find")),
+			connect.WithClientOptions(opts...),
+		),
 	}
 }
 
@@ -78,6 +90,7 @@ func NewPeerServiceClient(httpClient connect.HTTPClient, baseURL string, opts ..
 type peerServiceClient struct {
 	compare     *connect.Client[CompareRequest, CompareResponse]
 	connections *connect.Client[ConnectionsRequest, ConnectionsResponse]
+	find        *connect.Client[FindRequest, FindResponse]
 }
 
 // Compare calls weft.v1.PeerService.Compare.
@@ -98,6 +111,15 @@ func (c *peerServiceClient) Connections(ctx context.Context, req *ConnectionsReq
 	return nil, err
 }
 
+// Find calls weft.v1.PeerService.Find.
+func (c *peerServiceClient) Find(ctx context.Context, req *FindRequest) (*FindResponse, error) {
+	response, err := c.find.CallUnary(ctx, connect.NewRequest(req))
+	if response != nil {
+		return response.Msg, err
+	}
+	return nil, err
+}
+
 // PeerServiceHandler is an implementation of the weft.v1.PeerService service.
 type PeerServiceHandler interface {
 	// Compare has two hosts tell each other what they know of a port. Both keep
@@ -106,6 +128,10 @@ type PeerServiceHandler interface {
 	// Connections returns those that the called host tracks for a port, for the
 	// host that its guest moves to. A host keeps them for a minute after the guest has left.
 	Connections(context.Context, *ConnectionsRequest) (*ConnectionsResponse, error)
+	// Find returns the ports that the called host knows, for a host that has no
+	// server. It asks nobody else. It fails with RESOURCE_EXHAUSTED if it is
+	// called too often.
+	Find(context.Context, *FindRequest) (*FindResponse, error)
 }
 
 // NewPeerServiceHandler builds an HTTP handler from the service implementation. It returns the path
@@ -127,12 +153,20 @@ func NewPeerServiceHandler(svc PeerServiceHandler, opts ...connect.HandlerOption
 		connect.WithSchema(peerServiceMethods.ByName("Connections")),
 		connect.WithHandlerOptions(opts...),
 	)
+	peerServiceFindHandler := connect.NewUnaryHandlerSimple(
+		PeerServiceFindProcedure,
+		svc.Find,
+		connect.WithSchema(peerServiceMethods.ByName("Find")),
+		connect.WithHandlerOptions(opts...),
+	)
 	return "/weft.v1.PeerService/", http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
 		switch r.URL.Path {
 		case PeerServiceCompareProcedure:
 			peerServiceCompareHandler.ServeHTTP(w, r)
 		case PeerServiceConnectionsProcedure:
 			peerServiceConnectionsHandler.ServeHTTP(w, r)
+		case PeerServiceFindProcedure:
+			peerServiceFindHandler.ServeHTTP(w, r)
 		default:
 			http.NotFound(w, r)
 		}
@@ -148,4 +182,8 @@ func (UnimplementedPeerServiceHandler) Compare(context.Context, *CompareRequest)
 
 func (UnimplementedPeerServiceHandler) Connections(context.Context, *ConnectionsRequest) (*ConnectionsResponse, error) {
 	return nil, connect.NewError(connect.CodeUnimplemented, errors.New("weft.v1.PeerService.Connections is not implemented"))
+}
+
+func (UnimplementedPeerServiceHandler) Find(context.Context, *FindRequest) (*FindResponse, error) {
+	return nil, connect.NewError(connect.CodeUnimplemented, errors.New("weft.v1.PeerService.Find is not implemented"))
 }

@@ -224,6 +224,96 @@ func (x *CompareResponse) GetAccount() *Account {
 	return nil
 }
 
+type FindRequest struct {
+	state protoimpl.MessageState `protogen:"open.v1"`
+	// At most 1,000.
+	Queries       []*Query `protobuf:"bytes,1,rep,name=queries,proto3" json:"queries,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *FindRequest) Reset() {
+	*x = FindRequest{}
+	mi := &file_weft_v1_peer_proto_msgTypes[3]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *FindRequest) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*FindRequest) ProtoMessage() {}
+
+func (x *FindRequest) ProtoReflect() protoreflect.Message {
+	mi := &file_weft_v1_peer_proto_msgTypes[3]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use FindRequest.ProtoReflect.Descriptor instead.
+func (*FindRequest) Descriptor() ([]byte, []int) {
+	return file_weft_v1_peer_proto_rawDescGZIP(), []int{3}
+}
+
+func (x *FindRequest) GetQueries() []*Query {
+	if x != nil {
+		return x.Queries
+	}
+	return nil
+}
+
+type FindResponse struct {
+	state protoimpl.MessageState `protogen:"open.v1"`
+	// At most one for each query; of several, the called host's own.
+	Ports         []*Port `protobuf:"bytes,1,rep,name=ports,proto3" json:"ports,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *FindResponse) Reset() {
+	*x = FindResponse{}
+	mi := &file_weft_v1_peer_proto_msgTypes[4]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *FindResponse) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*FindResponse) ProtoMessage() {}
+
+func (x *FindResponse) ProtoReflect() protoreflect.Message {
+	mi := &file_weft_v1_peer_proto_msgTypes[4]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use FindResponse.ProtoReflect.Descriptor instead.
+func (*FindResponse) Descriptor() ([]byte, []int) {
+	return file_weft_v1_peer_proto_rawDescGZIP(), []int{4}
+}
+
+func (x *FindResponse) GetPorts() []*Port {
+	if x != nil {
+		return x.Ports
+	}
+	return nil
+}
+
 type ConnectionsRequest struct {
 	state         protoimpl.MessageState `protogen:"open.v1"`
 	Port          string                 `protobuf:"bytes,1,opt,name=port,proto3" json:"port,omitempty"`
@@ -233,7 +323,7 @@ type ConnectionsRequest struct {
 
 func (x *ConnectionsRequest) Reset() {
 	*x = ConnectionsRequest{}
-	mi := &file_weft_v1_peer_proto_msgTypes[3]
+	mi := &file_weft_v1_peer_proto_msgTypes[5]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -245,7 +335,7 @@ func (x *ConnectionsRequest) String() string {
 func (*ConnectionsRequest) ProtoMessage() {}
 
 func (x *ConnectionsRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_weft_v1_peer_proto_msgTypes[3]
+	mi := &file_weft_v1_peer_proto_msgTypes[5]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -258,7 +348,7 @@ func (x *ConnectionsRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use ConnectionsRequest.ProtoReflect.Descriptor instead.
 func (*ConnectionsRequest) Descriptor() ([]byte, []int) {
-	return file_weft_v1_peer_proto_rawDescGZIP(), []int{3}
+	return file_weft_v1_peer_proto_rawDescGZIP(), []int{5}
 }
 
 func (x *ConnectionsRequest) GetPort() string {
@@ -277,7 +367,7 @@ type ConnectionsResponse struct {
 
 func (x *ConnectionsResponse) Reset() {
 	*x = ConnectionsResponse{}
-	mi := &file_weft_v1_peer_proto_msgTypes[4]
+	mi := &file_weft_v1_peer_proto_msgTypes[6]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -289,7 +379,7 @@ func (x *ConnectionsResponse) String() string {
 func (*ConnectionsResponse) ProtoMessage() {}
 
 func (x *ConnectionsResponse) ProtoReflect() protoreflect.Message {
-	mi := &file_weft_v1_peer_proto_msgTypes[4]
+	mi := &file_weft_v1_peer_proto_msgTypes[6]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -302,7 +392,7 @@ func (x *ConnectionsResponse) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use ConnectionsResponse.ProtoReflect.Descriptor instead.
 func (*ConnectionsResponse) Descriptor() ([]byte, []int) {
-	return file_weft_v1_peer_proto_rawDescGZIP(), []int{4}
+	return file_weft_v1_peer_proto_rawDescGZIP(), []int{6}
 }
 
 func (x *ConnectionsResponse) GetConnections() []*Connection {
@@ -331,7 +421,7 @@ type Connection struct {
 
 func (x *Connection) Reset() {
 	*x = Connection{}
-	mi := &file_weft_v1_peer_proto_msgTypes[5]
+	mi := &file_weft_v1_peer_proto_msgTypes[7]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -343,7 +433,7 @@ func (x *Connection) String() string {
 func (*Connection) ProtoMessage() {}
 
 func (x *Connection) ProtoReflect() protoreflect.Message {
-	mi := &file_weft_v1_peer_proto_msgTypes[5]
+	mi := &file_weft_v1_peer_proto_msgTypes[7]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -356,7 +446,7 @@ func (x *Connection) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Connection.ProtoReflect.Descriptor instead.
 func (*Connection) Descriptor() ([]byte, []int) {
-	return file_weft_v1_peer_proto_rawDescGZIP(), []int{5}
+	return file_weft_v1_peer_proto_rawDescGZIP(), []int{7}
 }
 
 func (x *Connection) GetProtocol() uint32 {
@@ -412,7 +502,7 @@ var File_weft_v1_peer_proto protoreflect.FileDescriptor
 
 const file_weft_v1_peer_proto_rawDesc = "" +
 	"\n" +
-	"\x12weft/v1/peer.proto\x12\aweft.v1\x1a\x15weft/v1/objects.proto\"x\n" +
+	"\x12weft/v1/peer.proto\x12\aweft.v1\x1a\x17weft/v1/directory.proto\x1a\x15weft/v1/objects.proto\"x\n" +
 	"\aAccount\x12\x12\n" +
 	"\x04port\x18\x01 \x01(\tR\x04port\x12*\n" +
 	"\abinding\x18\x02 \x01(\v2\x10.weft.v1.BindingR\abinding\x12-\n" +
@@ -420,7 +510,11 @@ const file_weft_v1_peer_proto_rawDesc = "" +
 	"\x0eCompareRequest\x12*\n" +
 	"\aaccount\x18\x01 \x01(\v2\x10.weft.v1.AccountR\aaccount\"=\n" +
 	"\x0fCompareResponse\x12*\n" +
-	"\aaccount\x18\x01 \x01(\v2\x10.weft.v1.AccountR\aaccount\"(\n" +
+	"\aaccount\x18\x01 \x01(\v2\x10.weft.v1.AccountR\aaccount\"7\n" +
+	"\vFindRequest\x12(\n" +
+	"\aqueries\x18\x01 \x03(\v2\x0e.weft.v1.QueryR\aqueries\"3\n" +
+	"\fFindResponse\x12#\n" +
+	"\x05ports\x18\x01 \x03(\v2\r.weft.v1.PortR\x05ports\"(\n" +
 	"\x12ConnectionsRequest\x12\x12\n" +
 	"\x04port\x18\x01 \x01(\tR\x04port\"L\n" +
 	"\x13ConnectionsResponse\x125\n" +
@@ -440,10 +534,11 @@ const file_weft_v1_peer_proto_rawDesc = "" +
 	"\x14PRESENCE_UNSPECIFIED\x10\x00\x12\x13\n" +
 	"\x0fPRESENCE_ABSENT\x10\x01\x12\x15\n" +
 	"\x11PRESENCE_INCOMING\x10\x02\x12\x14\n" +
-	"\x10PRESENCE_RUNNING\x10\x032\x95\x01\n" +
+	"\x10PRESENCE_RUNNING\x10\x032\xca\x01\n" +
 	"\vPeerService\x12<\n" +
 	"\aCompare\x12\x17.weft.v1.CompareRequest\x1a\x18.weft.v1.CompareResponse\x12H\n" +
-	"\vConnections\x12\x1b.weft.v1.ConnectionsRequest\x1a\x1c.weft.v1.ConnectionsResponseB\x13Z\x11weft/internal/rpcb\x06proto3"
+	"\vConnections\x12\x1b.weft.v1.ConnectionsRequest\x1a\x1c.weft.v1.ConnectionsResponse\x123\n" +
+	"\x04Find\x12\x14.weft.v1.FindRequest\x1a\x15.weft.v1.FindResponseB\x13Z\x11weft/internal/rpcb\x06proto3"
 
 var (
 	file_weft_v1_peer_proto_rawDescOnce sync.Once
@@ -458,32 +553,40 @@ func file_weft_v1_peer_proto_rawDescGZIP() []byte {
 }
 
 var file_weft_v1_peer_proto_enumTypes = make([]protoimpl.EnumInfo, 1)
-var file_weft_v1_peer_proto_msgTypes = make([]protoimpl.MessageInfo, 6)
+var file_weft_v1_peer_proto_msgTypes = make([]protoimpl.MessageInfo, 8)
 var file_weft_v1_peer_proto_goTypes = []any{
 	(Presence)(0),               // 0: weft.v1.Presence
 	(*Account)(nil),             // 1: weft.v1.Account
 	(*CompareRequest)(nil),      // 2: weft.v1.CompareRequest
 	(*CompareResponse)(nil),     // 3: weft.v1.CompareResponse
-	(*ConnectionsRequest)(nil),  // 4: weft.v1.ConnectionsRequest
-	(*ConnectionsResponse)(nil), // 5: weft.v1.ConnectionsResponse
-	(*Connection)(nil),          // 6: weft.v1.Connection
-	(*Binding)(nil),             // 7: weft.v1.Binding
+	(*FindRequest)(nil),         // 4: weft.v1.FindRequest
+	(*FindResponse)(nil),        // 5: weft.v1.FindResponse
+	(*ConnectionsRequest)(nil),  // 6: weft.v1.ConnectionsRequest
+	(*ConnectionsResponse)(nil), // 7: weft.v1.ConnectionsResponse
+	(*Connection)(nil),          // 8: weft.v1.Connection
+	(*Binding)(nil),             // 9: weft.v1.Binding
+	(*Query)(nil),               // 10: weft.v1.Query
+	(*Port)(nil),                // 11: weft.v1.Port
 }
 var file_weft_v1_peer_proto_depIdxs = []int32{
-	7, // 0: weft.v1.Account.binding:type_name -> weft.v1.Binding
-	0, // 1: weft.v1.Account.presence:type_name -> weft.v1.Presence
-	1, // 2: weft.v1.CompareRequest.account:type_name -> weft.v1.Account
-	1, // 3: weft.v1.CompareResponse.account:type_name -> weft.v1.Account
-	6, // 4: weft.v1.ConnectionsResponse.connections:type_name -> weft.v1.Connection
-	2, // 5: weft.v1.PeerService.Compare:input_type -> weft.v1.CompareRequest
-	4, // 6: weft.v1.PeerService.Connections:input_type -> weft.v1.ConnectionsRequest
-	3, // 7: weft.v1.PeerService.Compare:output_type -> weft.v1.CompareResponse
-	5, // 8: weft.v1.PeerService.Connections:output_type -> weft.v1.ConnectionsResponse
-	7, // [7:9] is the sub-list for method output_type
-	5, // [5:7] is the sub-list for method input_type
-	5, // [5:5] is the sub-list for extension type_name
-	5, // [5:5] is the sub-list for extension extendee
-	0, // [0:5] is the sub-list for field type_name
+	9,  // 0: weft.v1.Account.binding:type_name -> weft.v1.Binding
+	0,  // 1: weft.v1.Account.presence:type_name -> weft.v1.Presence
+	1,  // 2: weft.v1.CompareRequest.account:type_name -> weft.v1.Account
+	1,  // 3: weft.v1.CompareResponse.account:type_name -> weft.v1.Account
+	10, // 4: weft.v1.FindRequest.queries:type_name -> weft.v1.Query
+	11, // 5: weft.v1.FindResponse.ports:type_name -> weft.v1.Port
+	8,  // 6: weft.v1.ConnectionsResponse.connections:type_name -> weft.v1.Connection
+	2,  // 7: weft.v1.PeerService.Compare:input_type -> weft.v1.CompareRequest
+	6,  // 8: weft.v1.PeerService.Connections:input_type -> weft.v1.ConnectionsRequest
+	4,  // 9: weft.v1.PeerService.Find:input_type -> weft.v1.FindRequest
+	3,  // 10: weft.v1.PeerService.Compare:output_type -> weft.v1.CompareResponse
+	7,  // 11: weft.v1.PeerService.Connections:output_type -> weft.v1.ConnectionsResponse
+	5,  // 12: weft.v1.PeerService.Find:output_type -> weft.v1.FindResponse
+	10, // [10:13] is the sub-list for method output_type
+	7,  // [7:10] is the sub-list for method input_type
+	7,  // [7:7] is the sub-list for extension type_name
+	7,  // [7:7] is the sub-list for extension extendee
+	0,  // [0:7] is the sub-list for field type_name
 }
 
 func init() { file_weft_v1_peer_proto_init() }
@@ -491,6 +594,7 @@ func file_weft_v1_peer_proto_init() {
 	if File_weft_v1_peer_proto != nil {
 		return
 	}
+	file_weft_v1_directory_proto_init()
 	file_weft_v1_objects_proto_init()
 	type x struct{}
 	out := protoimpl.TypeBuilder{
@@ -498,7 +602,7 @@ func file_weft_v1_peer_proto_init() {
 			GoPackagePath: reflect.TypeOf(x{}).PkgPath(),
 			RawDescriptor: unsafe.Slice(unsafe.StringData(file_weft_v1_peer_proto_rawDesc), len(file_weft_v1_peer_proto_rawDesc)),
 			NumEnums:      1,
-			NumMessages:   6,
+			NumMessages:   8,
 			NumExtensions: 0,
 			NumServices:   1,
 		},

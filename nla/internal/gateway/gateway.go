@@ -105,6 +105,18 @@ func (n *Network) IsGateway(a netip.Addr) bool {
 	return n.Served && (a == LinkLocal || ok && a == s.GatewayAddr())
 }
 
+// IsOnLink reports whether an address needs no router from the network.
+func (n *Network) IsOnLink(a netip.Addr) bool {
+	s, ok := n.SubnetOf(a)
+	return ok && s.Network == n || a.IsLinkLocalUnicast()
+}
+
+// IsPartial reports whether the view has only some of the network's ports.
+func (n *Network) IsPartial() bool {
+	_, partial := n.View.Partial[n.Name]
+	return partial
+}
+
 // IsBroadcast reports whether an address is the broadcast address of one of the router's subnets.
 func (n *Network) IsBroadcast(a netip.Addr) bool {
 	s, ok := n.SubnetOf(a)

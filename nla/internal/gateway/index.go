@@ -33,6 +33,11 @@ func newIndex(v *model.View) *index {
 			x.open[network] = true
 		}
 	}
+	for name, rest := range v.Partial {
+		if rest.Unchecked || (model.Port{}).SourceCheckIn(v.Networks[name]) != model.SourceCheckEnforce {
+			x.open[name] = true
+		}
+	}
 	return x
 }
 
@@ -53,7 +58,7 @@ func (n *Network) Owner(a netip.Addr) (model.Port, bool) {
 	return p, ok
 }
 
-// MayAnswer reports whether anyone in the network could answer for an address.
+// MayAnswer reports whether anyone in the network could answer for an address that has been looked up.
 func (n *Network) MayAnswer(a netip.Addr) bool {
 	x := n.index()
 	owner, _ := n.Owner(a)

@@ -31,13 +31,20 @@ const (
 	broadcastRate = 32
 )
 
+// An errand is a frame for a guest's goroutine.
+type errand struct {
+	datapath.Frame
+	asked bool // it has waited for the directory
+}
+
 // A guest is the state and the goroutine of one slot.
 type guest struct {
 	*SlowPath
 	Guest
 	slot     datapath.Slot
 	network  atomic.Pointer[gateway.Network]
-	frames   chan datapath.Frame
+	frames   chan errand
+	misses   *queue
 	changed  chan struct{}
 	stop     context.CancelFunc
 	dns      *names.Client
@@ -58,8 +65,8 @@ type guest struct {
 
 func (d *dispatcher) start(ctx context.Context, slot datapath.Slot, who Guest, n *gateway.Network) *guest {
 	g := &guest{
-		SlowPath: d.SlowPath, Guest: who, slot: slot,
-		frames: make(chan datapath.Frame, backlog), changed: make(chan struct{}, 1),
+		SlowPath: d.SlowPath, Guest: who, slot: slot, misses: d.misses,
+		frames: make(chan errand, backlog), changed: make(chan struct{}, 1),
 		errors: rate.NewLimiter(errorRate, errorBurst), broadcasts: rate.NewLimiter(broadcastRate, broadcastRate),
 		warnings: rate.Sometimes{Interval: time.Minute}, searches: map[hop]*search{},
 	}
@@ -68,6 +75,14 @@ func (d *dispatcher) start(ctx context.Context, slot datapath.Slot, who Guest, n
 	ctx, g.stop = context.WithCancel(ctx)
 	d.running.Go(func() { g.run(ctx) })
 	return g
+}
+
+// give never blocks.
+func (g *guest) give(e errand) {
+	select {
+	case g.frames <- e:
+	default:
+	}
 }
 
 // place returns the guest's network and port, as the latest scene has them.
@@ -150,7 +165,7 @@ func earliest(times ...time.Time) (first time.Time) {
 	return first
 }
 
-func (g *guest) handle(ctx context.Context, f datapath.Frame) {
+func (g *guest) handle(ctx context.Context, f errand) {
 	defer g.survive()
 	if f.Errand == datapath.TooBig {
 		g.fit(f.Data)
@@ -162,7 +177,7 @@ func (g *guest) handle(ctx context.Context, f datapath.Frame) {
 	}
 	switch f.Errand {
 	case datapath.Serve:
-		g.serve(ctx, p)
+		g.serve(ctx, p, f.asked)
 	case datapath.Expired:
 		g.complain(p, wire.Expired)
 	case datapath.NoRoute:
@@ -202,10 +217,19 @@ func (g *guest) deliver(frames ...[]byte) {
 	}
 }
 
-func (g *guest) replay(frames ...[]byte) {
+// forward replays frames, once the view has the ports that they need.
+func (g *guest) forward(frames ...[]byte) {
+	n, port := g.place()
 	for _, frame := range frames {
-		if g.present() {
-			_ = g.link.Replay(g.slot, frame)
+		q := outboundQuestion(n, port, frame, g.link)
+		if q.whole = false; q.count == 0 || !g.misses.hold(miss{datapath.Frame{From: g.slot, Errand: datapath.Miss, Data: frame}, g.Guest}, q) {
+			g.replay(frame)
 		}
+	}
+}
+
+func (g *guest) replay(frame []byte) {
+	if g.present() {
+		_ = g.link.Replay(g.slot, frame)
 	}
 }

@@ -22,13 +22,13 @@ import (
 
 const advert = "fe80::77:65ff:fe66:7401->ff02::1 RouterAdvertisement"
 
-func question(name string) []byte {
+func dnsQuestion(name string) []byte {
 	b, _ := new(dns.Msg).SetQuestion(name, dns.TypeA).Pack()
 	return b
 }
 
 func lookup(src, dst, name string) []byte {
-	return routed(src, dst).UDP(wire.Datagram{SrcPort: 40000, DstPort: 53, Data: question(name)})
+	return routed(src, dst).UDP(wire.Datagram{SrcPort: 40000, DstPort: 53, Data: dnsQuestion(name)})
 }
 
 func solicitation(hops uint8) []byte {

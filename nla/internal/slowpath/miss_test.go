@@ -34,7 +34,7 @@ func TestOnePortCannotFillTheQueue(t *testing.T) {
 	onHost(t, func(h *host) {
 		h.miss(1, 60)
 		h.saw("ask")
-		h.miss(1, maxHeldPerSlot)
+		h.miss(1, maxHeldPerParty)
 		h.miss(1, 61)
 		h.miss(2, 62)
 		h.miss(2, 63)
@@ -43,6 +43,8 @@ func TestOnePortCannotFillTheQueue(t *testing.T) {
 		h.answer()
 		time.Sleep(pace)
 		h.saw("replay 60 bytes from 1", "ask")
+		h.answer()
+		h.take()
 		h.miss(1, 64)
 		h.saw()
 	})
@@ -52,8 +54,8 @@ func TestAFullQueueStillTakesAPortsFirstFrame(t *testing.T) {
 	onHost(t, func(h *host) {
 		h.miss(1, 60)
 		h.saw("ask")
-		for slot := range datapath.Slot(maxHeld / maxHeldPerSlot) {
-			h.miss(100+slot, maxHeldPerSlot)
+		for slot := range datapath.Slot(maxHeld / maxHeldPerParty) {
+			h.miss(100+slot, maxHeldPerParty)
 		}
 		h.miss(2, 61)
 		h.miss(2, 62)

@@ -78,9 +78,9 @@ func (g *guest) pursue(now time.Time) (next time.Time) {
 
 func (g *guest) step(h hop, s *search, now time.Time) (over bool) {
 	age := now.Sub(s.began)
-	switch {
-	case g.link.Knows(h.vni, h.addr):
-		g.replay(s.held...)
+	switch _, known := g.link.Overheard(h.vni, h.addr); {
+	case known:
+		g.forward(s.held...)
 		return true
 	case age >= maxRequests*requestInterval:
 		for _, frame := range s.held {

@@ -3,11 +3,14 @@ package slowpath
 import (
 	"context"
 	"net"
+	"slices"
 	"time"
 
 	"github.com/gopacket/gopacket/layers"
 
 	"weft/encap"
+	"weft/internal/model"
+	"weft/nla/internal/datapath"
 	"weft/nla/internal/gateway"
 	"weft/nla/internal/gateway/dhcp"
 	"weft/nla/internal/gateway/names"
@@ -19,13 +22,16 @@ import (
 const tcpIdle = 20 * time.Second
 
 // serve takes what is meant for the gateway itself.
-func (g *guest) serve(ctx context.Context, fragment wire.Packet) {
+func (g *guest) serve(ctx context.Context, fragment wire.Packet, asked bool) {
 	p, whole := g.fragments.Add(fragment)
 	if !whole {
 		return
 	}
 	n, port := g.place()
 	if result, ok := dhcp.Handle(n, port, p); ok {
+		if !asked && g.await(p, result.Needs) {
+			return
+		}
 		g.deliver(result.Reply)
 		for _, r := range result.Relayed {
 			if !encap.MAC(r.Frame).IsMulticast() || g.broadcasts.Allow() {
@@ -53,6 +59,16 @@ func (g *guest) serve(ctx context.Context, fragment wire.Packet) {
 	case p.Protocol != layers.IPProtocolUDP && p.Protocol != layers.IPProtocolNoNextHeader:
 		g.complain(p, wire.NoProtocol)
 	}
+}
+
+// await reports whether a packet will be served again, once the view has the ports that it needs.
+func (g *guest) await(p wire.Packet, needs []model.Query) bool {
+	var q question
+	for _, query := range needs {
+		q.add(g.network.Load().View, query)
+	}
+	f := datapath.Frame{From: g.slot, Errand: datapath.Serve, Data: slices.Concat(p.Link, p.IP)}
+	return q.count > 0 && g.misses.hold(miss{f, g.Guest}, q)
 }
 
 func (g *guest) lookUp(ctx context.Context, back wire.Header, query wire.Datagram, mtu int) {

@@ -24,18 +24,22 @@ type Link interface {
 	Frames() <-chan datapath.Frame
 	// Replay has a guest's frame enter again.
 	Replay(from datapath.Slot, frame []byte) error
+	// Inspect gives a frame to a guest, if its firewall agrees.
+	Inspect(to datapath.Slot, frame []byte) error
 	// Deliver gives a frame to a guest, past its firewall.
 	Deliver(to datapath.Slot, frame []byte) error
 	// Send has a gateway's frame enter a network.
 	Send(vni encap.VNI, frame []byte) error
-	// Knows reports whether the datapath has the MAC for an address.
-	Knows(vni encap.VNI, ip netip.Addr) bool
+	// Overheard returns the MAC from which the gateway has heard of an address.
+	Overheard(vni encap.VNI, ip netip.Addr) (encap.MAC, bool)
 }
 
 // An Agent knows what the slow path must ask.
 type Agent interface {
-	// CatchUp returns when the tables hold all that the directory knows, or when it is no use waiting.
+	// CatchUp returns when the tables hold all that the directory knows of whole networks, or when it is no use waiting.
 	CatchUp(ctx context.Context)
+	// Lookup does that for ports of partial networks. It fails if some may exist that it has not found.
+	Lookup(ctx context.Context, queries ...model.Query) error
 	// Resolve asks the server for ports of the network's tenant that the view lacks, by name or else by address.
 	Resolve(ctx context.Context, from model.NetworkName, name model.PortName, addr netip.Addr) ([]model.Port, error)
 	// Joined says that a guest's multicast groups have changed. They are in
@@ -48,6 +52,8 @@ type Scene struct {
 	View   *model.View
 	Guests map[datapath.Slot]Guest // those that forward, or are migrating in
 	MaxMTU int                     // the largest packet that this host's uplinks carry for any network
+	// SourceOf returns the number of the port that has sent a frame under location addresses. It may be nil.
+	SourceOf func(frame []byte) (model.PortNumber, bool)
 }
 
 // A Guest is what a slot stands for.
@@ -90,18 +96,19 @@ func wake(c chan<- struct{}) {
 
 // Run serves the link until ctx ends.
 func (s *SlowPath) Run(ctx context.Context) {
-	d := dispatcher{
-		SlowPath: s, cast: new(Scene), guests: map[datapath.Slot]*guest{},
-		misses: newQueue(),
-		names:  names.NewServer(s.agent, names.NewUpstream(s.ResolvConf, s.log)),
-	}
+	d := &dispatcher{SlowPath: s, cast: new(Scene), guests: map[datapath.Slot]*guest{}, answered: make(chan miss)}
+	d.misses = newQueue(s.agent, func(task func(context.Context)) { d.running.Go(func() { task(ctx) }) }, d.release)
+	d.names = names.NewServer(directory{s.agent, s}, names.NewUpstream(s.ResolvConf, s.log))
 	defer d.running.Wait()
-	d.running.Go(func() { d.misses.release(ctx, s) })
 	for {
 		select {
 		case f := <-s.link.Frames():
 			d.recast(ctx)
-			d.dispatch(f)
+			d.dispatch(ctx, f)
+		case f := <-d.answered:
+			if d.recast(ctx); d.guests[f.From] != nil && d.guests[f.From].Guest == f.sender {
+				d.guests[f.From].give(errand{f.Frame, true})
+			}
 		case <-s.shown:
 			d.recast(ctx)
 		case <-ctx.Done():
@@ -110,29 +117,74 @@ func (s *SlowPath) Run(ctx context.Context) {
 	}
 }
 
+// directory implements [names.Directory].
+type directory struct {
+	Agent
+	slowPath *SlowPath
+}
+
+func (d directory) Find(ctx context.Context, query model.Query) (*model.View, error) {
+	err := d.Lookup(ctx, query)
+	return d.slowPath.scene.Load().View, err
+}
+
 // A dispatcher hands each frame to its guest's goroutine, and waits for none.
 type dispatcher struct {
 	*SlowPath
-	names   *names.Server
-	misses  *queue
-	running sync.WaitGroup
+	names    *names.Server
+	misses   *queue
+	answered chan miss // frames for the gateway that have waited for the directory
+	running  sync.WaitGroup
 
 	cast     *Scene // the one that these follow
 	networks map[model.NetworkName]*gateway.Network
 	guests   map[datapath.Slot]*guest
 }
 
-func (d *dispatcher) dispatch(f datapath.Frame) {
-	g := d.guests[f.From]
-	switch {
-	case f.Errand == datapath.Miss && d.misses.hold(miss{f, d.cast.Guests[f.From]}):
-	case f.Errand == datapath.Miss || f.Errand == datapath.TooBig && g == nil:
-		_ = d.link.Replay(f.From, f.Data)
-	case g != nil:
-		select {
-		case g.frames <- f:
-		default:
+func (d *dispatcher) dispatch(ctx context.Context, f datapath.Frame) {
+	switch g := d.guests[f.From]; {
+	case f.Errand == datapath.Miss || f.Errand == datapath.Stranger:
+		if m := (miss{f, d.cast.Guests[f.From]}); !d.misses.hold(m, d.questionOf(f)) {
+			d.release(ctx, m)
 		}
+	case g != nil:
+		g.give(errand{Frame: f})
+	case f.Errand == datapath.TooBig:
+		_ = d.link.Replay(f.From, f.Data)
+	}
+}
+
+func (d *dispatcher) questionOf(f datapath.Frame) (q question) {
+	switch g, scene := d.guests[f.From], d.cast; {
+	case scene.View == nil || len(scene.View.Partial) == 0:
+	case g != nil && f.Errand == datapath.Stranger:
+		q = inboundQuestion(g.network.Load(), f.Data)
+	case g != nil:
+		n, port := g.place()
+		q = outboundQuestion(n, port, f.Data, d.link)
+	case f.From == datapath.UplinkSlot && scene.SourceOf != nil:
+		if number, ok := scene.SourceOf(f.Data); ok {
+			q.add(scene.View, model.Query{Number: number})
+			q.whole = true
+		}
+	}
+	return q
+}
+
+// release lets a held frame go on. Its slot may by now be another tenant's.
+func (d *dispatcher) release(ctx context.Context, f miss) {
+	switch now, taken := d.scene.Load().Guests[f.From]; {
+	case f.Errand == datapath.Serve:
+		select {
+		case d.answered <- f:
+		case <-ctx.Done():
+		}
+	case f.Errand == datapath.Stranger:
+		if taken && now == f.sender {
+			_ = d.link.Inspect(f.From, f.Data)
+		}
+	case !taken || now == f.sender || f.sender == (Guest{}):
+		_ = d.link.Replay(f.From, f.Data)
 	}
 }
 

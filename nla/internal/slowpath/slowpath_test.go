@@ -38,6 +38,7 @@ type host struct {
 	frames  chan datapath.Frame
 	answers chan struct{} // each ends a question to the directory
 	known   sync.Map
+	lookups sync.Map
 
 	mu        sync.Mutex
 	events    []string
@@ -105,9 +106,29 @@ func (h *host) Send(vni encap.VNI, frame []byte) error {
 	return h.note(frame, "send %d bytes into %d", len(frame), vni)
 }
 
-func (h *host) Knows(_ encap.VNI, ip netip.Addr) bool {
+func (h *host) Inspect(to datapath.Slot, frame []byte) error {
+	return h.note(frame, "inspect %d bytes for %d", len(frame), to)
+}
+
+func (h *host) Overheard(_ encap.VNI, ip netip.Addr) (encap.MAC, bool) {
 	_, ok := h.known.Load(ip)
-	return ok
+	return gatewaytest.MAC(99), ok
+}
+
+func (h *host) Lookup(ctx context.Context, queries ...model.Query) error {
+	text := describeQueries(queries)
+	_ = h.note(nil, "look up %s", text)
+	select {
+	case <-h.answerTo(text):
+	case <-ctx.Done():
+	}
+	return ctx.Err()
+}
+
+// answerTo returns what ends a lookup.
+func (h *host) answerTo(queries string) chan struct{} {
+	c, _ := h.lookups.LoadOrStore(queries, make(chan struct{}))
+	return c.(chan struct{})
 }
 
 func (h *host) CatchUp(ctx context.Context) {

@@ -16,7 +16,6 @@ const minMTU = 68 // RFC 791
 // fit fragments an oversized packet if that is allowed. Otherwise it tells the
 // guest, and gives the packet back for the datapath to count.
 func (g *guest) fit(frame []byte) {
-	fragments := [][]byte{frame}
 	if p, ok := wire.Parse(frame); ok {
 		// Where no router is involved, the error comes from the packet's destination.
 		n, _ := g.place()
@@ -30,10 +29,11 @@ func (g *guest) fit(frame []byte) {
 		pieces, complaint := shrink(p, mtu, from)
 		g.deliver(complaint)
 		if pieces != nil {
-			fragments = pieces
+			g.forward(pieces...)
+			return
 		}
 	}
-	g.replay(fragments...)
+	g.replay(frame)
 }
 
 // shrink does what a router does with a packet that exceeds the MTU: it returns

@@ -25,6 +25,8 @@ type Result struct {
 	Reply    []byte // a frame for the sender
 	Relayed  []Relayed
 	Declined bool // the client has found its address in use
+	// Needs asks for the ports that Relayed goes to, which a partial view may lack.
+	Needs []model.Query
 }
 
 // Relayed is a frame that is to enter a network.

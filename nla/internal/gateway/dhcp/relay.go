@@ -9,6 +9,7 @@ import (
 	"github.com/insomniacslk/dhcp/iana"
 
 	"weft/encap"
+	"weft/internal/model"
 	"weft/nla/internal/gateway"
 	"weft/nla/internal/slowpath/wire"
 )
@@ -62,6 +63,7 @@ func (x exchange) toServers(from netip.Addr, message []byte) (r Result) {
 		}
 		frame := wire.FromGateway(to, from, server).UDP(wire.Datagram{SrcPort: x.DstPort, DstPort: x.DstPort, Data: message})
 		r.Relayed = append(r.Relayed, Relayed{subnet.Network.VNI, frame})
+		r.Needs = append(r.Needs, model.Query{Network: subnet.Network.Name, IP: server})
 	}
 	return r
 }
@@ -73,7 +75,7 @@ func (x exchange) return4(m *dhcpv4.DHCPv4) Result {
 	if !ok {
 		return Result{}
 	}
-	return Result{Relayed: []Relayed{{n.VNI, toClient4(client, relay, destination4(m), x.Data)}}}
+	return returned(n, client, toClient4(client, relay, destination4(m), x.Data))
 }
 
 // return6 follows RFC 8415, 19.2.
@@ -88,7 +90,11 @@ func (x exchange) return6() Result {
 	if !ok {
 		return Result{}
 	}
-	return Result{Relayed: []Relayed{{n.VNI, toClient6(encap.MAC(client), netip.AddrFrom16([16]byte(x.Data[peerAt:])), message)}}}
+	return returned(n, encap.MAC(client), toClient6(encap.MAC(client), netip.AddrFrom16([16]byte(x.Data[peerAt:])), message))
+}
+
+func returned(n *gateway.Network, client encap.MAC, frame []byte) Result {
+	return Result{Relayed: []Relayed{{n.VNI, frame}}, Needs: []model.Query{{Network: n.Name, MAC: client}}}
 }
 
 // relayedFrom returns the network with that gateway, if the sender is one of its servers.

@@ -40,10 +40,14 @@ const (
 	streamRate  = 1000 // over TCP, where one frame holds dozens
 )
 
-// A Directory finds the ports of a network's tenant by name, or else by address.
-// It fails if there is no such network.
+// A Directory has what the view lacks.
 type Directory interface {
+	// Resolve finds the ports of a network's tenant by name, or else by address.
+	// It fails if there is no such network.
 	Resolve(ctx context.Context, from model.NetworkName, name model.PortName, addr netip.Addr) ([]model.Port, error)
+	// Find looks a port of a partial network up, and returns the view that follows.
+	// It fails if the port may exist although that view lacks it.
+	Find(ctx context.Context, query model.Query) (*model.View, error)
 }
 
 // A Server is what all ports share.
@@ -254,6 +258,14 @@ func (c *Client) resolve(ctx context.Context, n *gateway.Network, f finding, rep
 	}
 	if err := c.resolves.Wait(ctx); err != nil {
 		return err
+	}
+	if f.query != (model.Query{}) {
+		view, err := c.server.directory.Find(ctx, f.query)
+		if f.node = f.found(view); !f.exists && err != nil {
+			return err
+		}
+		f.answer(reply, n)
+		return nil
 	}
 	if f.network != "" {
 		// Search lists try every unknown name here, and musl gives up at a failure. So none is passed on.

@@ -35,6 +35,36 @@ func (directory) Resolve(_ context.Context, from model.NetworkName, name model.P
 	return []model.Port{{Name: "acme/far/away", IPs: gatewaytest.Addrs("10.7.0.7")}}, nil
 }
 
+func (directory) Find(_ context.Context, q model.Query) (*model.View, error) {
+	if q.Port == "acme/web/down" || q.IP == netip.MustParseAddr("10.0.1.66") {
+		return &model.View{}, errors.New("no server answers")
+	}
+	return gatewaytest.View(), nil
+}
+
+func TestNamesOfAPartialNetworkAreLookedUp(t *testing.T) {
+	v := gatewaytest.View()
+	v.Partial = map[model.NetworkName]model.Summary{"acme/web": {}, "acme/db": {}}
+	delete(v.Ports, "acme/web/web2")
+	delete(v.Ports, "acme/db/db1")
+	for name, want := range map[string]string{
+		"web2.":                      "NOERROR 10.0.1.11",
+		"db1.db.acme.internal.":      "NOERROR 10.0.2.10 fd00:2::10",
+		"_gateway.db.acme.internal.": "NOERROR 10.0.2.1 fd00:2::1",
+		"absent.web.acme.internal.":  "NXDOMAIN in acme.internal.",
+		"no_port.web.acme.internal.": "NXDOMAIN in acme.internal.",
+		"down.web.acme.internal.":    "SERVFAIL",
+		"10.0.1.11":                  "NOERROR web2.web.acme.internal.",
+		"fd00:2::10":                 "NOERROR db1.db.acme.internal.",
+		"10.0.2.100":                 "NXDOMAIN in 2.0.10.in-addr.arpa.",
+		"10.0.1.66":                  "SERVFAIL",
+	} {
+		if got := describe(over(t, clientOf(newServer(t), v, "acme/web/web1"), packed(query(name, dns.TypeANY)), 1400)); got != want {
+			t.Errorf("%s: got %q, want %q", name, got, want)
+		}
+	}
+}
+
 func newServer(t testing.TB) *Server {
 	return NewServer(directory{}, NewUpstream(filepath.Join(t.TempDir(), "resolv.conf"), slog.New(slog.DiscardHandler)))
 }

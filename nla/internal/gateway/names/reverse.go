@@ -6,6 +6,7 @@ import (
 	"strconv"
 	"strings"
 
+	"weft/internal/model"
 	"weft/nla/internal/gateway"
 )
 
@@ -71,6 +72,8 @@ func findReverse(n *gateway.Network, labels []string) finding {
 			found.exists, found.names = true, []string{gateway.Domain(port.Name)}
 		} else if whole && addr == s.GatewayAddr() {
 			found.exists, found.names = true, []string{gatewayName(s.Network.Name)}
+		} else if whole && s.Network.IsPartial() {
+			return finding{node: found, query: model.Query{Network: s.Network.Name, IP: addr}}
 		}
 		return finding{node: found}
 	}

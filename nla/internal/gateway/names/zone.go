@@ -31,14 +31,29 @@ type node struct {
 type finding struct {
 	node
 	foreign bool // it is not weft's
-	// If one is set, only the server knows.
+	// If one is set, only the directory knows.
+	query   model.Query // in a partial network
 	network model.NetworkName
 	port    model.PortName
 	addr    netip.Addr
 }
 
 func (f finding) settled() bool {
-	return !f.foreign && f.network == "" && f.port == "" && !f.addr.IsValid()
+	return !f.foreign && f.query == (model.Query{}) && f.network == "" && f.port == "" && !f.addr.IsValid()
+}
+
+// found adds what a later view has for a finding's query.
+func (f finding) found(v *model.View) node {
+	if p, ok := v.Ports[f.query.Port]; ok {
+		f.exists, f.addrs = true, p.IPs
+	} else if f.query.IP.IsValid() {
+		for name, p := range v.Ports {
+			if slices.Contains(p.IPs, f.query.IP) && name.Network() == f.query.Network {
+				f.exists, f.names = true, []string{gateway.Domain(name)}
+			}
+		}
+	}
+	return f.node
 }
 
 // complete adds the server's ports to a finding.
@@ -73,7 +88,7 @@ func find(n *gateway.Network, q dns.Question) finding {
 	case len(labels) == 1 && !slices.Contains([]uint16{dns.TypeSOA, dns.TypeNS, dns.TypeDS, dns.TypeDNSKEY}, q.Qtype):
 		// Nor are bare names passed on, but as top-level zones: it would give
 		// the host's own addresses, or ask its links by LLMNR.
-		return finding{node: member(n, n.Network, labels[0], "")}
+		return member(n, n.Network, labels[0], "")
 	}
 	return finding{foreign: true}
 }
@@ -96,16 +111,20 @@ func findInternal(n *gateway.Network, labels []string) finding {
 			f.network, _ = model.ParseNetworkName(string(name))
 		}
 	case followed:
-		f.node = member(n, network, labels[2], f.zone)
+		f = member(n, network, labels[2], f.zone)
 	default:
 		f.port, _ = model.ParsePortName(strings.Join(labels, "/"))
 	}
 	return f
 }
 
-func member(n *gateway.Network, network model.Network, label, zone string) node {
-	port, exists := n.View.Ports[model.PortName(string(network.Name)+"/"+label)]
-	found := node{zone: zone, exists: exists, addrs: port.IPs}
+func member(n *gateway.Network, network model.Network, label, zone string) finding {
+	path := string(network.Name) + "/" + label
+	port, exists := n.View.Ports[model.PortName(path)]
+	found := finding{node: node{zone: zone, exists: exists, addrs: port.IPs}}
+	if _, partial := n.View.Partial[network.Name]; partial && !exists {
+		found.query.Port, _ = model.ParsePortName(path)
+	}
 	if label == gatewayLabel {
 		for _, s := range network.Subnets {
 			found.exists, found.addrs = true, append(found.addrs, s.GatewayAddr())

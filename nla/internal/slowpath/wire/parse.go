@@ -140,3 +140,18 @@ func (p Packet) ICMPType() (uint8, bool) {
 	}
 	return p.Payload[0], true
 }
+
+// Target returns the address that an ARP packet, or a neighbour solicitation or advertisement, is about.
+func Target(frame []byte) (netip.Addr, bool) {
+	const arpTargetAt = macsLen + 2 + 24
+	if len(frame) >= arpTargetAt+4 && layers.EthernetType(be.Uint16(frame[macsLen:])) == layers.EthernetTypeARP {
+		return netip.AddrFrom4([4]byte(frame[arpTargetAt:])), true
+	}
+	p, ok := Parse(frame)
+	kind, _ := p.ICMPType()
+	if !ok || !p.Src.Is6() || len(p.Payload) < icmpLen+16 ||
+		kind != layers.ICMPv6TypeNeighborSolicitation && kind != layers.ICMPv6TypeNeighborAdvertisement {
+		return netip.Addr{}, false
+	}
+	return netip.AddrFrom16([16]byte(p.Payload[icmpLen:])), true
+}
