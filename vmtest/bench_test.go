@@ -5,7 +5,6 @@ package vmtest
 import (
 	"flag"
 	"fmt"
-	"os"
 	"runtime"
 	"slices"
 	"strings"
@@ -145,17 +144,7 @@ func TestBenchIdleAgent(t *testing.T) {
 
 	pid := c.Hosts[0].Agent.Process().Pid
 	rows := []string{fmt.Sprintf("share of a core\t%.3f%%", 100*shareOfACore(t, pid, time.Minute))}
-
-	status, err := os.ReadFile(fmt.Sprintf("/proc/%d/status", pid))
-	rig.Check(t, err)
-	for line := range strings.Lines(string(status)) {
-		for field, title := range map[string]string{"VmRSS": "resident", "RssAnon": "of that, its own"} {
-			var kiB float64
-			if _, err := fmt.Sscanf(line, field+": %f", &kiB); err == nil {
-				rows = append(rows, fmt.Sprintf("%s\t%.1f MiB", title, kiB/1024))
-			}
-		}
-	}
+	rows = append(rows, fmt.Sprintf("resident\t%.1f MiB", statusOf(t, c.Hosts[0], "VmRSS")), fmt.Sprintf("of that, its own\t%.1f MiB", statusOf(t, c.Hosts[0], "RssAnon")))
 	printTable(t, rows...)
 }
 

@@ -46,26 +46,31 @@ var twinRouters = func() string {
 func TestEveryModeServesGuestsAlike(t *testing.T) {
 	t.Parallel()
 	for _, mode := range []model.Mode{model.ModeVLB, model.ModeSPAIN, model.ModeLESS, model.ModeTorii, model.ModePortLand} {
-		t.Run(string(mode), func(t *testing.T) {
-			c := rig.New(t, rig.Options{Topology: "leaf-spine:2x3", Mode: mode, Wire: true})
-			c.Apply(t, twinRouters)
-			for _, row := range []struct {
-				name string
-				test func(*testing.T, *rig.Cluster)
-			}{
-				{"isolation", testModeIsolates},
-				{"broadcast", testModeBroadcasts},
-				{"routing", testModeRoutes},
-				{"firewall", testModeFilters},
-				{"move", testModeMoves},
-			} {
-				t.Run(row.name, func(t *testing.T) { row.test(t, c) })
-			}
-			if (model.Fabric{Mode: mode}).NumbersPorts() {
-				t.Run("another host's address", func(t *testing.T) { testEdgeHoldsAHostToItsAddress(t, c) })
-			}
-		})
+		t.Run(string(mode), func(t *testing.T) { testMode(t, rig.Options{Mode: mode}) })
 	}
+	t.Run("vlb with large networks", func(t *testing.T) { testMode(t, rig.Options{Mode: model.ModeVLB, Partial: true}) })
+}
+
+func testMode(t *testing.T, options rig.Options) *rig.Cluster {
+	options.Topology, options.Wire = "leaf-spine:2x3", true
+	c := rig.New(t, options)
+	c.Apply(t, twinRouters)
+	for _, row := range []struct {
+		name string
+		test func(*testing.T, *rig.Cluster)
+	}{
+		{"isolation", testModeIsolates},
+		{"broadcast", testModeBroadcasts},
+		{"routing", testModeRoutes},
+		{"firewall", testModeFilters},
+		{"move", testModeMoves},
+	} {
+		t.Run(row.name, func(t *testing.T) { row.test(t, c) })
+	}
+	if (model.Fabric{Mode: options.Mode}).NumbersPorts() {
+		t.Run("another host's address", func(t *testing.T) { testEdgeHoldsAHostToItsAddress(t, c) })
+	}
+	return c
 }
 
 // awaitOwnWay waits until a guest's frames to another cross the fabric as its mode
