@@ -37,6 +37,7 @@ func TestInstall(t *testing.T) {
 		{"mistakes", s.mistakes},
 		{"start", s.start},
 		{"again", s.again},
+		{"servers", s.servers},
 		{"traffic", s.traffic},
 		{"outside", s.outside},
 		{"privileges", s.privileges},
@@ -93,7 +94,7 @@ func (s *site) mistakes(t *testing.T) {
 	failsSaying(t, s.a, "weft init --advertise 'a b'", `--advertise: "a b"`)
 	failsSaying(t, s.b, "weft join", "needs a token")
 	failsSaying(t, s.b, "weft join weft1_abc", "cut short")
-	failsSaying(t, s.b, "weft join weft1_abc --server", "unknown flag")
+	failsSaying(t, s.b, "weft join --server", "--role server")
 
 	s.a.Sh(t, "echo 'listen: 198.51.100.9' >/etc/weft/server.yaml")
 	failsSaying(t, s.a, "weft init", "weft-server did not start", "not an address of this machine")
@@ -104,7 +105,7 @@ func (s *site) start(t *testing.T) {
 	// As on any libvirt host.
 	s.a.Sh(t, "ip link add virbr0 up type bridge; ip address add 192.168.122.1/24 dev virbr0")
 	mentions(t, s.follow(t, "Start the cluster", s.a),
-		"on eth0 (192.0.2.1)", "4789/udp and 7462/tcp", "7460/tcp", "systemctl restart libvirtd", "weft join weft1_")
+		"on eth0 (192.0.2.1)", "4789/udp and 7462/tcp", "7460/tcp", "7461/tcp", "systemctl restart libvirtd", "weft join weft1_")
 	s.a.Sh(t, "ip link delete virbr0")
 	mentions(t, s.follow(t, "Start the cluster", s.b), "Host host-b is ready", "libvirt needs no restart")
 	for _, h := range []*rig.Container{s.a, s.b} {
@@ -125,6 +126,21 @@ func (s *site) again(t *testing.T) {
 	if s.a.Sh(t, starts)+s.b.Sh(t, starts) != before {
 		t.Error("a daemon was started, or a file was changed")
 	}
+}
+
+func (s *site) servers(t *testing.T) {
+	const files = "ls /var/lib/weft/server"
+	failsSaying(t, s.b, "weft join --server "+s.token, "admits a host, but no server")
+	s.b.Sh(t, "! "+files+" | grep 'ca.pem\\|token'")
+
+	// Its first address is one that host-a advertises too.
+	s.b.Sh(t, "ip link add virbr0 up type bridge; ip address add 192.168.122.1/24 dev virbr0; echo 'advertise: [192.168.122.1, 192.0.2.2]' >/etc/weft/server.yaml")
+	mentions(t, s.follow(t, "Add a server", s.a, s.b), "also the server host-b", "7461/tcp")
+	s.run(t, s.b, "weft join --server; [ $(weft get servers | grep -c 'voter.*healthy') = 2 ]; ! "+files+" | grep token")
+	s.follow(t, "Remove a server", s.a)
+	awaitSuccess(t, s.b, "systemctl is-active weft-server | grep -x inactive")
+	s.follow(t, "Remove a server", s.b)
+	s.b.Sh(t, "ip link delete virbr0; rm /etc/weft/server.yaml")
 }
 
 func (s *site) traffic(t *testing.T) {
