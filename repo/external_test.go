@@ -28,7 +28,11 @@ var externals sync.Map // by data directory
 func newEtcd(t *testing.T, flags ...string) (*etcdtest.Etcd, repo.Etcd) {
 	e := must(etcdtest.New(t.TempDir(), flags...))
 	t.Cleanup(e.Stop)
-	return e, repo.Etcd{URLs: []string{e.URL}, CAFile: e.CAFile, CertFile: e.CertFile, KeyFile: e.KeyFile}
+	return e, flagsOf(e)
+}
+
+func flagsOf(e *etcdtest.Etcd) repo.Etcd {
+	return repo.Etcd{URLs: []string{e.URL}, CAFile: e.CAFile, CertFile: e.CertFile, KeyFile: e.KeyFile}
 }
 
 // etcdFor returns the external etcd, if this run uses any, of a server that starts a cluster or restarts.
@@ -36,12 +40,21 @@ func etcdFor(t *testing.T, dir string) repo.Etcd {
 	if os.Getenv(useExternal) == "" {
 		return repo.Etcd{}
 	}
-	etcd, ok := externals.Load(dir)
+	e, ok := externals.Load(dir)
 	if !ok {
-		_, etcd = newEtcd(t)
-		externals.Store(dir, etcd)
+		e, _ = newEtcd(t)
+		externals.Store(dir, e)
 	}
-	return etcd.(repo.Etcd)
+	return flagsOf(e.(*etcdtest.Etcd))
+}
+
+// storeFile is where the server's etcd, of either kind, keeps its keys.
+func (c *cluster) storeFile() string {
+	dir := filepath.Join(c.dir, "etcd")
+	if e, ok := externals.Load(c.dir); ok {
+		dir = e.(*etcdtest.Etcd).DataDir
+	}
+	return filepath.Join(dir, "member/snap/db")
 }
 
 func TestAPIOnExternalEtcd(t *testing.T) {
@@ -52,8 +65,10 @@ func TestAPIOnExternalEtcd(t *testing.T) {
 		if slices.Contains(notOfTheAPI, file) || strings.HasPrefix(string(text), "//go:build") {
 			continue
 		}
-		for _, m := range regexp.MustCompile(`(?m)^func (Test\w+)\(t `).FindAllSubmatch(text, -1) {
-			tests = append(tests, string(m[1]))
+		for _, m := range regexp.MustCompile(`(?ms)^func (Test\w+)\(t .*?^}`).FindAllStringSubmatch(string(text), -1) {
+			if !strings.Contains(m[0], "newServers(") { // which have etcd inside in either run
+				tests = append(tests, m[1])
+			}
 		}
 	}
 	cmd := exec.CommandContext(t.Context(), must(os.Executable()), "-test.v", "-test.run=^("+strings.Join(tests, "|")+")$")

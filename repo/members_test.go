@@ -144,14 +144,15 @@ func TestServerStartsWithoutAQuorum(t *testing.T) {
 	t.Parallel()
 	s := newServers(t, 2)
 	s[0].apply(tenant("acme", "a"))
+	h1 := s[1].join("h1")
 	ports := s[1].ports("")
 	s[1].stop()
 	s[0].stop()
 
 	s[1].restart()
-	equal(t, "ports", s[1].ports(""), ports)
+	equal(t, "a lookup", s[1].lookUp(s[1].at(h1, s[1].config.Listen).Directory, "acme/web/a").GetIps(), ports[0].GetIps())
 	s[1].sees("s1 voter unreachable", "s2 voter no-quorum")
-	says(t, s[1].remove("s1"), "no quorum")
+	refused(t, s[1].remove("s1"), connect.CodeUnavailable, "quorum")
 
 	// The other comes back at new addresses.
 	s[0].config.Listen, s[0].config.PeerListen = ownAddress(), ownAddress()

@@ -1,6 +1,7 @@
 package repo_test
 
 import (
+	"context"
 	"io/fs"
 	"os"
 	"path/filepath"
@@ -38,6 +39,15 @@ func (c *cluster) newMirror(name string) mirror {
 	return c.startMirror(config)
 }
 
+// lookUp asks for a port of acme/web as a host does.
+func (c *cluster) lookUp(host rpc.DirectoryServiceClient, port string) *rpc.Port {
+	ctx, cancel := context.WithCancel(c.ctx)
+	defer cancel()
+	stream := must(host.Lookup(ctx))
+	_ = stream.Send(&rpc.LookupRequest{Queries: []*rpc.Query{{Network: "acme/web", Port: port}}}) // Receive has the error
+	return append(must(stream.Receive()).GetPorts(), nil)[0]
+}
+
 func TestReadOnlyServer(t *testing.T) {
 	t.Parallel()
 	s := newServers(t, 3)
@@ -52,8 +62,10 @@ func TestReadOnlyServer(t *testing.T) {
 	s[1].apply(tenant("acme", "b"))
 	must(s[2].Config.DeletePort(m.ctx, &rpc.DeletePortRequest{Name: "acme/web/a"}))
 	equal(t, "ports", m.ports(""), s[0].ports(""))
-	host := m.at(s[0].join("h1"), m.config.Listen).Directory
-	must(host.CheckMember(m.ctx, &rpc.CheckMemberRequest{}))
+	h1 := s[0].join("h1")
+	host := m.at(h1, m.config.Listen).Directory
+	must(s[0].at(h1, s[0].config.Listen).Directory.Bind(m.ctx, &rpc.BindRequest{Port: "acme/web/b"}))
+	eventually(t, "the binding in a lookup", func() bool { return m.lookUp(host, "acme/web/b").GetBinding().GetHost() == "h1" })
 	for _, err := range []error{
 		errOf(m.Config.Apply(m.ctx, &rpc.ApplyRequest{Config: tenant("globex")})),
 		errOf(m.Config.CreateToken(m.ctx, &rpc.CreateTokenRequest{})),

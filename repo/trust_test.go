@@ -118,7 +118,11 @@ func TestJoin(t *testing.T) {
 	c.stop()
 	_, err := client.Join(c.ctx, token, "h3", t.TempDir())
 	equal(t, "no server: worth retrying", client.Unreachable(err), true)
-	db := string(must(os.ReadFile(filepath.Join(c.dir, "etcd/member/snap/db"))))
+	var db string
+	eventually(t, "the store's file to have a host", func() bool {
+		db = string(must(os.ReadFile(c.storeFile())))
+		return strings.Contains(db, "/weft/host/h1")
+	})
 	if !strings.Contains(db, "/weft/token/") || strings.Contains(db, string(token.Secret[:])) || strings.Contains(db, hex.EncodeToString(token.Secret[:])) {
 		t.Error("the store should hold the token, but not its secret")
 	}

@@ -35,7 +35,7 @@ func OwnAddress() (string, error) {
 
 // An Etcd is one member, with the files that its clients need.
 type Etcd struct {
-	URL                       string
+	URL, DataDir              string
 	CAFile, CertFile, KeyFile string
 
 	dir, address string
@@ -52,11 +52,11 @@ func New(dir string, flags ...string) (*Etcd, error) {
 		return nil, err
 	}
 	e := &Etcd{
-		URL: "https://" + address, dir: dir, address: address,
+		URL: "https://" + address, DataDir: filepath.Join(dir, "data"), dir: dir, address: address,
 		CAFile: filepath.Join(dir, "ca.crt"), CertFile: filepath.Join(dir, "weft.crt"), KeyFile: filepath.Join(dir, "weft.key"),
 	}
 	e.args = append([]string{
-		"--data-dir", filepath.Join(dir, "data"), "--heartbeat-interval", "20", "--election-timeout", "100", // it is alone
+		"--data-dir", e.DataDir, "--heartbeat-interval", "20", "--election-timeout", "100", // it is alone
 		"--listen-client-urls", e.URL, "--advertise-client-urls", e.URL,
 		"--listen-peer-urls", "https://" + peer, "--initial-advertise-peer-urls", "https://" + peer, "--initial-cluster", "default=https://" + peer,
 		"--client-cert-auth", "--trusted-ca-file", e.CAFile, "--cert-file", e.CertFile, "--key-file", e.KeyFile,
