@@ -73,6 +73,7 @@ func StartEmbedded(c EmbeddedConfig) (*Embedded, error) {
 	}
 	e.Client = v3client.New(e.etcd.Server)
 	e.Client.KV = streamingKV(e.etcd.Server, e.Client)
+	e.Client.Maintenance = memberStatus{e.Client.Maintenance, e}
 	return e, nil
 }
 

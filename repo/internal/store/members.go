@@ -3,12 +3,14 @@ package store
 import (
 	"cmp"
 	"context"
+	"errors"
 	"fmt"
 	"slices"
 	"strings"
 	"time"
 
 	"go.etcd.io/etcd/client/pkg/v3/types"
+	clientv3 "go.etcd.io/etcd/client/v3"
 	"go.etcd.io/etcd/client/v3/concurrency"
 	"go.etcd.io/etcd/server/v3/etcdserver/api/membership"
 )
@@ -63,6 +65,29 @@ func (e *Embedded) find(match func(Member) bool) (Member, bool) {
 
 // Removed reports whether this member has heard of its own removal. It may stop before it does.
 func (e *Embedded) Removed() bool { return e.etcd.Server.IsIDRemoved(e.ID()) }
+
+// memberStatus makes an error of what etcd panics at: the status of a member that has been removed.
+type memberStatus struct {
+	clientv3.Maintenance
+	of *Embedded
+}
+
+func (m memberStatus) Status(ctx context.Context, endpoint string) (res *clientv3.StatusResponse, err error) {
+	gone := func() bool {
+		_, known := m.of.Member(m.of.ID())
+		return !known
+	}
+	defer func() {
+		if gone() {
+			_ = recover() // it may have gone during the call
+			res, err = nil, errors.New("this server is no member of the store")
+		}
+	}()
+	if !gone() {
+		res, err = m.Maintenance.Status(ctx, endpoint)
+	}
+	return res, err
+}
 
 // Lock keeps other servers from adding and removing members. Two removals that
 // are each safe may not be so together.
