@@ -133,7 +133,10 @@ func (t *table) heard(ports []model.Port, queries []model.Query, capacity int) {
 		case s == nil || !s.partial || !t.plausible(p.Binding):
 		case !slices.ContainsFunc(queries, func(q model.Query) bool { return q.Matches(*p) }):
 		case t.ports[p.Name] != nil:
-			t.learn(p.Name, p.Binding)
+			if t.learn(p.Name, p.Binding) {
+				t.ports[p.Name].hearsay = true
+				t.touch(p.Name)
+			}
 		default:
 			t.evict(capacity - 1)
 			t.put(s, p, 0).provisional = true

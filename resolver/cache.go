@@ -177,7 +177,9 @@ func (t *table) records(m *rpc.FollowResponse, entries []*entry) []byte {
 	heard := &rpc.FollowResponse{}
 	m.Revision, heard.Revision = t.revision, t.revision
 	for _, e := range entries {
-		if e.provisional {
+		if _, news := t.news[e.Name]; e.hearsay && news {
+			heard.Ports = append(heard.Ports, rpc.FromPort(t.withNews(e)))
+		} else if e.provisional {
 			heard.Ports = append(heard.Ports, rpc.FromPort(e.Port))
 		} else {
 			m.Ports = append(m.Ports, rpc.FromPort(e.Port))

@@ -125,6 +125,9 @@ func TestDamagedCache(t *testing.T) {
 		"empty":             {"", "damaged"},
 		"newer":             {strings.Replace(good, "version 1", "version 3", 1), "newer version"},
 		"only a header":     {cacheHeader1, "without a snapshot"},
+		"a torn snapshot":   {cacheHeader + "\x00\x00\x01", "damaged"},
+		"a summary of none": {plus(&rpc.FollowResponse{Summaries: []*rpc.Summary{{Network: "acme/db"}}}), "its network is missing"},
+		"a summary's host":  {plus(&rpc.FollowResponse{Summaries: []*rpc.Summary{{Network: "acme/web", Hosts: append(make([]byte, 512), 2)}}}), "out of range"},
 		"cut short":         {good[:len(good)-1], "cannot parse"},
 		"a bad address":     {strings.Replace(good, "192.0.2.1", "192.0.2.x", 1), `"192.0.2.x" is not an IP address`},
 		"an orphan":         {plus(&rpc.FollowResponse{Ports: []*rpc.Port{{Name: "acme/db/db1"}}}), "its network is missing"},
@@ -150,6 +153,7 @@ func TestDamagedCache(t *testing.T) {
 
 func FuzzParseCache(f *testing.F) {
 	f.Add(must(os.ReadFile("testdata/version1.cache")))
+	f.Add(must(os.ReadFile(version2)))
 	f.Fuzz(func(t *testing.T, data []byte) {
 		if table, err := parseCache(data); err == nil && table.view != nil {
 			survivesTheCache(t, table)

@@ -43,6 +43,7 @@ func (t *table) learn(port model.PortName, b model.Binding) bool {
 	}
 	t.setNews(port, b)
 	t.refresh(e)
+	e.hearsay = false
 	return true
 }
 

@@ -16,7 +16,7 @@ const moving = "a/n/p"
 var twoHosts = []*rpc.Host{{Name: "h1", Id: 1}, {Name: "h2", Id: 2}}
 
 func bound(b model.Binding) *rpc.FollowResponse {
-	return &rpc.FollowResponse{Hosts: twoHosts, Ports: []*rpc.Port{{Name: moving, Binding: rpc.FromBinding(b)}}}
+	return &rpc.FollowResponse{Revision: 1, Hosts: twoHosts, Ports: []*rpc.Port{{Name: moving, Binding: rpc.FromBinding(b)}}}
 }
 
 func on(id model.HostID, generation uint64) model.Binding {

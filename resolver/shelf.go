@@ -15,6 +15,8 @@ type entry struct {
 	// revision is one at which the port was so; 0 if another host said it.
 	revision    int64
 	provisional bool
+	// hearsay says that its news, if it has any, are from another host's answer.
+	hearsay bool
 
 	shelf      *shelf
 	queue      *queue

@@ -122,6 +122,7 @@ func (t *table) put(s *shelf, p *model.Port, revision int64) *entry {
 	}
 	if e.provisional && e.Binding.Newer(p.Binding) && !t.news[p.Name].Newer(e.Binding) {
 		t.setNews(p.Name, e.Binding)
+		e.hearsay = true
 	}
 	e.Port, e.revision, e.provisional = *p, revision, false
 	t.touch(p.Name)
