@@ -10,6 +10,8 @@ import (
 )
 
 const (
+	// cachedPorts is how many that were looked up a host holds. Every change costs a walk over them.
+	cachedPorts = 4096
 	// lookupLimit is enough for a search to get round the most hosts that a cluster has.
 	lookupLimit = 20 * time.Second
 	// meetLimit is less than a host that announces a claim waits for the answer.

@@ -11,6 +11,7 @@ import (
 	"io"
 	"log/slog"
 	"net/netip"
+	"os"
 	"path/filepath"
 	"runtime/debug"
 	"strings"
@@ -39,6 +40,9 @@ const (
 	rosterFile = "guests.json"
 	cacheFile  = "directory.cache"
 )
+
+// gcPercent trades time for room: an agent's memory is taken from every host's guests.
+const gcPercent = 40
 
 // Config says how an agent runs. Only Uplink is required.
 type Config struct {
@@ -128,7 +132,7 @@ func Run(ctx context.Context, cfg Config) (err error) {
 	}
 	a.peers = peer.New(credentials, a)
 	defer a.peers.Close()
-	a.resolver.AskPeers = a.peers.Find
+	a.resolver.AskPeers, a.resolver.Capacity = a.peers.Find, cachedPorts
 	a.setRoster(guests)
 	return a.run(ctx, cmp.Or(cfg.Socket, paths.Socket))
 }
@@ -170,6 +174,9 @@ func (a *agent) run(ctx context.Context, socket string) error {
 	a.lookUpServers(ctx, servers)
 	a.lookAround(servers)
 	a.inspect(true)
+	if os.Getenv("GOGC") == "" {
+		defer debug.SetGCPercent(debug.SetGCPercent(gcPercent))
+	}
 	debug.FreeOSMemory() // loading the programs took more than the agent will need again
 	a.log.Info("agent started", "host", a.name, "uplink", strings.Join(a.uplinkNames, ","), "address", a.uplinks()[0].Uplink.Address)
 

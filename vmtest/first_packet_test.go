@@ -47,8 +47,11 @@ func TestDatapathHoldsAMissUntilTheAgentKnows(t *testing.T) {
 				t.Errorf("b also received\n%s", others[0])
 			}
 		}
-		a.Expect(t, "an ARP reply", rig.IsAt(b.IPv4, b.MAC))
-		a.Expect(t, "a neighbour advertisement", rig.IsAt(b.IPv6, b.MAC))
+		var answers []rig.Frame
+		rig.Eventually(t, "a has an ARP reply and a neighbour advertisement", func() bool {
+			answers = append(answers, a.Drain(t)...)
+			return len(rig.Filter(answers, rig.IsAt(b.IPv4, b.MAC))) > 0 && len(rig.Filter(answers, rig.IsAt(b.IPv6, b.MAC))) > 0
+		})
 	})
 }
 

@@ -151,6 +151,7 @@ func TestFrozenSenderReachesAGuestThatMovedTwice(t *testing.T) {
 			stops := []*rig.TAP{prepare(t, second, guest), prepare(t, third, guest)}
 			third.Weft(t, "port", "detach", guest.Path) // it knows the port now
 			c.Settle(t)
+			expectReach(t, sender, guest)
 			c.Hosts[0].Agent.Freeze(t)
 			if serverDown {
 				c.Server.Kill(t)
@@ -233,6 +234,7 @@ func TestGuestThatSpokeWhileItsAgentWasAwayTakesOver(t *testing.T) {
 	to := c.Hosts[1]
 	sender, guest := c.Hosts[0].TAP(t, "acme/web/a"), c.Hosts[0].TAP(t, "acme/web/b")
 	next := prepare(t, to, guest)
+	expectReach(t, to.TAP(t, "acme/web/c"), sender) // in a large network, that needs the agent
 	to.Agent.Kill(t)
 	expectReach(t, next, sender)
 	to.Agent.Start(t)

@@ -25,7 +25,7 @@ type contents struct {
 	audiences map[bpfIpKey]bpfMembers
 	senders   map[uint32]uint32
 	hosts     map[uint32]bpfEnds
-	routes    map[uint32]*bpfRoute
+	routes    map[uint32]packedRoute
 	ways      map[bpfPrefix]bpfWay
 	remotes   map[bpfPrefix]bpfRemote
 	services  map[bpfService]uint32
@@ -71,11 +71,12 @@ type domain struct {
 
 // compile works out the tables for a state. It takes from earlier the policies that still hold.
 func compile(s State, earlier policies) program {
+	ports, hosts := len(s.View.Ports), len(s.View.Hosts)
 	c := program{
 		contents: contents{
-			devices: map[uint32]uint32{}, ports: map[uint32]bpfPort{}, places: map[bpfMacKey]bpfListing{},
-			owners: map[bpfIpKey]bpfOwner{}, networks: map[uint32]bpfMembers{}, audiences: map[bpfIpKey]bpfMembers{},
-			senders: map[uint32]uint32{}, hosts: map[uint32]bpfEnds{}, routes: map[uint32]*bpfRoute{},
+			devices: map[uint32]uint32{}, ports: map[uint32]bpfPort{}, places: make(map[bpfMacKey]bpfListing, ports),
+			owners: make(map[bpfIpKey]bpfOwner, 2*ports), networks: map[uint32]bpfMembers{}, audiences: map[bpfIpKey]bpfMembers{},
+			senders: make(map[uint32]uint32, hosts), hosts: make(map[uint32]bpfEnds, hosts), routes: make(map[uint32]packedRoute, len(s.Routes)),
 			ways: map[bpfPrefix]bpfWay{}, remotes: map[bpfPrefix]bpfRemote{}, services: map[bpfService]uint32{},
 			mappings: map[bpfAddressKey]bpfMapping{}, entrances: map[bpfIp]bpfMapping{}, forbidden: map[bpfPrefix]uint32{},
 			stations: map[bpfLeg]bpfStation{}, numbers: map[uint32]bpfNumbered{},
@@ -120,7 +121,7 @@ func (c *program) addHosts(s State) {
 		}
 	}
 	for id, r := range s.Routes {
-		c.routes[uint32(id)] = &r.entry
+		c.routes[uint32(id)] = r.entry
 		for leg, path := range r.legs {
 			c.stations[leg] = bpfStation{Host: uint16(id), Path: path}
 		}
@@ -171,6 +172,13 @@ func survey(s State) map[model.NetworkName]*network {
 	}
 	for _, port := range s.Departed {
 		departed[port] = true
+	}
+	sizes := map[model.NetworkName]int{}
+	for name := range s.View.Ports {
+		sizes[name.Network()]++
+	}
+	for name, size := range sizes {
+		networks[name].ports = make([]placed, 0, size)
 	}
 	for _, p := range s.View.Ports {
 		n, g := networks[p.Name.Network()], guests[p.Name]

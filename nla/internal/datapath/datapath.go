@@ -126,17 +126,22 @@ func (d *Datapath) load(c capacity) error {
 	return nil
 }
 
-// grow makes room for the new entries beside the old ones, which go only afterwards.
+// addressesPerHost is the least room for each of the cluster's hosts.
+const addressesPerHost = 16
+
+// grow makes room for the new entries beside the old ones, which go only
+// afterwards. That takes long, so it is done when hosts join, if it can be
+// foreseen, and not while a guest or a packet waits.
 func (d *Datapath) grow(c program) error {
 	have := capacity{d.tables.places.m.MaxEntries(), d.tables.routes.m.MaxEntries(), d.objects.Maps[bpfMapConnections].MaxEntries()}
 	need := have
-	for need.addresses < uint32(2*max(len(c.places), len(c.owners), len(c.networks), len(c.audiences), len(c.mappings), len(c.numbers), len(c.stations))) {
+	for need.addresses < uint32(2*max(len(c.places), len(c.owners), len(c.networks), len(c.audiences), len(c.mappings), len(c.numbers), len(c.stations), addressesPerHost*len(c.hosts))) {
 		need.addresses *= 2
 	}
 	for need.connections < uint32(min(len(c.tracked)*model.MaxConnections, mostConnections)) {
 		need.connections *= 4
 	}
-	for id := range c.routes {
+	for id := range c.hosts {
 		for need.hosts <= id {
 			need.hosts = min(2*need.hosts, uint32(bpfLimitHOST_IDS))
 		}

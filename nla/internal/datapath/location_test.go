@@ -107,7 +107,9 @@ func TestFramesAreRewrittenOnceTheirHostKnowsTheNumbers(t *testing.T) {
 	enveloped(arp(a.mac, c.mac, layers.ARPReply, a, c))
 
 	later := *h.state.Routes[2]
-	later.entry.Paths[0].Since, h.state.Routes[2] = 8, &later
+	entry := later.entry.unpack()
+	entry.Paths[0].Since = 8
+	later.entry, h.state.Routes[2] = entry.pack(), &later
 	h.sync(t)
 	enveloped(udp4(a, c))
 	h.probeAt(t, 8)

@@ -5,6 +5,7 @@ import (
 	"fmt"
 	"net/netip"
 	"slices"
+	"unsafe"
 
 	"github.com/cilium/ebpf"
 
@@ -29,7 +30,7 @@ type Path struct {
 
 // A Route is the paths to a host, in the kernel's form. It never changes.
 type Route struct {
-	entry bpfRoute
+	entry packedRoute
 	// legs has the number of each path that rewrites, by the addresses of frames that come back on it.
 	legs   map[bpfLeg]uint16
 	splits bool // some of its packets cross the splitter
@@ -38,9 +39,9 @@ type Route struct {
 // NewRoute takes at least one path. One that can't be used gives its place to
 // one that can, so that its flows lose nothing while it is found out.
 func NewRoute(paths []Path) *Route {
-	r := &Route{entry: bpfRoute{Count: uint16(len(paths)), Trusted: uint16(len(paths))}, legs: map[bpfLeg]uint16{}}
+	r, entry := &Route{legs: map[bpfLeg]uint16{}}, bpfRoute{Count: uint16(len(paths)), Trusted: uint16(len(paths))}
 	if first := slices.IndexFunc(paths, func(p Path) bool { return p.Unproven }); first >= 0 {
-		r.entry.Trusted = uint16(max(first, 1))
+		entry.Trusted = uint16(max(first, 1))
 	}
 	usable := slices.DeleteFunc(slices.Clone(paths), func(p Path) bool { return p.Ifindex == 0 })
 	for i, p := range paths {
@@ -50,32 +51,63 @@ func NewRoute(paths []Path) *Route {
 		if p.Ifindex == 0 && len(usable) > 0 {
 			p = usable[i%len(usable)]
 		}
-		r.entry.Paths[i] = pathEntry(p)
-		r.splits = r.splits || r.entry.Paths[i].Bounces|r.entry.Paths[i].LabelsLen != 0
+		entry.Paths[i] = pathEntry(p)
+		r.splits = r.splits || entry.Paths[i].Bounces|entry.Paths[i].LabelsLen != 0
+	}
+	r.entry = entry.pack()
+	return r
+}
+
+// A packedRoute has, of a route's bytes, the place and value of each that differs
+// from the one a path before. Paths are much alike, so that is about a tenth.
+type packedRoute string
+
+const pathLen = int(unsafe.Sizeof(bpfPath{}))
+
+func (r *bpfRoute) bytes() []byte { return unsafe.Slice((*byte)(unsafe.Pointer(r)), unsafe.Sizeof(*r)) }
+
+func (r *bpfRoute) pack() packedRoute {
+	var packed []byte
+	var last [pathLen]byte
+	for at, b := range r.bytes() {
+		if b != last[at%pathLen] {
+			packed, last[at%pathLen] = append(packed, byte(at>>8), byte(at), b), b
+		}
+	}
+	return packedRoute(packed)
+}
+
+func (p packedRoute) unpack() *bpfRoute {
+	r := new(bpfRoute)
+	var last [pathLen]byte
+	for at := range r.bytes() {
+		if p != "" && int(p[0])<<8|int(p[1]) == at {
+			last[at%pathLen], p = p[2], p[3:]
+		}
+		r.bytes()[at] = last[at%pathLen]
 	}
 	return r
 }
 
-// A routeTable is a [table] that shares its entries with their Routes. They are
-// large, and most stay as they are.
+// A routeTable is a [table] that keeps its copies packed.
 type routeTable struct {
 	m    *ebpf.Map
-	have map[uint32]*bpfRoute
+	have map[uint32]packedRoute
 }
 
 func (t *routeTable) open(m *ebpf.Map) error {
-	*t = routeTable{m: m, have: map[uint32]*bpfRoute{}}
+	*t = routeTable{m: m, have: map[uint32]packedRoute{}}
 	return each(m, func(host uint32, r bpfRoute) {
 		if r.Count != 0 {
-			t.have[host] = new(r)
+			t.have[host] = r.pack()
 		}
 	})
 }
 
-func (t *routeTable) put(want map[uint32]*bpfRoute) error {
+func (t *routeTable) put(want map[uint32]packedRoute) error {
 	for host, r := range want {
-		if old := t.have[host]; old != r && (old == nil || *old != *r) {
-			if err := t.m.Put(host, r); err != nil {
+		if t.have[host] != r {
+			if err := t.m.Put(host, r.unpack()); err != nil {
 				return fmt.Errorf("writing the %s table: %w", bpfMapRoutes, err)
 			}
 		}
@@ -84,9 +116,9 @@ func (t *routeTable) put(want map[uint32]*bpfRoute) error {
 	return nil
 }
 
-func (t *routeTable) prune(want map[uint32]*bpfRoute) error {
+func (t *routeTable) prune(want map[uint32]packedRoute) error {
 	for host := range t.have {
-		if want[host] != nil {
+		if want[host] != "" {
 			continue
 		}
 		if err := t.m.Put(host, new(bpfRoute)); err != nil {

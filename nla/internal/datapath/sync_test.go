@@ -52,7 +52,7 @@ func TestStepsEndWhereAFreshStartWould(t *testing.T) {
 			kernel.ways.have, kernel.remotes.have, kernel.services.have, kernel.mappings.have, kernel.entrances.have, kernel.forbidden.have,
 			kernel.stations.have, kernel.numbers.have,
 		}
-		if diff := cmp.Diff(compile(s, nil).contents, got, cmp.AllowUnexported(contents{}), cmpopts.EquateComparable(bpfPort{}, bpfListing{}, bpfOwner{}, bpfMembers{}, bpfEnds{}, bpfRoute{}, bpfWay{}, bpfRemote{}, bpfMapping{}, bpfStation{}, bpfNumbered{})); diff != "" {
+		if diff := cmp.Diff(compile(s, nil).contents, got, cmp.AllowUnexported(contents{}), cmpopts.EquateComparable(bpfPort{}, bpfListing{}, bpfOwner{}, bpfMembers{}, bpfEnds{}, bpfWay{}, bpfRemote{}, bpfMapping{}, bpfStation{}, bpfNumbered{})); diff != "" {
 			r.Fatalf("the kernel's tables differ (-want +got):\n%s", diff)
 		}
 	})
