@@ -127,13 +127,3 @@ func (d *dataDir) remove(name string) error {
 	}
 	return errors.Join(os.Remove(d.path(name)), dir.Sync(), dir.Close())
 }
-
-// writeAdmin runs at each start, since the addresses may have changed. Earlier
-// copies stay valid.
-func (d *dataDir) writeAdmin(ca *pki.Authority, servers []string) (*pki.Credentials, error) {
-	admin, err := ca.Issue(pki.RoleAdmin, pki.AdminName, servers)
-	if err != nil {
-		return nil, err
-	}
-	return admin, admin.Save(d.path(adminFile))
-}

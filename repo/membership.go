@@ -11,7 +11,6 @@ import (
 
 	"weft/internal/model"
 	"weft/internal/paths"
-	"weft/internal/pki"
 	"weft/internal/rpc"
 	"weft/internal/version"
 	"weft/repo/internal/api"
@@ -112,8 +111,8 @@ func (n *node) settle(ctx context.Context, b api.Backend) (registered bool, _ er
 }
 
 // tend keeps the lists of servers in the data directory current, until ctx ends
-// or the server is removed. A read-only server has no admin.
-func (n *node) tend(ctx context.Context, b api.Backend, registered bool, admin *pki.Credentials) (err error) {
+// or the server is removed.
+func (n *node) tend(ctx context.Context, b api.Backend, registered bool) (err error) {
 	var listed []string
 	for doubted := time.Now(); pause(ctx, tendEvery); {
 		if quorum, _ := b.Store.Quorum(); (!quorum || !registered) && time.Since(doubted) > doubtEvery {
@@ -133,11 +132,7 @@ func (n *node) tend(ctx context.Context, b api.Backend, registered bool, admin *
 		if full := api.FullAddresses(current, nil); len(full) > 0 && !slices.Equal(full, listed) {
 			listed = full
 			others := slices.DeleteFunc(current.Servers(), func(s model.Server) bool { return s.ReadOnly || s.Name == b.Name })
-			err := errors.Join(n.others.Learn(others), n.identity.SaveServers(full))
-			if admin != nil {
-				err = errors.Join(err, admin.SaveServers(api.FullAddresses(current, n.addrs.local)))
-			}
-			if err != nil {
+			if err := errors.Join(n.others.Learn(others), n.identity.SaveServers(full)); err != nil {
 				n.Log.Warn("cannot save the list of servers", "cause", err)
 			}
 		}

@@ -79,6 +79,7 @@ func (n *node) identify() (err error) {
 			n.ca = n.identity.Verifier()
 		}
 	} else if n.ca, err = n.dir.authority(); err == nil {
+		n.ca.Lifetime = n.CertLifetime
 		n.identity, err = n.certify()
 	}
 	if err != nil {

@@ -22,9 +22,9 @@ import (
 
 	"weft/internal/atomicfile"
 	"weft/internal/model"
-	"weft/internal/pki"
 	"weft/internal/watchdog"
 	"weft/repo/internal/api"
+	"weft/repo/internal/audit"
 	"weft/repo/internal/directory"
 	"weft/repo/internal/store"
 )
@@ -34,6 +34,9 @@ const shutdownGrace = 2 * time.Second
 
 // DefaultStoreQuota holds the largest cluster several times over.
 const DefaultStoreQuota = store.DefaultQuota
+
+// DefaultRateLimit is far more than people and hosts need.
+const DefaultRateLimit = api.DefaultRateLimit
 
 // Config says how to run a server.
 type Config struct {
@@ -63,6 +66,11 @@ type Config struct {
 	// WholeNetworkPorts is the size up to which a host gets all of a network's
 	// ports, rather than looking them up; 1,000 by default.
 	WholeNetworkPorts int
+	// CertLifetime is how long the certificates that it issues last; a year by default.
+	CertLifetime time.Duration
+	// RateLimit is how many calls a second a tenant may make, and a tenth of what an admin or
+	// a host may. 0 stands for [DefaultRateLimit], and a negative one for none.
+	RateLimit int
 	// Log may be nil, for no log.
 	Log *slog.Logger
 }
@@ -137,9 +145,16 @@ func (n *node) run(ctx context.Context, listener net.Listener) (err error) {
 		return err
 	}
 	g.Go(func() error { return db.Run(ctx) })
+	admin := &adminKeeper{node: n, db: db}
+	writable := func() bool {
+		quorum, _ := db.Quorum()
+		return quorum && !n.ReadOnly
+	}
+	g.Go(func() error { n.keepCertificate(ctx); return nil })
 	backend := api.Backend{
 		Store: db, Directory: followers, CA: n.ca, Servers: n.addrs.advertised, Log: n.Log,
 		Name: model.ServerName(n.identity.Name()), Identity: n.identity, ReadOnly: n.ReadOnly, Members: n.members, Peers: n.addrs.peers,
+		Audit: audit.New(n.etcd, writable, n.Log), RateLimit: n.RateLimit, Revoked: admin.update,
 	}
 	registered, err := n.settle(ctx, backend)
 	if err != nil {
@@ -150,7 +165,6 @@ func (n *node) run(ctx context.Context, listener net.Listener) (err error) {
 	server.TLSConfig = n.identity.ServerTLS()
 	g.Go(func() error { return serveAPI(ctx, server, listener) })
 	log := n.Log.With("server", backend.Name, "listen", listener.Addr(), "advertise", n.addrs.advertised)
-	var admin *pki.Credentials
 	if n.ReadOnly {
 		log.Info("serving, read-only")
 	} else {
@@ -158,16 +172,17 @@ func (n *node) run(ctx context.Context, listener net.Listener) (err error) {
 			api.Collect(ctx, db, cmp.Or(n.AutoPortTTL, model.DefaultAutoPortTTL), n.Log)
 			return nil
 		})
-		if admin, err = n.dir.writeAdmin(n.ca, api.FullAddresses(db.State(), n.addrs.local)); err != nil {
+		if err := admin.start(); err != nil {
 			return err
 		}
+		g.Go(func() error { admin.run(ctx); return nil })
 		log.Info("serving", "credentials", n.dir.path(adminFile))
 	}
 	g.Go(func() error {
 		watchdog.Run(ctx, n.Log, func(ctx context.Context) error { return working(ctx, db) })
 		return nil
 	})
-	return n.tend(ctx, backend, registered, admin)
+	return n.tend(ctx, backend, registered)
 }
 
 // load reads the store. A read-only server waits until another lets it.

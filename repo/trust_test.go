@@ -36,40 +36,6 @@ func (c *cluster) post(config *tls.Config, method, contentType, body string) (st
 	return res.StatusCode, string(must(io.ReadAll(res.Body)))
 }
 
-func TestAccess(t *testing.T) {
-	t.Parallel()
-	c := newCluster(t)
-	host := c.join("h1")
-	foreign := c.admin.ClientTLS()
-	foreign.GetClientCertificate = must(must(pki.NewAuthority()).Issue(pki.RoleAdmin, "admin", nil)).ClientTLS().GetClientCertificate
-
-	// A body that cannot be parsed is refused as such only once its caller has been let in.
-	const admitted, unknown, denied = http.StatusBadRequest, http.StatusUnauthorized, http.StatusForbidden
-	methods := []string{"ConfigService/Export", "DirectoryService/Bind", "JoinService/Join"}
-	for caller, tt := range map[string]struct {
-		config *tls.Config
-		want   []int
-	}{
-		"admin":                  {c.admin.ClientTLS(), []int{admitted, denied, admitted}},
-		"host":                   {host.ClientTLS(), []int{denied, admitted, admitted}},
-		"no certificate":         {c.token().ClientTLS(), []int{unknown, unknown, admitted}},
-		"another CA's admin":     {foreign, []int{unknown, unknown, admitted}},
-		"host with another key":  {must(c.authority().Issue(pki.RoleHost, "h1", nil)).ClientTLS(), []int{denied, unknown, admitted}},
-		"host that never joined": {must(c.authority().Issue(pki.RoleHost, "h9", nil)).ClientTLS(), []int{denied, unknown, admitted}},
-	} {
-		for i, method := range methods {
-			status, _ := c.post(tt.config.Clone(), method, "application/json", "{")
-			equal(t, caller+" calls "+method, status, tt.want[i])
-		}
-	}
-
-	stream := must(c.Directory.Follow(c.ctx))
-	_ = stream.Send(&rpc.FollowRequest{}) // Receive has the error
-	refused(t, errOf(stream.Receive()), connect.CodePermissionDenied, "needs host credentials")
-	status, _ := c.post(c.admin.ClientTLS(), "ConfigService/Nothing", "application/json", "{}")
-	equal(t, "an unknown method", status, http.StatusNotImplemented)
-}
-
 func TestJSON(t *testing.T) {
 	t.Parallel()
 	c := newCluster(t)

@@ -65,6 +65,9 @@ func askWith[Response any](ctx context.Context, call func(*client.Client) (*Resp
 		return nil, errors.New("interrupted before the server answered")
 	}
 	warnIfStale(c)
+	if err == nil {
+		renewIfDue(ctx, c, creds)
+	}
 	return resp, c.Explain(err)
 }
 

@@ -50,6 +50,7 @@ func TestScripts(t *testing.T) {
 		Cmds: map[string]func(*testscript.TestScript, bool, []string){
 			"await": scriptAwait, "etcd": scriptEtcd, "exits": scriptExits, "host": scriptHost,
 			"version": scriptVersion, "unversion": scriptUnversion, "ports": scriptPorts,
+			"age": scriptAge, "setenv": scriptSetenv,
 		},
 	})
 }

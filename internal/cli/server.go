@@ -1,16 +1,19 @@
 package cli
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 	"io/fs"
 	"os"
 	"path/filepath"
+	"time"
 
 	"github.com/spf13/cobra"
 
 	"weft/internal/model"
 	"weft/internal/paths"
+	"weft/internal/pki"
 	"weft/repo"
 )
 
@@ -57,6 +60,8 @@ A flag that is not given is read from WEFT_SERVER_<FLAG>, or /etc/weft/server.ya
 	flags.StringVar(&config.Etcd.CAFile, "etcd-ca", "", "the `file` of the CA that signs that etcd's certificates (default: the machine's CAs)")
 	flags.StringVar(&config.Etcd.CertFile, "etcd-cert", "", "the `file` of the certificate to show to that etcd")
 	flags.StringVar(&config.Etcd.KeyFile, "etcd-key", "", "the `file` of its key")
+	flags.DurationVar(&config.CertLifetime, "cert-lifetime", pki.DefaultLifetime, "how long certificates last; they are renewed after a third of that")
+	flags.IntVar(&config.RateLimit, "rate-limit", repo.DefaultRateLimit, "the `calls` a second that a tenant may make, and a tenth of an admin's or a host's; 0 for no limit")
 	logger := daemonLogger(cmd)
 	cmd.RunE = func(cmd *cobra.Command, _ []string) (err error) {
 		if err := applySettings(cmd, "server"); err != nil {
@@ -68,6 +73,13 @@ A flag that is not given is read from WEFT_SERVER_<FLAG>, or /etc/weft/server.ya
 		if config.WholeNetworkPorts < 1 || config.WholeNetworkPorts > model.MaxPorts {
 			return usageError{fmt.Errorf("--whole-network-ports %d is out of range: give a number from 1 to %d", config.WholeNetworkPorts, model.MaxPorts)}
 		}
+		if config.CertLifetime < time.Minute {
+			return usageError{fmt.Errorf("--cert-lifetime %s leaves no time to renew: give at least 1m, such as 8760h", config.CertLifetime)}
+		}
+		if config.RateLimit < 0 || config.RateLimit > 1e6 {
+			return usageError{fmt.Errorf("--rate-limit %d is out of range: give up to 1000000 calls a second, or 0 for no limit", config.RateLimit)}
+		}
+		config.RateLimit = cmp.Or(config.RateLimit, -1)
 		if config.Log, err = logger(); err != nil {
 			return err
 		}

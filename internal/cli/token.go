@@ -45,5 +45,5 @@ can get the key of the cluster's CA, so keep it short-lived.`,
 			return err
 		})
 	}
-	return family("token", "Let hosts and servers join the cluster", create.Example, create)
+	return family("token", "Let hosts and servers join the cluster", create.Example, create, revokeTokenCommand())
 }

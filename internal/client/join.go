@@ -3,7 +3,6 @@ package client
 import (
 	"context"
 	"crypto/x509"
-	"errors"
 	"fmt"
 	"path/filepath"
 
@@ -45,10 +44,9 @@ func join(ctx context.Context, token pki.Token, name model.HostName, dir string,
 		return nil, explain(err, token.Servers, "the join token: make a token on that server with 'weft token create'")
 	}
 
-	ca, errCA := x509.ParseCertificate(res.GetCa())
-	cert, errCert := x509.ParseCertificate(res.GetCertificate())
-	if err := errors.Join(errCA, errCert); err != nil {
-		return nil, fmt.Errorf("read the certificates that the server sent: %w", err)
+	ca, cert, err := Certificates(res)
+	if err != nil {
+		return nil, err
 	}
 	return pki.NewCredentials(servers.addresses(), ca, cert, key)
 }

@@ -145,7 +145,7 @@ func (f *credentialsFile) credentials() (*Credentials, error) {
 
 // Save writes the credentials to a file that only its owner may read.
 func (c *Credentials) Save(path string) error {
-	data, err := c.marshal()
+	data, err := c.Marshal()
 	if err != nil {
 		return err
 	}
@@ -159,7 +159,8 @@ func (c *Credentials) Save(path string) error {
 	return nil
 }
 
-func (c *Credentials) marshal() ([]byte, error) {
+// Marshal returns the text of a credentials file.
+func (c *Credentials) Marshal() ([]byte, error) {
 	key, err := encodeKey(c.key)
 	if err != nil {
 		return nil, err

@@ -5,6 +5,7 @@ import (
 	"crypto/elliptic"
 	"crypto/rand"
 	"crypto/x509"
+	"encoding/hex"
 	"encoding/pem"
 	"errors"
 	"fmt"
@@ -94,4 +95,13 @@ func findBlock(text []byte, kind string) []byte {
 		}
 	}
 	return nil
+}
+
+// TokenNameLength is that of a [TokenName].
+const TokenNameLength = 12
+
+// TokenName returns what lists and logs call the token that has a secret.
+func TokenName(secret []byte) string {
+	hash := HashSecret(secret)
+	return hex.EncodeToString(hash[:TokenNameLength/2])
 }

@@ -89,7 +89,7 @@ func TestCredentials(t *testing.T) {
 	clean := must(os.ReadFile(path))
 	windows := "\ufeff" + strings.ReplaceAll(string(clean), "\n", "\r\n")
 	for _, data := range [][]byte{[]byte(windows), must(binary.Append(nil, binary.LittleEndian, utf16.Encode([]rune(windows))))} {
-		if got, err := parseCredentials(data); err != nil || !bytes.Equal(must(got.marshal()), clean) {
+		if got, err := parseCredentials(data); err != nil || !bytes.Equal(must(got.Marshal()), clean) {
 			t.Errorf("%.20q: %v", data, err)
 		}
 	}
@@ -111,7 +111,7 @@ func TestCredentials(t *testing.T) {
 		`line 2: unknown key "server"`: "version: 1\nserver: x\n",
 		`"x" is not a server's`:        "version: 1\nservers: [x]\n",
 		"key holds no whole":           string(clean[:len(clean)-40]),
-		"key does not belong":          string(must(creds.marshal())),
+		"key does not belong":          string(must(creds.Marshal())),
 		"larger than 64 KiB":           strings.Repeat("#", maxCredentialsSize+1),
 		"use a whole copy of a file":   "[",
 	} {
@@ -121,10 +121,10 @@ func TestCredentials(t *testing.T) {
 }
 
 func FuzzParseCredentials(f *testing.F) {
-	f.Add(must(must(must(NewAuthority()).Issue(RoleAdmin, "admin", servers)).marshal()))
+	f.Add(must(must(must(NewAuthority()).Issue(RoleAdmin, "admin", servers)).Marshal()))
 	f.Add([]byte("version: &a [*a]"))
 	f.Fuzz(func(t *testing.T, data []byte) {
-		if c, err := parseCredentials(data); err == nil && must(parseCredentials(must(c.marshal()))).Name() != c.Name() {
+		if c, err := parseCredentials(data); err == nil && must(parseCredentials(must(c.Marshal()))).Name() != c.Name() {
 			t.Error("the credentials change when they are written and read")
 		}
 	})

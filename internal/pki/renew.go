@@ -1,6 +1,7 @@
 package pki
 
 import (
+	"context"
 	"crypto/x509"
 	"errors"
 	"fmt"
@@ -11,9 +12,11 @@ import (
 	"time"
 )
 
-// RenewAt returns when a third of the certificate's life is over. That leaves
+// Due reports whether a third of the certificate's life is over. That leaves
 // two thirds for a holder that is switched off, or seldom used.
-func (c *Credentials) RenewAt() time.Time {
+func (c *Credentials) Due() bool { return time.Now().After(c.renewAt()) }
+
+func (c *Credentials) renewAt() time.Time {
 	cert := c.Certificate()
 	issued := cert.NotBefore.Add(backdate)
 	return issued.Add(cert.NotAfter.Sub(issued) / 3)
@@ -21,6 +24,32 @@ func (c *Credentials) RenewAt() time.Time {
 
 // Expired reports whether the certificate's end has passed, by this machine's clock.
 func (c *Credentials) Expired() bool { return time.Now().After(c.Certificate().NotAfter) }
+
+// Keep calls renew whenever the certificate is due, until ctx ends, and again
+// until it succeeds. It first looks whether another has renewed the file.
+func (c *Credentials) Keep(ctx context.Context, renew func(context.Context) error) {
+	const attempt = 20 * time.Second
+	for failed := false; ; {
+		if c.Due() {
+			_ = c.Reload() // renew can do without
+		}
+		if failed || c.Due() {
+			attemptCtx, cancel := context.WithTimeout(ctx, attempt)
+			failed = renew(attemptCtx) != nil
+			cancel()
+		}
+		// It looks at the clock often, since that may be set, or the machine suspended.
+		pause := min(max(c.Certificate().NotAfter.Sub(c.renewAt())/20, 100*time.Millisecond), time.Minute)
+		if c.Expired() {
+			pause = min(pause, 2*time.Second) // an operator is waiting
+		}
+		select {
+		case <-time.After(pause):
+		case <-ctx.Done():
+			return
+		}
+	}
+}
 
 // Adopt has new connections show a renewed certificate. [Credentials.SaveCertificate] keeps it.
 func (c *Credentials) Adopt(ca, cert *x509.Certificate) error {
@@ -87,7 +116,7 @@ func (c *Credentials) amend(change func(saved *Credentials) (changed bool)) erro
 	if err != nil || !saved.HasKey(c.key) || !change(saved) {
 		return err
 	}
-	data, err := saved.marshal()
+	data, err := saved.Marshal()
 	if err != nil {
 		return err
 	}

@@ -95,20 +95,21 @@ func (h *host) join(ctx context.Context, token *pki.Token) (Result, error) {
 // enrol gets the agent credentials, unless it has some that work.
 func (h *host) enrol(ctx context.Context, token *pki.Token) error {
 	old := h.credentials
-	switch {
-	case old == nil:
-	case token != nil && token.CA != old.CA():
+	if old != nil && token != nil && token.CA != old.CA() {
 		return h.elsewhere()
-	case !isRevoked(ctx, old):
-		if string(h.name) != old.Name() {
-			return fmt.Errorf("this host has joined as %q: to call it %q, first run 'weft host delete %[1]s' on a server", old.Name(), h.name)
-		}
+	}
+	refusal := refusalOf(ctx, old)
+	expired := rpc.IsExpiry(refusal) // it joins again with the same key, and so stays the same host
+	switch member := old != nil && (refusal == nil || expired); {
+	case member && string(h.name) != old.Name():
+		return fmt.Errorf("this host has joined as %q: to call it %q, first run 'weft host delete %[1]s' on a server", old.Name(), h.name)
+	case member && !expired:
 		return nil
-	}
-	if token == nil {
+	case expired && token == nil:
+		return refusal
+	case token == nil:
 		return errors.New("this host is no member of a cluster, so it needs a token: run 'weft token create' on a server, and then 'weft join TOKEN' here")
-	}
-	if old != nil {
+	case old != nil && !expired:
 		if err := enrol.DiscardRevokedKey(h.dataDir, old); err != nil {
 			return err
 		}
@@ -118,17 +119,22 @@ func (h *host) enrol(ctx context.Context, token *pki.Token) error {
 	return err
 }
 
-// isRevoked says yes only if a server does.
-func isRevoked(ctx context.Context, credentials *pki.Credentials) bool {
+// refusalOf returns an error only if a server says that credentials are revoked, or have expired.
+func refusalOf(ctx context.Context, credentials *pki.Credentials) error {
+	if credentials == nil {
+		return nil
+	}
 	c, err := client.New(credentials)
 	if err != nil {
-		return false
+		return nil
 	}
 	defer c.Close()
 	ctx, cancel := context.WithTimeout(ctx, patience)
 	defer cancel()
-	_, err = c.Directory.CheckMember(ctx, &rpc.CheckMemberRequest{})
-	return connect.CodeOf(err) == connect.CodeUnauthenticated
+	if _, err = c.Directory.CheckMember(ctx, &rpc.CheckMemberRequest{}); connect.CodeOf(err) != connect.CodeUnauthenticated {
+		return nil
+	}
+	return c.Explain(err)
 }
 
 func (h *host) startAgent(ctx context.Context) (*rpc.StatusResponse, error) {

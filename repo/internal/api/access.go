@@ -91,6 +91,14 @@ var access = map[string]roles{
 
 	rpc.PresenceServiceListPresenceProcedure: forServer | forReadOnlyServer,
 
+	rpc.AccessServiceCreateCredentialProcedure: forAdmin,
+	rpc.AccessServiceListCredentialsProcedure:  forAdmin | forReader,
+	rpc.AccessServiceRevokeCredentialProcedure: forAdmin,
+	rpc.AccessServiceRenewProcedure:            forAdmin | forReader | forTenant | forHost | forReadOnlyServer,
+	rpc.AccessServiceListTokensProcedure:       forAdmin | forReader,
+	rpc.AccessServiceRevokeTokenProcedure:      forAdmin,
+	rpc.AccessServiceListAuditProcedure:        forAdmin | forReader | forTenant,
+
 	rpc.JoinServiceJoinProcedure: forAnyone,
 }
 

@@ -18,6 +18,7 @@ import (
 	"weft/internal/model"
 	"weft/internal/pki"
 	"weft/internal/rpc"
+	"weft/repo/internal/audit"
 	"weft/repo/internal/directory"
 	"weft/repo/internal/numbering"
 	"weft/repo/internal/presence"
@@ -50,6 +51,11 @@ type Backend struct {
 	// Members is nil unless etcd is inside. Peers are then the addresses that it could have.
 	Members *store.Embedded
 	Peers   []string
+	Audit   *audit.Log
+	// RateLimit stands for [DefaultRateLimit] if it is 0, and for none if it is negative.
+	RateLimit int
+	// Revoked is called once this server has revoked a credential, before it answers.
+	Revoked func()
 	Log     *slog.Logger
 }
 
@@ -61,12 +67,13 @@ type service struct {
 	reserved atomic.Pointer[state.Claims]
 	numbers  numbering.Limits
 	others   *presence.Peers
+	limits   *limits
 }
 
 // NewServer returns a server that lacks only its TLS settings. When ctx ends, so
 // do all calls, with UNAVAILABLE.
 func NewServer(ctx context.Context, b Backend) *http.Server {
-	s := &service{Backend: b, running: ctx, planning: make(chan struct{}, 1), numbers: numbering.Default}
+	s := &service{Backend: b, running: ctx, planning: make(chan struct{}, 1), numbers: numbering.Default, limits: newLimits(b.RateLimit)}
 	s.others = presence.New(b.Name, b.Identity, func() []model.Server { return b.Store.State().Servers() })
 	go s.others.Run(ctx)
 	options := connect.WithHandlerOptions(
@@ -76,14 +83,10 @@ func NewServer(ctx context.Context, b Backend) *http.Server {
 		connect.WithConditionalHandlerOptions(func(spec connect.Spec) []connect.HandlerOption {
 			return []connect.HandlerOption{connect.WithReadMaxBytes(requestLimit(spec.Procedure))}
 		}),
-		connect.WithInterceptors(connect.UnaryInterceptorFunc(func(next connect.UnaryFunc) connect.UnaryFunc {
-			return func(ctx context.Context, req connect.AnyRequest) (connect.AnyResponse, error) {
-				res, err := next(ctx, req)
-				return res, s.status(ctx, err)
-			}
-		})),
+		connect.WithInterceptors(interceptor{s}),
 	)
 	mux := http.NewServeMux()
+	mux.Handle(rpc.NewAccessServiceHandler(s, options))
 	mux.Handle(rpc.NewBackupServiceHandler(s, options))
 	mux.Handle(rpc.NewConfigServiceHandler(s, options))
 	mux.Handle(rpc.NewDirectoryServiceHandler(s, options))

@@ -40,7 +40,13 @@ func (s *service) apply(ctx context.Context, req *rpc.ApplyRequest, report func(
 	// Other large applies wait for this one, so they must not wait for the fabric's paths too.
 	maker.Prepare(ctx, s.Store.State(), config.GetFabric())
 	j := job{
-		decide:     func(current *state.State) (plan.Plan, error) { return maker.Make(ctx, current, req) },
+		decide: func(current *state.State) (plan.Plan, error) {
+			confined, err := confine(ctx, current, req)
+			if err != nil {
+				return plan.Plan{}, err
+			}
+			return maker.Make(ctx, current, confined)
+		},
 		conditions: conditionsOf(config),
 		large:      len(config.GetTenants())+len(config.GetNetworks())+len(config.GetPorts())+len(config.GetRouters())+len(config.GetSecurityGroups()) > batchSize,
 		report:     report,

@@ -71,6 +71,7 @@ func (s *service) carryOut(ctx context.Context, j job) (*state.State, []*rpc.Cha
 		run := plan.Start(base, p, batchSize)
 		err = s.write(ctx, j, run, len(p.Edits))
 		changes = append(changes, run.Changes()...)
+		noteChanges(ctx, changes...)
 		switch {
 		case errors.Is(err, plan.ErrReserved):
 			j.large = true

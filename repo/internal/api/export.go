@@ -14,7 +14,7 @@ const partSize = 1000
 
 func (s *service) Export(ctx context.Context, _ *rpc.ExportRequest) (*rpc.ExportResponse, error) {
 	res := &rpc.ExportResponse{}
-	return res, s.export(ctx, "", func(part *rpc.ExportStreamResponse) error {
+	return res, s.export(ctx, string(callOf(ctx).tenant), func(part *rpc.ExportStreamResponse) error {
 		if res.Config == nil {
 			res.Config = part.GetConfig()
 		} else {
@@ -25,7 +25,7 @@ func (s *service) Export(ctx context.Context, _ *rpc.ExportRequest) (*rpc.Export
 }
 
 func (s *service) ExportStream(ctx context.Context, _ *rpc.ExportStreamRequest, stream *connect.ServerStream[rpc.ExportStreamResponse]) error {
-	return s.status(ctx, s.export(ctx, "", stream.Send))
+	return s.status(ctx, s.export(ctx, string(callOf(ctx).tenant), stream.Send))
 }
 
 // export sends a tenant's configuration, or with "" the cluster's. It leaves out

@@ -51,6 +51,9 @@ func (s *service) CreateToken(ctx context.Context, req *rpc.CreateTokenRequest) 
 		}
 		return edits, nil
 	})
+	if err == nil {
+		noteToken(ctx, token.Secret[:], role, now.Add(ttl))
+	}
 	token.Servers = FullAddresses(s.Store.State(), s.Servers)
 	return &rpc.CreateTokenResponse{Token: token.Encode()}, err
 }

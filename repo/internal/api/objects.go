@@ -39,7 +39,11 @@ func (k kind[Object, M]) put(ctx context.Context, s *service, name string, versi
 		if err != nil {
 			return plan.Plan{}, err
 		}
-		return plan.Make(current, &rpc.ApplyRequest{Config: config})
+		req, err := confine(ctx, current, &rpc.ApplyRequest{Config: config})
+		if err != nil {
+			return plan.Plan{}, err
+		}
+		return plan.Make(current, req)
 	}})
 	if err != nil {
 		return m, err
@@ -117,6 +121,7 @@ func (s *service) DeleteTenant(ctx context.Context, req *rpc.DeleteTenantRequest
 	return &rpc.DeleteTenantResponse{}, tenantKind.remove(ctx, s, req, func(current *state.State, t model.Tenant) error {
 		name := string(t.Name)
 		return cmp.Or(
+			checkUnused(name, "it has credentials: first revoke", credentialsOf(current, t.Name)),
 			checkUnused(name, "it has routers: first delete", collect(current.Routers(name), func(r model.Router) model.RouterName { return r.Name })),
 			checkUnused(name, "it has networks: first delete", collect(current.Networks(name), func(n model.Network) model.NetworkName { return n.Name })),
 			checkUnused(name, "it has security groups: first delete", collect(current.Groups(name), func(g model.SecurityGroup) model.GroupName { return g.Name })))

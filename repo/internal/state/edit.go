@@ -16,8 +16,9 @@ import (
 
 // Format is the version of the records below. Raise it for any change that an
 // older server would misread. Format 1 had no security groups, which a server
-// that knows none would drop from the ports; its records are read as they are.
-const Format = 2
+// that knows none would drop from the ports. Format 2 had no credentials, so
+// its server would let revoked ones in. Their records are read as they are.
+const Format = 3
 
 // A Kind is a type of record. Objects are stored as the API's messages, in
 // protobuf; numbers and times as text.
@@ -216,6 +217,8 @@ func (s *State) remove(k Key) {
 		s.pools.Delete(model.PoolName(k.Name))
 	case KindHost:
 		s.hosts.Delete(model.HostName(k.Name))
+	case KindCredential:
+		s.credentials.Delete(k.Name)
 	case KindServer:
 		s.servers.Delete(model.ServerName(k.Name))
 	case KindFreeHostID:
@@ -265,6 +268,8 @@ func (s *State) insert(k Key, value []byte) (err error) {
 		h, err := decode(value, &rpc.Host{})
 		s.hosts.Set(h.Name, &h)
 		return err
+	case KindCredential:
+		return s.insertCredential(k.Name, value)
 	case KindServer:
 		r, err := decode(value, &rpc.Server{})
 		s.servers.Set(r.Name, &r)

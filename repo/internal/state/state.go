@@ -13,6 +13,7 @@ import (
 
 	"weft/encap"
 	"weft/internal/model"
+	"weft/internal/rpc"
 )
 
 // A FreeHostID is the ID of a deleted host.
@@ -49,6 +50,8 @@ type State struct {
 	numbers  numbers
 	ledger   ledger
 
+	credentials btree.Map[string, *rpc.Credential]
+
 	claims  Claims
 	bridged btree.Map[model.NetworkName, *model.Network]
 	routed  btree.Map[model.NetworkName, *model.Router]
@@ -65,6 +68,7 @@ func (s *State) Clone() *State {
 	detach(&c.freeIDs)
 	detach(&c.tokens)
 	detach(&c.servers)
+	detach(&c.credentials)
 	detach(&c.routers)
 	detach(&c.groups)
 	detach(&c.pools)
