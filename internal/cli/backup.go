@@ -79,6 +79,7 @@ func fetchBackup(ctx context.Context, to, notes io.Writer) error {
 	case stale:
 		fmt.Fprintln(notes, "warning: the server has no quorum, so the backup may lack the latest changes")
 	}
+	renewIfDue(ctx, c, creds)
 	return nil
 }
 
