@@ -82,6 +82,7 @@ func (a *agent) wantedChores(known resolver.State) chores {
 			}
 		}
 	}
+	a.addRestoreChores(want, known)
 	return want
 }
 

@@ -21,7 +21,7 @@ import (
 const useExternal = "WEFT_TEST_EXTERNAL_ETCD"
 
 // notOfTheAPI are the files whose tests are about the embedded etcd, or start their own external one.
-var notOfTheAPI = []string{"address_test.go", "external_test.go", "members_test.go", "mirror_test.go", "serve_test.go"}
+var notOfTheAPI = []string{"address_test.go", "care_test.go", "external_test.go", "members_test.go", "mirror_test.go", "serve_test.go"}
 
 var externals sync.Map // by data directory
 

@@ -30,6 +30,7 @@ func (c *cluster) backup() (file []byte, stale bool) {
 func restored(t *testing.T, file []byte) *cluster {
 	t.Helper()
 	config := serverConfig(t, "restored")
+	config.Etcd = etcdFor(t, config.DataDir)
 	must(repo.Restore("the file", bytes.NewReader(file), config.DataDir))
 	return startWith(t, config)
 }
@@ -70,9 +71,10 @@ func TestASurvivorsBackupBringsTheQuorumBack(t *testing.T) {
 		}
 		last = now
 	}
-	c.sees("restored voter healthy")
+	servers, _ := c.servers()
+	equal(t, "servers", len(servers), 1)
 	joiner := serverConfig(t, "s2")
-	joiner.Join = c.tokenFor("server")
+	joiner.Join, joiner.Etcd = c.tokenFor("server"), c.config.Etcd
 	equal(t, "a new server's ports", startWith(t, joiner).pin().ports(""), c.ports(""))
 }
 
