@@ -18,6 +18,7 @@ var allPartial = flag.Bool("partial", false, "treat the networks of every cluste
 // with all offloads on.
 type Options struct {
 	Hosts         int
+	Servers       int            // several each have a small disk of their own
 	Flat          bool           // one Ethernet segment, with no router
 	BackToBack    bool           // two hosts on one cable, with no switch
 	Wire          bool           // links carry no frame longer than the MTU
@@ -40,7 +41,8 @@ type Cluster struct {
 	Options Options
 	Lab     *lab.Lab // cuts and mends links
 	Server  *Daemon
-	Hosts   []*Host // named host1, host2, ...
+	Servers []*Daemon // Server, and any that have joined it
+	Hosts   []*Host   // named host1, host2, ...
 
 	ports    map[model.PortName]lab.Port // forgotten at each command that may change them
 	devices  int                         // how many guests' devices have been named
@@ -87,6 +89,9 @@ func build(t testing.TB, options Options) *Cluster {
 	l, err := lab.New(t.Context(), config)
 	Check(t, err)
 	c := &Cluster{Options: options, Lab: l}
+	if options.Servers > 1 {
+		giveDisk(t, l.Nodes(lab.KindServer)[0])
+	}
 	server, agents, err := l.Start(t.Context())
 	if err != nil {
 		c.remove(t)
@@ -100,6 +105,7 @@ func build(t testing.TB, options Options) *Cluster {
 			Uplink: l.Uplink(),
 		})
 	}
+	c.addServers(t)
 	return c
 }
 
@@ -124,7 +130,9 @@ func (c *Cluster) cleanup(t testing.TB, f func()) {
 }
 
 func (c *Cluster) report(t testing.TB) {
-	t.Logf("log of %s:\n%s", c.Server, c.Server.Log())
+	for _, s := range c.Servers {
+		t.Logf("log of %s:\n%s", s, s.Log())
+	}
 	for _, h := range c.Hosts {
 		t.Logf("log of %s:\n%s", h.Agent, h.Agent.Log())
 		if !h.Agent.serving() {
