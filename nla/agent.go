@@ -317,7 +317,7 @@ func (a *agent) CatchUp(ctx context.Context) {
 // sync brings the view up to date, unless that takes too long.
 func (a *agent) sync(ctx context.Context) error {
 	from := time.Now()
-	if known, _ := a.resolver.State(); known.Offline != nil {
+	if known, _ := a.resolver.State(); known.Offline != nil && !known.ReadOnly {
 		from = known.OfflineSince
 	}
 	ctx, cancel := context.WithDeadline(ctx, from.Add(holdLimit))
@@ -327,7 +327,7 @@ func (a *agent) sync(ctx context.Context) error {
 
 // Resolve implements [slowpath.Agent].
 func (a *agent) Resolve(ctx context.Context, from model.NetworkName, name model.PortName, addr netip.Addr) (ports []model.Port, err error) {
-	if known, _ := a.resolver.State(); known.Offline != nil {
+	if known, _ := a.resolver.State(); known.Offline != nil && !known.ReadOnly {
 		return nil, known.Offline
 	}
 	request := &rpc.ResolveRequest{Network: string(from), Key: &rpc.ResolveRequest_Port{Port: string(name)}}

@@ -76,6 +76,9 @@ func (a *agent) freshView(ctx context.Context) (view *model.View, offline error)
 			return a.view(), errors.New("the server did not answer in time")
 		}
 	}
+	if known, _ := a.resolver.State(); known.ReadOnly {
+		return a.view(), known.Offline
+	}
 	return a.view(), nil
 }
 

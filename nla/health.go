@@ -20,7 +20,10 @@ type warning struct {
 	code, message, remedy string
 }
 
-const codeNoServer = "no-server"
+const (
+	codeNoServer = "no-server"
+	codeReadOnly = "read-only"
+)
 
 func (a *agent) currentWarnings() []warning {
 	known, _ := a.resolver.State()
@@ -30,7 +33,9 @@ func (a *agent) currentWarnings() []warning {
 // warnings lists all that is wrong. The caller holds mu.
 func (a *agent) warnings(known resolver.State) []warning {
 	var all []warning
-	if known.Offline != nil {
+	if known.ReadOnly {
+		all = append(all, warning{codeReadOnly, known.Offline.Error(), "guests keep talking; start or reconnect the servers that 'weft get servers' lists as unreachable"})
+	} else if known.Offline != nil {
 		all = append(all, warning{codeNoServer, known.Offline.Error(), "guests keep talking, but nothing can change until a server is back"})
 	}
 	if known.Unsaved != nil {
@@ -162,7 +167,7 @@ type violation struct {
 }
 
 func (j *journal) noteWarnings(log *slog.Logger, now []warning) {
-	now = slices.DeleteFunc(now, func(w warning) bool { return w.code == codeNoServer }) // the resolver logs that
+	now = slices.DeleteFunc(now, func(w warning) bool { return w.code == codeNoServer || w.code == codeReadOnly }) // the resolver logs those
 	for _, w := range now {
 		if !slices.Contains(j.warnings, w) {
 			log.Warn(w.message, "code", w.code, "remedy", w.remedy)

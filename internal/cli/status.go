@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"fmt"
 	"io"
+	"slices"
 	"strconv"
 
 	"github.com/spf13/cobra"
@@ -49,7 +50,8 @@ func statusCommand() *cobra.Command {
 		Use:   "status",
 		Short: "Show this host's health, ports and traffic",
 		Long: `Show this host's health, ports and traffic. The exit status is 0 when the agent
-is programmed and in touch with a server, 3 when it forwards without one, and else 1.`,
+is programmed and in touch with a server, 3 when it forwards without one or with one
+that has no quorum, and else 1.`,
 		Example: "  weft status",
 		Args:    cobra.NoArgs,
 	}
@@ -92,9 +94,12 @@ func statusOf(m *rpc.StatusResponse) statusResult {
 
 func printStatus(w io.Writer, s statusResult, warnings []*rpc.Warning) error {
 	health := "programmed, and in touch with a server"
-	if !s.Programmed {
+	switch {
+	case !s.Programmed:
 		health = "not programmed"
-	} else if !s.Connected {
+	case slices.ContainsFunc(s.Warnings, func(w warningRow) bool { return w.Code == "read-only" }):
+		health = "forwarding, with a server that is read-only"
+	case !s.Connected:
 		health = "forwarding without a server"
 	}
 	_, err := fmt.Fprintf(w, "%s: %s\nuplink %s (%s), receive path %s, version %s\n", s.Host, health, s.Uplink, s.Address, s.ReceivePath, s.Version)
