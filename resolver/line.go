@@ -245,7 +245,7 @@ func (r *Resolver) accept(batch []*question, res *rpc.LookupResponse) error {
 			return errOvertaken
 		}
 		t.answered(ports, res.GetRevision(), r.capacity())
-		if res.GetRevision() < t.revision {
+		if res.GetRevision() < t.revision || r.state.ReadOnly {
 			return nil
 		}
 		for _, question := range batch {

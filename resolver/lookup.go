@@ -121,6 +121,7 @@ func (r *Resolver) askAll(ctx context.Context, queries []model.Query) error {
 		if err := r.ask(ctx, batch); err != nil {
 			return err
 		}
+		r.secondOpinion(ctx, batch)
 	}
 	return nil
 }

@@ -95,6 +95,17 @@ func (r *Resolver) heard(res *rpc.FollowResponse) State {
 	return State{Offline: errReadOnly, OfflineSince: time.Now(), ReadOnly: true}
 }
 
+// secondOpinion asks the other hosts for the ports that read-only servers do not
+// know to run. Those cannot have heard of a guest that has started since.
+func (r *Resolver) secondOpinion(ctx context.Context, queries []model.Query) {
+	if r.AskPeers == nil || !r.isReadOnly() {
+		return
+	}
+	if open, _ := r.triage(queries); open != nil {
+		_ = r.askPeers(ctx, open) // if nobody knows better, the server was right
+	}
+}
+
 func (r *Resolver) learnServers(list []*rpc.Server) {
 	var servers []model.Server
 	for _, m := range list {

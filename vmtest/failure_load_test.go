@@ -72,11 +72,13 @@ func startLoad(t *testing.T, c *rig.Cluster, seed uint64, pause time.Duration) *
 	token, err := pki.ParseToken(c.Weft(t, "token", "create"))
 	rig.Check(t, err)
 	var servers []model.Server
+	var addresses []string
 	for _, s := range c.Servers {
 		servers = append(servers, model.Server{Name: model.ServerName(s.Node.Name), Addresses: []string{s.Node.API().String()}})
+		addresses = append(addresses, s.Node.API().String())
 	}
 
-	for i, server := range servers {
+	for i := range servers {
 		name, file := fmt.Sprint("load", i+1), filepath.Join(t.TempDir(), "admin.yaml")
 		rig.Check(t, os.WriteFile(file, admin, 0o600))
 		l.admin, err = pki.LoadCredentials(file)
@@ -84,7 +86,7 @@ func startLoad(t *testing.T, c *rig.Cluster, seed uint64, pause time.Duration) *
 		joined, err := client.Join(ctx, token, model.HostName(name), t.TempDir())
 		rig.Check(t, err)
 		on := func(credentials *pki.Credentials) *client.Client {
-			credentials.Servers = server.Addresses
+			credentials.Servers = slices.Concat(addresses[i:], addresses[:i])
 			c, err := client.New(credentials)
 			rig.Check(t, err)
 			t.Cleanup(c.Close)

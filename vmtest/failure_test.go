@@ -132,7 +132,7 @@ func (o *ordeal) restartAll(last *rig.Daemon) {
 	rig.Mentions(t, host.Fails(t, 3, "weft", "status"), "read-only")
 	rig.Mentions(t, host.Sh(t, "weft get ports acme/web 2>&1"), name, "read-only")
 	rig.Mentions(t, host.Fails(t, 1, "weft", "tenant", "create", "minority"), "nothing was changed", "quorum")
-	host.Guest(t, name).AwaitReply(t, o.old.IPv4)
+	host.Guest(t, name).Ping(t, o.old.IPv4)
 
 	last.Kill(t)
 	for _, server := range o.c.Servers {
