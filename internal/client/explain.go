@@ -73,6 +73,9 @@ func Unreachable(err error) bool {
 	switch call.Code() {
 	case connect.CodeUnavailable, connect.CodeDeadlineExceeded:
 		return true
+	case connect.CodeCanceled:
+		// So connect reports a broken pipe.
+		return !connect.IsWireError(err) && !errors.Is(err, context.Canceled)
 	case connect.CodeUnknown, connect.CodeInvalidArgument, connect.CodeInternal:
 		// So connect reports a broken stream, but also a message that it cannot encode.
 		return !connect.IsWireError(err) && !errors.Is(err, proto.Error)

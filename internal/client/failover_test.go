@@ -9,10 +9,12 @@ import (
 	"net"
 	"net/http"
 	"net/http/httptest"
+	"os"
 	"path/filepath"
 	"slices"
 	"strings"
 	"sync/atomic"
+	"syscall"
 	"testing"
 
 	"connectrpc.com/connect"
@@ -37,7 +39,7 @@ type fake struct {
 	rpc.UnimplementedConfigServiceHandler
 	rpc.UnimplementedDirectoryServiceHandler
 	model.Server
-	cluster   *[]model.Server
+	cluster   *[]model.Server // what its responses list
 	http      *httptest.Server
 	condition atomic.Int32
 	writes    atomic.Int32
@@ -230,6 +232,32 @@ func TestWritesAreRepeatedOnlyIfThatIsSafe(t *testing.T) {
 			}
 		})
 	}
+}
+
+// A brokenPipe fails each write once it is broken, before its reader notices.
+type brokenPipe struct {
+	net.Conn
+	broken *atomic.Bool
+}
+
+func (c brokenPipe) Write(b []byte) (int, error) {
+	if c.broken.CompareAndSwap(true, false) {
+		return 0, &net.OpError{Op: "write", Net: "tcp", Err: os.NewSyscallError("write", syscall.EPIPE)}
+	}
+	return c.Conn.Write(b)
+}
+
+func TestABrokenPipeIsTheServersFailure(t *testing.T) {
+	_, credentials := fakes(t, 2)
+	var broken atomic.Bool
+	ctx := WithDialer(t.Context(), func(ctx context.Context, network, address string) (net.Conn, error) {
+		conn, err := new(net.Dialer).DialContext(ctx, network, address)
+		return brokenPipe{conn, &broken}, err
+	})
+	c := open(t, credentials)
+	must(c.Directory.Claim(ctx, &rpc.ClaimRequest{}))
+	broken.Store(true)
+	must(c.Directory.Claim(ctx, &rpc.ClaimRequest{}))
 }
 
 func TestAWritePassesServersThatItCannotReach(t *testing.T) {
