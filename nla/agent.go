@@ -12,6 +12,7 @@ import (
 	"time"
 
 	"weft/internal/client"
+	"weft/internal/enrol"
 	"weft/internal/libvirt"
 	"weft/internal/model"
 	"weft/internal/rpc"
@@ -47,6 +48,7 @@ type agent struct {
 	stop        context.CancelFunc
 
 	client   *client.Client
+	keeper   *enrol.Keeper
 	resolver *resolver.Resolver
 	underlay []*underlay.Monitor // one for each uplink
 	lldp     *lldp.Listener

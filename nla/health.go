@@ -38,6 +38,9 @@ func (a *agent) warnings(known resolver.State) []warning {
 	} else if known.Offline != nil {
 		all = append(all, warning{codeNoServer, known.Offline.Error(), "guests keep talking, but nothing can change until a server is back"})
 	}
+	if message, remedy := a.keeper.Trouble(); message != "" {
+		all = append(all, warning{"certificate", message, remedy})
+	}
 	if known.Unsaved != nil {
 		all = append(all, warning{"disk", "the directory can't be saved: " + known.Unsaved.Error(), "make room in " + a.dataDir})
 	}

@@ -51,7 +51,8 @@ type Config struct {
 	Uplink string
 	// Name is the host's name in the cluster; by default, its host name.
 	Name string
-	// Join is a join token. It and Name matter only until the host has joined.
+	// Join is a join token. It and Name matter only until the host has joined,
+	// and the token again if the host's certificate has expired.
 	Join string
 	// Replace has the host join in place of an offline one with the same name.
 	Replace bool
@@ -126,6 +127,7 @@ func Run(ctx context.Context, cfg Config) (err error) {
 		return err
 	}
 	defer a.client.Close()
+	a.keeper = &enrol.Keeper{Client: a.client, Credentials: credentials, Dir: a.dataDir, Token: cfg.Join, Log: log}
 	a.resolver = resolver.New(a.client, filepath.Join(a.dataDir, cacheFile), log)
 	if err := a.openUplinks(a.view().Hosts[a.name]); err != nil {
 		return err
@@ -187,7 +189,7 @@ func (a *agent) run(ctx context.Context, socket string) error {
 	group.Go(func() error { return a.listen(ctx) })
 	for _, task := range []func(context.Context){
 		a.resolver.Run, a.follow, a.lldp.Run, a.pilot.run, a.slowPath.Run, a.doChores, a.servePeers, a.supervise,
-		a.sweep, a.followJoins, a.join, func(ctx context.Context) { a.watchSurroundings(ctx, servers) },
+		a.keeper.Run, a.sweep, a.followJoins, a.join, func(ctx context.Context) { a.watchSurroundings(ctx, servers) },
 	} {
 		group.Go(func() error { task(ctx); return nil })
 	}

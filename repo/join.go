@@ -4,7 +4,6 @@ import (
 	"cmp"
 	"context"
 	"crypto/x509"
-	"errors"
 	"fmt"
 	"os"
 	"time"
@@ -82,10 +81,9 @@ func (n *node) join(ctx context.Context, peer string) (others []string, err erro
 		return nil, fmt.Errorf("joining the cluster: %w", err)
 	}
 
-	ca, errCA := x509.ParseCertificate(res.GetCa())
-	cert, errCert := x509.ParseCertificate(res.GetCertificate())
-	if err := errors.Join(errCA, errCert); err != nil {
-		return nil, fmt.Errorf("read the certificates that the server sent: %w", err)
+	ca, cert, err := client.Certificates(res)
+	if err != nil {
+		return nil, err
 	}
 	identity, err := pki.NewCredentials(res.GetServers(), ca, cert, key)
 	if err == nil && !n.ReadOnly {

@@ -130,7 +130,7 @@ func (p *Peers) dial(ctx context.Context, _, target string) (net.Conn, error) {
 	if err := secure.HandshakeContext(ctx); err != nil {
 		return nil, errors.Join(err, conn.Close())
 	}
-	return secure, nil
+	return secure, pki.EndWithCertificate(secure)
 }
 
 // Compare tells a host what this one knows of a port. It has the agent hear the answer, and returns it.
@@ -167,7 +167,12 @@ func (p *Peers) Server(log *slog.Logger) *http.Server {
 		TLSConfig: p.credentials.PeerTLS(p.member),
 		Handler: http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
 			id := pki.IdentityOf(r.TLS.PeerCertificates[0])
-			if err := p.member(id); err != nil { // it may have been revoked since it connected
+			err := p.member(id) // it may have been revoked since it connected
+			if time.Now().After(r.TLS.PeerCertificates[0].NotAfter) {
+				err = errors.New("the certificate with which this connection began has expired")
+				w.Header().Set("Connection", "close")
+			}
+			if err != nil {
 				http.Error(w, err.Error(), http.StatusUnauthorized)
 				return
 			}
