@@ -97,9 +97,12 @@ func (a *agent) guestWarnings(in inputs) (all []warning) {
 	defer a.ledger.mu.Unlock()
 	for _, g := range in.roster.Guests {
 		_, stranger := a.ledger.strangers[g.Ifindex]
+		lack, lacks := a.lackWarning(in.view, g)
 		switch holder, refusal := in.view.Ports[g.Port].Binding.Host, a.ledger.refusals[g.Ifindex]; {
 		case a.datapath.Troubles()[g.Ifindex] != nil:
 			all = append(all, warning{"device", a.datapath.Troubles()[g.Ifindex].Error(), "until then its guest reaches nothing"})
+		case lacks:
+			all = append(all, lack)
 		case holder == a.name || g.Stage == roster.Incoming || g.Port == "" && !stranger:
 		case refusal != nil:
 			all = append(all, warning{"no-port", fmt.Sprintf("device %s has no port: %v", g.Device, refusal), "the agent tries again every few seconds"})
