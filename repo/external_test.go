@@ -20,8 +20,8 @@ import (
 // With this variable, each server that a test starts keeps its store in the machine's etcd.
 const useExternal = "WEFT_TEST_EXTERNAL_ETCD"
 
-// notOfTheAPI are the files whose tests are about the embedded etcd, or start their own external one.
-var notOfTheAPI = []string{"address_test.go", "care_test.go", "external_test.go", "members_test.go", "mirror_test.go", "serve_test.go"}
+// notOfTheAPI are the files whose tests are about the embedded etcd or certificates, or start their own external one.
+var notOfTheAPI = []string{"address_test.go", "care_test.go", "external_test.go", "members_test.go", "mirror_test.go", "renewal_test.go", "serve_test.go"}
 
 var externals sync.Map // by data directory
 

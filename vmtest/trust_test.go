@@ -13,13 +13,13 @@ import (
 )
 
 // age gives a host the certificate that it would have had, had it been off for so many days.
-func age(t *testing.T, c *rig.Cluster, host *rig.Host, days time.Duration) {
+func age(t *testing.T, c *rig.Cluster, host *rig.Host, days int) {
 	t.Helper()
 	pem, err := os.ReadFile(filepath.Join(c.Server.Node.DataDir(), "ca.pem"))
 	rig.Check(t, err)
 	ca, err := pki.ParseAuthority(pem)
 	rig.Check(t, err)
-	ca.Now = func() time.Time { return time.Now().Add(-days * 24 * time.Hour) }
+	ca.Now = func() time.Time { return time.Now().AddDate(0, 0, -days) }
 	own, err := enrol.Load(host.DataDir())
 	rig.Check(t, err)
 	cert, err := ca.Renew(own.Certificate())
@@ -36,7 +36,7 @@ func TestHostsReturnAfterAYear(t *testing.T) {
 		ports := c.Weft(t, "get", "ports", "-o", "json")
 		stale, _, _ := strings.Cut(strings.Split(c.Weft(t, "get", "tokens"), "\n")[1], " ")
 		c.Weft(t, "token", "revoke", stale) // the agents have it in their arguments
-		for host, days := range map[*rig.Host]time.Duration{late: 400, early: 300} {
+		for host, days := range map[*rig.Host]int{late: 400, early: 300} {
 			host.Agent.Kill(t)
 			age(t, c, host, days)
 			host.Agent.Start(t)

@@ -143,7 +143,7 @@ func (l *Log) admit(entries []*rpc.AuditEntry) bool {
 // save stores the entries, after those that are waiting.
 func (l *Log) save(ctx context.Context, entries []*rpc.AuditEntry) {
 	l.mu.Lock()
-	entries, l.unsaved = append(l.unsaved, entries...), nil
+	entries, l.unsaved = slices.Concat(l.unsaved, entries), nil
 	l.mu.Unlock()
 	for len(entries) > 0 && l.writable() {
 		batch := entries[:min(len(entries), batchSize)]
