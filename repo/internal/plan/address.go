@@ -193,7 +193,9 @@ func (p *planner) allocate(i int) {
 	}
 	if port.MAC.IsZero() {
 		port.MAC = p.newMAC(port.Name)
-		p.randomMACs[port.Name] = true
+		if p.dryRun {
+			p.randomMACs[port.Name] = true
+		}
 	}
 	var ips []netip.Addr
 	for _, f := range families {

@@ -21,7 +21,7 @@ func (p *planner) changes() (changes []*rpc.Change) {
 	add := func(action string, kind state.Kind, name string, fields []*rpc.FieldChange) {
 		fields = slices.DeleteFunc(fields, func(f *rpc.FieldChange) bool { return f.GetOld() == f.GetNew() })
 		if action != actionUpdate || len(fields) > 0 {
-			changes = append(changes, &rpc.Change{Action: action, Kind: string(kind), Name: name, Fields: fields})
+			changes = append(changes, &rpc.Change{Action: action, Kind: string(kind), Name: name, Fields: slices.Clone(fields)})
 		}
 	}
 	for _, name := range p.gonePorts {
@@ -77,7 +77,7 @@ func (p *planner) changes() (changes []*rpc.Change) {
 			continue
 		}
 		from, to := rpc.FromPort(old), rpc.FromPort(port)
-		if p.dryRun && p.randomMACs[port.Name] {
+		if p.randomMACs[port.Name] {
 			to.Mac = "" // the real run will draw another
 		}
 		add(actionFor(exists), state.KindPort, string(port.Name), []*rpc.FieldChange{

@@ -58,10 +58,10 @@ type planner struct {
 	// What the allocators have given out.
 	claims     *state.Claims
 	cursors    map[cursor]netip.Addr
-	randomMACs map[model.PortName]bool
-	drawn      map[state.Claim]int // the addresses that were not asked for, with their places in wantPorts
-	avoid      []*state.Claims     // are taken too
-	vnisAfter  encap.VNI           // new networks have those from this one's successor to lastVNI
+	randomMACs map[model.PortName]bool // in a dry run
+	drawn      map[state.Claim]int     // the addresses that were not asked for, with their places in wantPorts
+	avoid      []*state.Claims         // are taken too
+	vnisAfter  encap.VNI               // new networks have those from this one's successor to lastVNI
 	lastVNI    encap.VNI
 	defaultMTU func() int
 	hostsOwn   func() map[netip.Addr]model.HostName
@@ -118,6 +118,7 @@ func (p *planner) decide(req *rpc.ApplyRequest) (Plan, error) {
 	if n := len(config.GetPorts()); n > model.MaxPorts {
 		return Plan{}, model.Faults{{Message: tooMany(n, "ports", model.MaxPorts).Error()}}
 	}
+	p.wantPorts = make([]model.Port, 0, len(config.GetPorts()))
 	p.readTenants(config.GetTenants())
 	p.readNetworks(config.GetNetworks())
 	p.readPorts(config.GetPorts())
@@ -214,8 +215,8 @@ func (p *planner) checkLimits() {
 		p.faults.Add("", "", tooMany(n, "tenants", model.MaxTenants))
 	}
 	n = p.old.PortCount() - len(p.gonePorts)
-	for name := range p.ports {
-		if p.old.PortVersion(name) == 0 {
+	for _, port := range p.wantPorts {
+		if p.old.PortVersion(port.Name) == 0 {
 			n++
 		}
 	}
