@@ -65,6 +65,7 @@ func TestEveryKindIsPagedAndWrittenConditionally(t *testing.T) {
 	pool := secondOf(c, api.ListPublicPools, func(s string) *rpc.ListPublicPoolsRequest {
 		return &rpc.ListPublicPoolsRequest{PageSize: 1, PageToken: s}
 	}, (*rpc.ListPublicPoolsResponse).GetPublicPools)
+	secondOf(c, c.Access.ListTokens, func(s string) *rpc.ListTokensRequest { return &rpc.ListTokensRequest{PageSize: 1, PageToken: s} }, (*rpc.ListTokensResponse).GetTokens)
 	fabric := must(api.GetFabric(ctx, &rpc.GetFabricRequest{})).GetFabric()
 	token := must(api.ListRouters(ctx, &rpc.ListRoutersRequest{PageSize: 1})).GetNextPageToken()
 	refused(t, errOf(api.ListSecurityGroups(ctx, &rpc.ListSecurityGroupsRequest{PageToken: token})), connect.CodeInvalidArgument)

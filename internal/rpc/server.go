@@ -30,3 +30,6 @@ func FromServerStatus(s model.ServerStatus) *ServerStatus {
 	server := &Server{Name: string(s.Name), Addresses: s.Addresses, ReadOnly: s.ReadOnly, Version: s.Version}
 	return &ServerStatus{Server: server, Role: string(s.Role), Leader: s.Leader, Health: string(s.Health)}
 }
+
+// GetName returns the server's name.
+func (m *ServerStatus) GetName() string { return m.GetServer().GetName() }

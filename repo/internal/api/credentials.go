@@ -135,7 +135,8 @@ func (s *service) ListCredentials(ctx context.Context, req *rpc.ListCredentialsR
 			all = append(all, c)
 		}
 	}
-	return &rpc.ListCredentialsResponse{Credentials: all}, nil
+	all, next, err := shortPage(req, state.KindCredential, all)
+	return &rpc.ListCredentialsResponse{Credentials: all, NextPageToken: next}, err
 }
 
 func (s *service) RevokeCredential(ctx context.Context, req *rpc.RevokeCredentialRequest) (*rpc.RevokeCredentialResponse, error) {

@@ -1,10 +1,12 @@
 package api
 
 import (
+	"cmp"
 	"encoding/base64"
 	"encoding/binary"
 	"hash/crc32"
 	"iter"
+	"slices"
 
 	"connectrpc.com/connect"
 
@@ -35,6 +37,17 @@ func page[Object any, M interface{ GetName() string }](req listing, kind state.K
 		messages = append(messages, show(o))
 	}
 	return messages, "", nil
+}
+
+// shortPage is [page] for a short list that is at hand. Asked for whole, it keeps its own order.
+func shortPage[M interface{ GetName() string }](req listing, kind state.Kind, all []M) ([]M, string, error) {
+	if req.GetPageSize() == 0 && req.GetPageToken() == "" {
+		return all, "", nil
+	}
+	slices.SortFunc(all, func(a, b M) int { return cmp.Compare(a.GetName(), b.GetName()) })
+	return page(req, kind, "", func(_, after string) iter.Seq[M] {
+		return slices.Values(slices.DeleteFunc(all, func(m M) bool { return m.GetName() <= after }))
+	}, func(m M) M { return m })
 }
 
 // pageToken has a version, a checksum that ties it to its listing, and the last

@@ -60,7 +60,8 @@ func (s *service) ListServers(ctx context.Context, req *rpc.ListServersRequest) 
 		}
 		servers = []model.Server{server}
 	}
-	return &rpc.ListServersResponse{Servers: fromStatuses(s.survey(ctx, servers, quorum))}, nil
+	statuses, next, err := shortPage(req, state.KindServer, fromStatuses(s.survey(ctx, servers, quorum)))
+	return &rpc.ListServersResponse{Servers: statuses, NextPageToken: next}, err
 }
 
 func findServer(current *state.State, text string) (model.Server, error) {

@@ -49,7 +49,8 @@ func (s *service) ListTokens(ctx context.Context, req *rpc.ListTokensRequest) (*
 		}
 	}
 	slices.SortFunc(tokens, func(a, b *rpc.JoinToken) int { return a.GetExpires().AsTime().Compare(b.GetExpires().AsTime()) })
-	return &rpc.ListTokensResponse{Tokens: tokens}, nil
+	tokens, next, err := shortPage(req, state.KindToken, tokens)
+	return &rpc.ListTokensResponse{Tokens: tokens, NextPageToken: next}, err
 }
 
 func (s *service) RevokeToken(ctx context.Context, req *rpc.RevokeTokenRequest) (*rpc.RevokeTokenResponse, error) {
