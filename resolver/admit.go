@@ -109,15 +109,25 @@ func (g *graves) since(revision int64, ports []model.Port) bool {
 
 // answered takes in what a server had at a revision, and makes room for it.
 func (t *table) answered(ports []model.Port, revision int64, capacity int) {
-	t.evict(capacity - len(ports))
+	// Those that are known go first, or making room might forget that they are newer.
+	added := make([]*model.Port, 0, len(ports))
 	for i := range ports {
 		p := &ports[i]
-		switch s, e := t.shelves[p.Name.Network()], t.ports[p.Name]; {
-		case s == nil || !s.partial:
-		case e != nil && !e.provisional && (e.revision >= revision || e.Binding.Newer(p.Binding) || reflect.DeepEqual(&e.Port, p)):
+		switch e := t.ports[p.Name]; {
+		case e == nil:
+			added = append(added, p)
+		case !e.shelf.partial:
+		case !e.provisional && (e.revision >= revision || e.Binding.Newer(p.Binding) || reflect.DeepEqual(&e.Port, p)):
 			t.refresh(e)
 		default:
-			t.refresh(t.put(s, p, revision))
+			t.refresh(t.put(e.shelf, p, revision))
+			t.adopt(p.Name, revision)
+		}
+	}
+	t.evict(capacity - len(added))
+	for _, p := range added {
+		if s := t.shelves[p.Name.Network()]; s != nil && s.partial {
+			t.put(s, p, revision)
 			t.adopt(p.Name, revision)
 		}
 	}

@@ -219,6 +219,17 @@ func TestOlderAnswersAreRefused(t *testing.T) {
 		s.say(&rpc.FollowResponse{Revision: 11, RemovedPorts: []string{"a/n/p0"}})
 		call.Wait()
 		hasPorts(t, stateOf(r).View)
+
+		// Nor does making room for an answer let an older port in.
+		r.Capacity = 2
+		d.set(func() { d.revision, d.ports = 13, []model.Port{portOf("a/n", 1, on(0, 3)), portOf("a/n", 2, on(2, 1))} })
+		find(t, r, byIP("a/n", 1), byIP("a/n", 2))
+		time.Sleep(negativeTTL)
+		d.set(func() { d.revision, d.ports[0].Binding = 12, on(2, 2) })
+		find(t, r, byIP("a/n", 1))
+		if p, _ := r.Port("a/n/p1"); p.Binding != on(0, 3) {
+			t.Errorf("the port went back to %v", p.Binding)
+		}
 	})
 }
 

@@ -131,6 +131,9 @@ type host struct {
 	work     sync.WaitGroup
 	interest []model.NetworkName
 	kept     []model.PortName
+
+	noting   sync.Mutex
+	bindings map[model.PortName]model.Binding
 	wentBack string
 }
 
@@ -145,24 +148,31 @@ func (h *host) start() {
 	h.Resolver, h.ctx, h.stop, r.Capacity = r, ctx, func() { cancel(); h.work.Wait() }, capacity
 	r.Want(h.interest)
 	r.Keep(h.kept)
+	h.watch(h.kept)
+	r.Pushed = func(int64, []model.Port) { h.note(r) }
 	h.work.Go(func() { r.Run(ctx) })
-	h.work.Go(func() {
-		for last := (&model.View{}); ctx.Err() == nil; {
-			known, changed := r.State()
-			if known.View != nil {
-				for name, p := range known.View.Ports {
-					if last.Ports[name].Binding.Newer(p.Binding) {
-						h.wentBack = fmt.Sprintf("%s went back from %v to %v", name, last.Ports[name].Binding, p.Binding)
-					}
-				}
-				last = known.View
-			}
-			select {
-			case <-changed:
-			case <-ctx.Done():
-			}
+}
+
+// watch starts to note the bindings of ports that are never evicted.
+func (h *host) watch(kept []model.PortName) {
+	h.noting.Lock()
+	defer h.noting.Unlock()
+	h.bindings = map[model.PortName]model.Binding{}
+	for _, name := range kept {
+		h.bindings[name] = model.Binding{}
+	}
+}
+
+func (h *host) note(r *resolver.Resolver) (wentBack string) {
+	h.noting.Lock()
+	defer h.noting.Unlock()
+	for name, was := range h.bindings {
+		p, has := r.Port(name)
+		if h.bindings[name] = p.Binding; has && was.Newer(p.Binding) {
+			h.wentBack = fmt.Sprintf("%s went back from %v to %v", name, was, p.Binding)
 		}
-	})
+	}
+	return h.wentBack
 }
 
 // check compares the view with a fresh computation.
@@ -256,8 +266,9 @@ func play(t *rapid.T, h *host) {
 	t.Repeat(map[string]func(*rapid.T){
 		"": func(t *rapid.T) {
 			time.Sleep(millis(t))
-			if synctest.Wait(); h.wentBack != "" {
-				t.Fatal(h.wentBack)
+			synctest.Wait()
+			if wentBack := h.note(h.Resolver); wentBack != "" {
+				t.Fatal(wentBack)
 			}
 		},
 		"write": write, "write 2": write, "write 3": write, "write 4": write, "write 5": write, "ask": ask, "ask 2": ask, "ask 3": ask,
@@ -270,9 +281,11 @@ func play(t *rapid.T, h *host) {
 			}
 		},
 		"want": func(t *rapid.T) {
-			h.interest, h.kept = rapid.SliceOfN(twoNetworks, 0, 3).Draw(t, "interest"), rapid.SliceOfN(portNames, 0, 2).Draw(t, "kept")
+			h.interest, h.kept = rapid.SliceOfN(twoNetworks, 0, 3).Draw(t, "interest"), rapid.SliceOfN(portNames, 0, 4).Draw(t, "kept")
+			h.watch(nil)
 			h.Want(h.interest)
 			h.Keep(h.kept)
+			h.watch(h.kept)
 		},
 		"upset": func(t *rapid.T) {
 			h.mu.Lock()
