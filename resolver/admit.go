@@ -12,6 +12,9 @@ func (t *table) follow(u *update, capacity int) error {
 	if err := u.fits(t.view); err != nil {
 		return err
 	}
+	if err := t.resume(u); err != nil {
+		return err
+	}
 	revision := u.GetRevision()
 	if u.GetSnapshot() && revision < t.revision { // the server's data directory is an older copy
 		t.graves = graves{}

@@ -28,6 +28,7 @@ type shelf struct {
 	id      uint32
 	partial bool
 	summary model.Summary
+	digest  model.Digest // of its entries; 0 if that is yet to be made
 	// spare has the entries that may be evicted, and fixed the others.
 	spare, fixed queue
 	rank         int // its place in the crowd

@@ -148,8 +148,10 @@ func (r *Resolver) send(ctx context.Context, s stream) error {
 // Unless ack is set, a programmed revision only goes along with something else.
 func (r *Resolver) requests(sent *told, ack bool) []*rpc.FollowRequest {
 	r.mu.Lock()
+	var digests map[string]uint64
 	if !sent.begun {
 		r.table.holdAll()
+		digests = r.table.digests()
 	}
 	now, untold := told{true, r.report, r.interest, r.programmed, r.asked}, r.table.untold
 	r.table.untold = nil
@@ -163,7 +165,7 @@ func (r *Resolver) requests(sent *told, ack bool) []*rpc.FollowRequest {
 	requests := holdRequests(untold)
 	first, last := requests[0], requests[len(requests)-1]
 	if !sent.begun {
-		first.Partial, first.AtLeast = true, revision
+		first.Partial, first.AtLeast, first.Digests = true, revision, digests
 	}
 	if newReport {
 		m := rpc.FromHost(now.report)

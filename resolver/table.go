@@ -124,7 +124,7 @@ func (t *table) put(s *shelf, p *model.Port, revision int64) *entry {
 		t.setNews(p.Name, e.Binding)
 		e.hearsay = true
 	}
-	e.Port, e.revision, e.provisional = *p, revision, false
+	e.Port, e.revision, e.provisional, s.digest = *p, revision, false, 0
 	t.touch(p.Name)
 	t.file(e)
 	t.reindex(e)
@@ -149,6 +149,7 @@ func (t *table) drop(e *entry) {
 	t.unindex(e)
 	t.crowd.move(e, nil)
 	delete(t.ports, e.Name)
+	e.shelf.digest = 0
 	if t.touch(e.Name); e.shelf.partial && !t.kept[e.Name] {
 		t.tell(e.Name, released)
 	}
@@ -264,14 +265,17 @@ func (t *table) reshelve(u *update) (parted []*shelf) {
 	}
 	if u.GetSnapshot() {
 		t.self = model.HostID(u.GetHostId())
-		partial := map[model.NetworkName]bool{}
+		filled := map[model.NetworkName]bool{} // those that keep their entries
+		for _, name := range u.GetUnchangedNetworks() {
+			filled[model.NetworkName(name)] = true
+		}
 		for _, m := range u.GetSummaries() {
-			partial[model.NetworkName(m.GetNetwork())] = true
+			filled[model.NetworkName(m.GetNetwork())] = true
 		}
 		for name, s := range t.shelves {
 			if _, stays := t.view.Networks[name]; !stays {
 				gone(name)
-			} else if !partial[name] {
+			} else if !filled[name] {
 				t.empty(s, t.revision)
 			}
 		}

@@ -150,7 +150,7 @@ func ParseLabel(s string) (string, error) {
 }
 
 func notInLabel(r rune) bool {
-	return !strings.ContainsRune("abcdefghijklmnopqrstuvwxyzABCDEFGHIJKLMNOPQRSTUVWXYZ0123456789-_", r)
+	return (r < 'a' || r > 'z') && (r < 'A' || r > 'Z') && (r < '0' || r > '9') && r != '-' && r != '_'
 }
 
 func parsePath[Name ~string](s, kind, example string) (Name, error) {

@@ -113,6 +113,8 @@ type FollowRequest struct {
 	Holds []*Hold `protobuf:"bytes,7,rep,name=holds,proto3" json:"holds,omitempty"`
 	// The first snapshot waits for a request without this.
 	More bool `protobuf:"varint,8,opt,name=more,proto3" json:"more,omitempty"`
+	// In the first request: for networks that the host has whole, by name, a digest of their ports.
+	Digests map[string]uint64 `protobuf:"bytes,9,rep,name=digests,proto3" json:"digests,omitempty" protobuf_key:"bytes,1,opt,name=key" protobuf_val:"fixed64,2,opt,name=value"`
 	// In the first request: the revision of the host's view. A server that is
 	// behind it, and has no quorum to catch up with, fails with UNAVAILABLE.
 	AtLeast       int64 `protobuf:"varint,20,opt,name=at_least,json=atLeast,proto3" json:"at_least,omitempty"`
@@ -204,6 +206,13 @@ func (x *FollowRequest) GetMore() bool {
 		return x.More
 	}
 	return false
+}
+
+func (x *FollowRequest) GetDigests() map[string]uint64 {
+	if x != nil {
+		return x.Digests
+	}
+	return nil
 }
 
 func (x *FollowRequest) GetAtLeast() int64 {
@@ -440,6 +449,8 @@ type FollowResponse struct {
 	WholeNetworks []string `protobuf:"bytes,23,rep,name=whole_networks,json=wholeNetworks,proto3" json:"whole_networks,omitempty"`
 	// In a snapshot: the ID of the calling host.
 	HostId uint32 `protobuf:"varint,24,opt,name=host_id,json=hostId,proto3" json:"host_id,omitempty"`
+	// In the first snapshot: the networks whose digests were right. They keep their ports, which are not sent.
+	UnchangedNetworks []string `protobuf:"bytes,25,rep,name=unchanged_networks,json=unchangedNetworks,proto3" json:"unchanged_networks,omitempty"`
 	// All the servers: in the first change, and in the next after they differ.
 	Servers []*Server `protobuf:"bytes,40,rep,name=servers,proto3" json:"servers,omitempty"`
 	// The server has no quorum. It takes no writes, and answers a sync with what it has.
@@ -646,6 +657,13 @@ func (x *FollowResponse) GetHostId() uint32 {
 		return x.HostId
 	}
 	return 0
+}
+
+func (x *FollowResponse) GetUnchangedNetworks() []string {
+	if x != nil {
+		return x.UnchangedNetworks
+	}
+	return nil
 }
 
 func (x *FollowResponse) GetServers() []*Server {
@@ -1585,7 +1603,7 @@ const file_weft_v1_directory_proto_rawDesc = "" +
 	"\n" +
 	"\x17weft/v1/directory.proto\x12\aweft.v1\x1a\x15weft/v1/objects.proto\x1a\x15weft/v1/servers.proto\"\x14\n" +
 	"\x12CheckMemberRequest\"\x15\n" +
-	"\x13CheckMemberResponse\"\xa9\x02\n" +
+	"\x13CheckMemberResponse\"\xa4\x03\n" +
 	"\rFollowRequest\x12+\n" +
 	"\x06report\x18\x01 \x01(\v2\x13.weft.v1.HostReportR\x06report\x12\x1e\n" +
 	"\n" +
@@ -1596,8 +1614,12 @@ const file_weft_v1_directory_proto_rawDesc = "" +
 	"\apartial\x18\x05 \x01(\bR\apartial\x12\x1a\n" +
 	"\breleases\x18\x06 \x03(\tR\breleases\x12#\n" +
 	"\x05holds\x18\a \x03(\v2\r.weft.v1.HoldR\x05holds\x12\x12\n" +
-	"\x04more\x18\b \x01(\bR\x04more\x12\x19\n" +
-	"\bat_least\x18\x14 \x01(\x03R\aatLeast\"8\n" +
+	"\x04more\x18\b \x01(\bR\x04more\x12=\n" +
+	"\adigests\x18\t \x03(\v2#.weft.v1.FollowRequest.DigestsEntryR\adigests\x12\x19\n" +
+	"\bat_least\x18\x14 \x01(\x03R\aatLeast\x1a:\n" +
+	"\fDigestsEntry\x12\x10\n" +
+	"\x03key\x18\x01 \x01(\tR\x03key\x12\x14\n" +
+	"\x05value\x18\x02 \x01(\x06R\x05value:\x028\x01\"8\n" +
 	"\x04Hold\x12\x14\n" +
 	"\x05ports\x18\x01 \x03(\tR\x05ports\x12\x1a\n" +
 	"\brevision\x18\x02 \x01(\x03R\brevision\"&\n" +
@@ -1612,7 +1634,7 @@ const file_weft_v1_directory_proto_rawDesc = "" +
 	"\n" +
 	"neighbours\x18\x05 \x03(\v2\x12.weft.v1.NeighbourR\n" +
 	"neighbours\x12\x18\n" +
-	"\aguarded\x18\x06 \x03(\tR\aguarded\"\xb4\b\n" +
+	"\aguarded\x18\x06 \x03(\tR\aguarded\"\xe3\b\n" +
 	"\x0eFollowResponse\x12\x1a\n" +
 	"\bsnapshot\x18\x01 \x01(\bR\bsnapshot\x12\x12\n" +
 	"\x04more\x18\x02 \x01(\bR\x04more\x12\x1a\n" +
@@ -1638,7 +1660,8 @@ const file_weft_v1_directory_proto_rawDesc = "" +
 	"\x14removed_public_pools\x18\x15 \x03(\tR\x12removedPublicPools\x12.\n" +
 	"\tsummaries\x18\x16 \x03(\v2\x10.weft.v1.SummaryR\tsummaries\x12%\n" +
 	"\x0ewhole_networks\x18\x17 \x03(\tR\rwholeNetworks\x12\x17\n" +
-	"\ahost_id\x18\x18 \x01(\rR\x06hostId\x12)\n" +
+	"\ahost_id\x18\x18 \x01(\rR\x06hostId\x12-\n" +
+	"\x12unchanged_networks\x18\x19 \x03(\tR\x11unchangedNetworks\x12)\n" +
 	"\aservers\x18( \x03(\v2\x0f.weft.v1.ServerR\aservers\x12\x1b\n" +
 	"\tread_only\x18) \x01(\bR\breadOnly\x12\x14\n" +
 	"\x05epoch\x182 \x01(\rR\x05epoch\"\x8d\x01\n" +
@@ -1720,7 +1743,7 @@ func file_weft_v1_directory_proto_rawDescGZIP() []byte {
 	return file_weft_v1_directory_proto_rawDescData
 }
 
-var file_weft_v1_directory_proto_msgTypes = make([]protoimpl.MessageInfo, 23)
+var file_weft_v1_directory_proto_msgTypes = make([]protoimpl.MessageInfo, 24)
 var file_weft_v1_directory_proto_goTypes = []any{
 	(*CheckMemberRequest)(nil),  // 0: weft.v1.CheckMemberRequest
 	(*CheckMemberResponse)(nil), // 1: weft.v1.CheckMemberResponse
@@ -1745,64 +1768,66 @@ var file_weft_v1_directory_proto_goTypes = []any{
 	(*ListenResponse)(nil),      // 20: weft.v1.ListenResponse
 	(*ResolveRequest)(nil),      // 21: weft.v1.ResolveRequest
 	(*ResolveResponse)(nil),     // 22: weft.v1.ResolveResponse
-	(*Neighbour)(nil),           // 23: weft.v1.Neighbour
-	(*Fabric)(nil),              // 24: weft.v1.Fabric
-	(*Host)(nil),                // 25: weft.v1.Host
-	(*Network)(nil),             // 26: weft.v1.Network
-	(*Port)(nil),                // 27: weft.v1.Port
-	(*Tenant)(nil),              // 28: weft.v1.Tenant
-	(*Router)(nil),              // 29: weft.v1.Router
-	(*SecurityGroup)(nil),       // 30: weft.v1.SecurityGroup
-	(*PublicPool)(nil),          // 31: weft.v1.PublicPool
-	(*Server)(nil),              // 32: weft.v1.Server
-	(*Binding)(nil),             // 33: weft.v1.Binding
+	nil,                         // 23: weft.v1.FollowRequest.DigestsEntry
+	(*Neighbour)(nil),           // 24: weft.v1.Neighbour
+	(*Fabric)(nil),              // 25: weft.v1.Fabric
+	(*Host)(nil),                // 26: weft.v1.Host
+	(*Network)(nil),             // 27: weft.v1.Network
+	(*Port)(nil),                // 28: weft.v1.Port
+	(*Tenant)(nil),              // 29: weft.v1.Tenant
+	(*Router)(nil),              // 30: weft.v1.Router
+	(*SecurityGroup)(nil),       // 31: weft.v1.SecurityGroup
+	(*PublicPool)(nil),          // 32: weft.v1.PublicPool
+	(*Server)(nil),              // 33: weft.v1.Server
+	(*Binding)(nil),             // 34: weft.v1.Binding
 }
 var file_weft_v1_directory_proto_depIdxs = []int32{
 	5,  // 0: weft.v1.FollowRequest.report:type_name -> weft.v1.HostReport
 	4,  // 1: weft.v1.FollowRequest.interest:type_name -> weft.v1.Interest
 	3,  // 2: weft.v1.FollowRequest.holds:type_name -> weft.v1.Hold
-	23, // 3: weft.v1.HostReport.neighbours:type_name -> weft.v1.Neighbour
-	24, // 4: weft.v1.FollowResponse.fabric:type_name -> weft.v1.Fabric
-	25, // 5: weft.v1.FollowResponse.hosts:type_name -> weft.v1.Host
-	26, // 6: weft.v1.FollowResponse.networks:type_name -> weft.v1.Network
-	27, // 7: weft.v1.FollowResponse.ports:type_name -> weft.v1.Port
-	26, // 8: weft.v1.FollowResponse.bridged:type_name -> weft.v1.Network
-	28, // 9: weft.v1.FollowResponse.tenants:type_name -> weft.v1.Tenant
-	29, // 10: weft.v1.FollowResponse.routers:type_name -> weft.v1.Router
-	30, // 11: weft.v1.FollowResponse.security_groups:type_name -> weft.v1.SecurityGroup
-	31, // 12: weft.v1.FollowResponse.public_pools:type_name -> weft.v1.PublicPool
-	7,  // 13: weft.v1.FollowResponse.summaries:type_name -> weft.v1.Summary
-	32, // 14: weft.v1.FollowResponse.servers:type_name -> weft.v1.Server
-	8,  // 15: weft.v1.LookupRequest.queries:type_name -> weft.v1.Query
-	27, // 16: weft.v1.LookupResponse.ports:type_name -> weft.v1.Port
-	27, // 17: weft.v1.BindResponse.port:type_name -> weft.v1.Port
-	33, // 18: weft.v1.ClaimRequest.binding:type_name -> weft.v1.Binding
-	33, // 19: weft.v1.ClaimResponse.binding:type_name -> weft.v1.Binding
-	27, // 20: weft.v1.EnsurePortResponse.port:type_name -> weft.v1.Port
-	27, // 21: weft.v1.ResolveResponse.ports:type_name -> weft.v1.Port
-	0,  // 22: weft.v1.DirectoryService.CheckMember:input_type -> weft.v1.CheckMemberRequest
-	2,  // 23: weft.v1.DirectoryService.Follow:input_type -> weft.v1.FollowRequest
-	9,  // 24: weft.v1.DirectoryService.Lookup:input_type -> weft.v1.LookupRequest
-	11, // 25: weft.v1.DirectoryService.Bind:input_type -> weft.v1.BindRequest
-	15, // 26: weft.v1.DirectoryService.Claim:input_type -> weft.v1.ClaimRequest
-	13, // 27: weft.v1.DirectoryService.Unbind:input_type -> weft.v1.UnbindRequest
-	17, // 28: weft.v1.DirectoryService.EnsurePort:input_type -> weft.v1.EnsurePortRequest
-	19, // 29: weft.v1.DirectoryService.Listen:input_type -> weft.v1.ListenRequest
-	21, // 30: weft.v1.DirectoryService.Resolve:input_type -> weft.v1.ResolveRequest
-	1,  // 31: weft.v1.DirectoryService.CheckMember:output_type -> weft.v1.CheckMemberResponse
-	6,  // 32: weft.v1.DirectoryService.Follow:output_type -> weft.v1.FollowResponse
-	10, // 33: weft.v1.DirectoryService.Lookup:output_type -> weft.v1.LookupResponse
-	12, // 34: weft.v1.DirectoryService.Bind:output_type -> weft.v1.BindResponse
-	16, // 35: weft.v1.DirectoryService.Claim:output_type -> weft.v1.ClaimResponse
-	14, // 36: weft.v1.DirectoryService.Unbind:output_type -> weft.v1.UnbindResponse
-	18, // 37: weft.v1.DirectoryService.EnsurePort:output_type -> weft.v1.EnsurePortResponse
-	20, // 38: weft.v1.DirectoryService.Listen:output_type -> weft.v1.ListenResponse
-	22, // 39: weft.v1.DirectoryService.Resolve:output_type -> weft.v1.ResolveResponse
-	31, // [31:40] is the sub-list for method output_type
-	22, // [22:31] is the sub-list for method input_type
-	22, // [22:22] is the sub-list for extension type_name
-	22, // [22:22] is the sub-list for extension extendee
-	0,  // [0:22] is the sub-list for field type_name
+	23, // 3: weft.v1.FollowRequest.digests:type_name -> weft.v1.FollowRequest.DigestsEntry
+	24, // 4: weft.v1.HostReport.neighbours:type_name -> weft.v1.Neighbour
+	25, // 5: weft.v1.FollowResponse.fabric:type_name -> weft.v1.Fabric
+	26, // 6: weft.v1.FollowResponse.hosts:type_name -> weft.v1.Host
+	27, // 7: weft.v1.FollowResponse.networks:type_name -> weft.v1.Network
+	28, // 8: weft.v1.FollowResponse.ports:type_name -> weft.v1.Port
+	27, // 9: weft.v1.FollowResponse.bridged:type_name -> weft.v1.Network
+	29, // 10: weft.v1.FollowResponse.tenants:type_name -> weft.v1.Tenant
+	30, // 11: weft.v1.FollowResponse.routers:type_name -> weft.v1.Router
+	31, // 12: weft.v1.FollowResponse.security_groups:type_name -> weft.v1.SecurityGroup
+	32, // 13: weft.v1.FollowResponse.public_pools:type_name -> weft.v1.PublicPool
+	7,  // 14: weft.v1.FollowResponse.summaries:type_name -> weft.v1.Summary
+	33, // 15: weft.v1.FollowResponse.servers:type_name -> weft.v1.Server
+	8,  // 16: weft.v1.LookupRequest.queries:type_name -> weft.v1.Query
+	28, // 17: weft.v1.LookupResponse.ports:type_name -> weft.v1.Port
+	28, // 18: weft.v1.BindResponse.port:type_name -> weft.v1.Port
+	34, // 19: weft.v1.ClaimRequest.binding:type_name -> weft.v1.Binding
+	34, // 20: weft.v1.ClaimResponse.binding:type_name -> weft.v1.Binding
+	28, // 21: weft.v1.EnsurePortResponse.port:type_name -> weft.v1.Port
+	28, // 22: weft.v1.ResolveResponse.ports:type_name -> weft.v1.Port
+	0,  // 23: weft.v1.DirectoryService.CheckMember:input_type -> weft.v1.CheckMemberRequest
+	2,  // 24: weft.v1.DirectoryService.Follow:input_type -> weft.v1.FollowRequest
+	9,  // 25: weft.v1.DirectoryService.Lookup:input_type -> weft.v1.LookupRequest
+	11, // 26: weft.v1.DirectoryService.Bind:input_type -> weft.v1.BindRequest
+	15, // 27: weft.v1.DirectoryService.Claim:input_type -> weft.v1.ClaimRequest
+	13, // 28: weft.v1.DirectoryService.Unbind:input_type -> weft.v1.UnbindRequest
+	17, // 29: weft.v1.DirectoryService.EnsurePort:input_type -> weft.v1.EnsurePortRequest
+	19, // 30: weft.v1.DirectoryService.Listen:input_type -> weft.v1.ListenRequest
+	21, // 31: weft.v1.DirectoryService.Resolve:input_type -> weft.v1.ResolveRequest
+	1,  // 32: weft.v1.DirectoryService.CheckMember:output_type -> weft.v1.CheckMemberResponse
+	6,  // 33: weft.v1.DirectoryService.Follow:output_type -> weft.v1.FollowResponse
+	10, // 34: weft.v1.DirectoryService.Lookup:output_type -> weft.v1.LookupResponse
+	12, // 35: weft.v1.DirectoryService.Bind:output_type -> weft.v1.BindResponse
+	16, // 36: weft.v1.DirectoryService.Claim:output_type -> weft.v1.ClaimResponse
+	14, // 37: weft.v1.DirectoryService.Unbind:output_type -> weft.v1.UnbindResponse
+	18, // 38: weft.v1.DirectoryService.EnsurePort:output_type -> weft.v1.EnsurePortResponse
+	20, // 39: weft.v1.DirectoryService.Listen:output_type -> weft.v1.ListenResponse
+	22, // 40: weft.v1.DirectoryService.Resolve:output_type -> weft.v1.ResolveResponse
+	32, // [32:41] is the sub-list for method output_type
+	23, // [23:32] is the sub-list for method input_type
+	23, // [23:23] is the sub-list for extension type_name
+	23, // [23:23] is the sub-list for extension extendee
+	0,  // [0:23] is the sub-list for field type_name
 }
 
 func init() { file_weft_v1_directory_proto_init() }
@@ -1822,7 +1847,7 @@ func file_weft_v1_directory_proto_init() {
 			GoPackagePath: reflect.TypeOf(x{}).PkgPath(),
 			RawDescriptor: unsafe.Slice(unsafe.StringData(file_weft_v1_directory_proto_rawDesc), len(file_weft_v1_directory_proto_rawDesc)),
 			NumEnums:      0,
-			NumMessages:   23,
+			NumMessages:   24,
 			NumExtensions: 0,
 			NumServices:   1,
 		},

@@ -90,6 +90,7 @@ func (f *session) begin(ctx context.Context, req *rpc.FollowRequest) error {
 	if req.GetPartial() {
 		f.view.AllowPartial()
 	}
+	f.view.Resume(req.GetDigests())
 	for {
 		err := f.acknowledge(ctx, req)
 		if err != nil || !req.GetMore() {

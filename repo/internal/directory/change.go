@@ -26,6 +26,7 @@ type change struct {
 	whole     set[model.NetworkName]
 	held      []model.PortName
 	summaries []*rpc.Summary
+	digests   map[string]uint64
 }
 
 func (c *change) responses(yield func(*rpc.FollowResponse) bool) {
@@ -63,6 +64,11 @@ func (c *change) responses(yield func(*rpc.FollowResponse) bool) {
 		w.network(n)
 	}
 	for name := range c.whole {
+		if c.unchanged(name) {
+			part := w.next()
+			part.UnchangedNetworks = append(part.UnchangedNetworks, string(name))
+			continue
+		}
 		for p := range c.state.Ports(string(name)) {
 			if w.port(p); w.stopped {
 				return

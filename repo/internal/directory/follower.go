@@ -36,7 +36,8 @@ type Follower struct {
 	homes    map[model.NetworkName]int // counts the ports that are bound to it
 	held     map[model.NetworkName]set[model.PortName]
 	holds    int
-	scope    // as last sent
+	digests  map[string]uint64 // of what it came with
+	scope                      // as last sent
 
 	// What is yet to be sent, and the first revision of it.
 	snapshot   bool
@@ -148,12 +149,12 @@ func (f *Follower) take() (c *change, ok bool) {
 	if d.followers[f.host] != f || !f.dirty() && !f.syncDue {
 		return nil, false
 	}
-	c = &change{state: d.state, host: f.host, sync: f.sync, snapshot: f.snapshot, stale: f.stale}
+	c = &change{state: d.state, host: f.host, sync: f.sync, snapshot: f.snapshot, stale: f.stale, digests: f.digests}
 	if f.dirty() {
 		f.rescope(c)
 		f.expect(span{f.staleSince, d.state.Revision})
 	}
-	f.snapshot, f.stale, f.syncDue = false, nil, false
+	f.snapshot, f.stale, f.syncDue, f.digests = false, nil, false, nil
 	return c, true
 }
 
