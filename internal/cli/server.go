@@ -7,6 +7,7 @@ import (
 	"io/fs"
 	"os"
 	"path/filepath"
+	"runtime/debug"
 	"time"
 
 	"github.com/spf13/cobra"
@@ -16,6 +17,9 @@ import (
 	"weft/internal/pki"
 	"weft/repo"
 )
+
+// serverGCPercent keeps a server's garbage well below the size of its state, which Go's default would match.
+const serverGCPercent = 60
 
 func serverCommand() *cobra.Command {
 	var config repo.Config
@@ -93,6 +97,9 @@ A flag that is not given is read from WEFT_SERVER_<FLAG>, or /etc/weft/server.ya
 			}
 		} else if config.Join == "" && cmd.Flags().Changed("join") {
 			return usageError{errors.New("--join is empty: give it a token from 'weft token create --role server', or leave it out to start a new cluster")}
+		}
+		if os.Getenv("GOGC") == "" {
+			debug.SetGCPercent(serverGCPercent)
 		}
 		return repo.Serve(cmd.Context(), config)
 	}
