@@ -5,7 +5,7 @@ SHELL := bash
 .SHELLFLAGS := -eu -o pipefail -c
 .NOTPARALLEL:
 .PHONY: build demo deb rpm install uninstall contents
-.PHONY: test race soak bench lint generate check-generated packages kernel root xen clean
+.PHONY: test race soak bench bench-directory lint generate check-generated packages kernel root xen clean
 
 VERSION ?= $(shell git describe --tags --always --dirty 2>/dev/null || echo devel)
 ARCH ?= $(shell go env GOHOSTARCH)
@@ -49,8 +49,11 @@ soak: packages kernel xen $(NFPM)
 	GOARCH=arm64 $(GO) vet -tags soak,bench ./...
 	$(GO) test -tags soak -run '^TestSoak' -v -count=1 -timeout 4h ./vmtest
 
-bench: packages kernel
+bench: packages kernel bench-directory
 	$(GO) test -tags bench -run '^TestBench' -v -count=1 -timeout 1h ./vmtest
+
+bench-directory:
+	$(GO) test -tags bench -v -count=1 -timeout 1h ./vmtest/scale $(if $(PORTS),-bench.ports $(PORTS))
 
 lint: $(BUF) $(GOLANGCI_LINT)
 	cd api && $(BUF) lint

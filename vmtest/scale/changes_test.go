@@ -1,0 +1,154 @@
+//go:build bench
+
+package scale
+
+import (
+	"fmt"
+	"math/rand/v2"
+	"sync"
+	"time"
+
+	"weft/internal/model"
+	"weft/internal/rpc"
+	"weft/vmtest/internal/rig"
+)
+
+// together is how many bindings share a call, where any do. A host has room for two such calls.
+const together = 10
+
+// bind makes the layout's nth binding, in a call of its own from the port's new host.
+func (c *cluster) bind(n int) error {
+	p, host := c.binding(n)
+	res, err := c.agents[host].client.Directory.Bind(c.ctx, &rpc.BindRequest{Port: string(p.name()), Move: true})
+	if got := res.GetPort().GetBinding().GetHost(); err == nil && got != string(hostName(host)) {
+		return fmt.Errorf("%s is bound to %q, not to %s", p.name(), got, hostName(host))
+	}
+	return err
+}
+
+// bindTogether has a host take its ports of some rows, which begin at the nth binding.
+func (c *cluster) bindTogether(n, host int) error {
+	req := &rpc.BindPortsRequest{}
+	for i := range together {
+		req.Binds = append(req.Binds, &rpc.BindRequest{Port: string(c.arrival(n+i*c.hosts, host).name()), Move: true})
+	}
+	res, err := c.agents[host].client.Directory.BindPorts(c.ctx, req)
+	for _, result := range res.GetResults() {
+		if result.GetPort().GetBinding().GetHost() != string(hostName(host)) {
+			return fmt.Errorf("%s asked for a port, and got %v", hostName(host), result)
+		}
+	}
+	return err
+}
+
+// reserve returns the next bindings of the layout: at least so many, in sets of rows that go together.
+func (c *cluster) reserve(least int) (first, count int) {
+	set := together * c.hosts
+	first, count = c.bindings, (least+set-1)/set*set
+	c.bindings += count
+	return first, count
+}
+
+// store makes bindings as fast as the server takes them.
+func (c *cluster) store(what string, least, perCall int) {
+	first, count := c.reserve(least)
+	m := c.settled()
+	if perCall == 1 {
+		each(c.t, count, c.hosts/2, func(i int) error { return c.bind(first + i) })
+	} else {
+		each(c.t, count/together, c.hosts/4, func(i int) error { return c.bindTogether(first+i/c.hosts*c.hosts*together, i%c.hosts) })
+	}
+	say(c.t, "%s, %d a call: %.0f a second (%s)", what, perCall, float64(count)/time.Since(m.began).Seconds(), m)
+}
+
+// verify checks that the latest binding of each port has reached its host.
+func (c *cluster) verify() {
+	first := c.bindings - c.ports()
+	each(c.t, c.ports(), 2, func(i int) error {
+		p, host := c.binding(first + i)
+		if got, _ := c.agents[host].Port(p.name()); got.Binding.Host != hostName(host) {
+			return fmt.Errorf("%s has %s on %q, not on itself", hostName(host), p.name(), got.Binding.Host)
+		}
+		return nil
+	})
+}
+
+// A change is a move on its way to the hosts that it concerns.
+type change struct {
+	to model.HostName
+
+	mu      sync.Mutex
+	unaware map[int]bool
+	spread  chan struct{}
+}
+
+func (c *cluster) arrived(host int, ports []model.Port) {
+	watched := *c.watched.Load()
+	for i := range ports {
+		if ch := watched[ports[i].Name]; ch != nil && ports[i].Binding.Host == ch.to {
+			ch.mu.Lock()
+			if ch.unaware[host] {
+				if delete(ch.unaware, host); len(ch.unaware) == 0 {
+					close(ch.spread)
+				}
+			}
+			ch.mu.Unlock()
+		}
+	}
+}
+
+// expect finds whom the nth binding will concern: the new host, and all that hold the port.
+func (c *cluster) expect(n int) (*change, error) {
+	p, to := c.binding(n)
+	ch := &change{to: hostName(to), unaware: map[int]bool{to: true}, spread: make(chan struct{})}
+	name := p.name()
+	if p.network == large { // as many hosts talk to it as to another
+		for range tenantHosts - 2 {
+			if err := c.agents[rand.N(c.hosts)].Lookup(c.ctx, model.Query{Port: name}); err != nil {
+				return nil, err
+			}
+		}
+	}
+	for moves := range p.count {
+		if _, held := c.agents[c.host(p, moves)].Port(name); held {
+			ch.unaware[c.host(p, moves)] = true
+		}
+	}
+	return ch, nil
+}
+
+// spread times moves from their call until the last host concerned has them.
+func (c *cluster) spread(rate float64) {
+	first, count := c.reserve(calls(rate))
+	changes := make([]*change, count)
+	if len(changes) > c.ports() {
+		c.t.Fatalf("%d ports are too few for each to move only once: shorten -bench.span", c.ports())
+	}
+	each(c.t, len(changes), 16, func(i int) (err error) {
+		changes[i], err = c.expect(first + i)
+		return err
+	})
+	watched, concerned := map[model.PortName]*change{}, 0
+	for i, ch := range changes {
+		p, _ := c.binding(first + i)
+		watched[p.name()], concerned = ch, concerned+len(ch.unaware)
+	}
+	c.syncAll()
+	c.watched.Store(&watched)
+	defer c.watched.Store(&map[model.PortName]*change{})
+
+	m := c.settled()
+	took := pace(c.t, len(changes), rate, func(i int) error {
+		if err := c.bind(first + i); err != nil {
+			return err
+		}
+		select {
+		case <-changes[i].spread:
+			return nil
+		case <-time.After(rig.Patience()):
+			p, _ := c.binding(first + i)
+			return fmt.Errorf("the move of %s has not reached every host", p.name())
+		}
+	})
+	say(c.t, "%.0f moves a second, each to %.1f hosts: %s (%s)", rate, float64(concerned)/float64(len(changes)), took, m)
+}
