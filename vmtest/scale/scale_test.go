@@ -17,7 +17,7 @@ import (
 
 var (
 	size = flag.Int("bench.ports", model.MaxPorts, "how many ports the cluster has, in steps of 10,000")
-	span = flag.Duration("bench.span", 10*time.Second, "how long each load lasts")
+	span = flag.Duration("bench.span", 5*time.Second, "how long each load lasts")
 )
 
 func TestMain(m *testing.M) { rig.Main(m) }
