@@ -2,11 +2,13 @@ package vmtest
 
 import (
 	"fmt"
+	"net/netip"
 	"slices"
 	"strings"
 	"testing"
 	"time"
 
+	"weft/encap"
 	"weft/internal/client"
 	"weft/internal/rpc"
 	"weft/vmtest/internal/rig"
@@ -19,7 +21,7 @@ type ordeal struct {
 	old   *rig.Guest // on the second host
 	flows []*rig.Flow
 	// newcomers counts the guests that have started on the first.
-	newcomers int
+	newcomers byte
 }
 
 func newOrdeal(t *testing.T, seed uint64, pause time.Duration) *ordeal {
@@ -63,17 +65,34 @@ func (o *ordeal) others(server *rig.Daemon) []*rig.Daemon {
 // goesOn checks that all work goes on: the load's, and that of a guest that is
 // made and started now, whose very first packet must be answered.
 func (o *ordeal) goesOn(although string) {
-	t, host := o.t, o.c.Hosts[0]
+	t := o.t
 	t.Helper()
 	o.advance(t, although)
 	o.c.WaitHealthy(t)
-	o.newcomers++
-	name := fmt.Sprint("acme/web/new", o.newcomers)
-	host.Weft(t, "port", "create", name)
-	host.Guest(t, name).Ping(t, o.old.IPv4)
+	o.start(o.newPort())
 	for _, flow := range o.flows {
 		flow.Advance(t)
 	}
+}
+
+// newPort runs its command on a host, since the first server's machine may be cut off.
+func (o *ordeal) newPort() rig.Port {
+	o.newcomers++
+	ip := netip.AddrFrom4([4]byte{10, 0, 1, 100 + o.newcomers})
+	port := rig.Port{
+		Path: fmt.Sprint("acme/web/new", o.newcomers), MAC: encap.MAC{0x52, 0x54, 0, 0, 2, o.newcomers},
+		IPv4: ip, Addresses: []netip.Prefix{netip.PrefixFrom(ip, 24)}, MTU: o.old.MTU,
+	}
+	o.c.Hosts[0].Weft(o.t, "port", "create", port.Path, "--mac", port.MAC.String(), "--ip", ip.String())
+	return port
+}
+
+func (o *ordeal) start(port rig.Port) {
+	t, host := o.t, o.c.Hosts[0]
+	guest := host.UnattachedGuest(t, port)
+	host.Attach(t, port.Path, guest.Device)
+	rig.Check(t, guest.AwaitLinks(rig.Context(t)))
+	guest.Ping(t, o.old.IPv4)
 }
 
 func (o *ordeal) kill(server *rig.Daemon) {
@@ -121,18 +140,15 @@ func (o *ordeal) fillDisk(server *rig.Daemon) {
 // restartAll kills all three, but sees first what the last does on its own.
 func (o *ordeal) restartAll(last *rig.Daemon) {
 	t, host := o.t, o.c.Hosts[0]
-	o.newcomers++
-	name := fmt.Sprint("acme/web/new", o.newcomers)
-	host.Weft(t, "port", "create", name)
-	o.c.Port(t, name)
+	port := o.newPort()
 	for _, server := range o.others(last) {
 		server.Kill(t)
 	}
 	rig.Eventually(t, host.Name+" says that its server is read-only", func() bool { return host.Warning(t, "read-only") != "" })
 	rig.Mentions(t, host.Fails(t, 3, "weft", "status"), "read-only")
-	rig.Mentions(t, host.Sh(t, "weft get ports acme/web 2>&1"), name, "read-only")
+	rig.Mentions(t, host.Sh(t, "weft get ports acme/web 2>&1"), port.Path, "read-only")
 	rig.Mentions(t, host.Fails(t, 1, "weft", "tenant", "create", "minority"), "nothing was changed", "quorum")
-	host.Guest(t, name).Ping(t, o.old.IPv4)
+	o.start(port)
 
 	last.Kill(t)
 	for _, server := range o.c.Servers {
@@ -141,7 +157,7 @@ func (o *ordeal) restartAll(last *rig.Daemon) {
 	o.leader()
 	o.goesOn("all three have restarted")
 	rig.Eventually(t, "the servers know of the guest that started without them", func() bool {
-		return strings.Contains(host.Weft(t, "get", "ports", name), host.Name)
+		return strings.Contains(host.Weft(t, "get", "ports", port.Path), host.Name)
 	})
 }
 
@@ -160,7 +176,7 @@ func (o *ordeal) finish() {
 func TestLosingAServerIsDull(t *testing.T) {
 	t.Parallel()
 	o := newOrdeal(t, 1, 100*time.Millisecond)
-	for _, fault := range []func(*rig.Daemon){o.kill, o.partition, o.freeze, o.fillDisk, o.restartAll} {
+	for _, fault := range []func(*rig.Daemon){o.freeze, o.partition, o.kill, o.fillDisk, o.restartAll} {
 		fault(o.leader())
 	}
 	o.finish()
