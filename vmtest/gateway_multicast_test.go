@@ -64,6 +64,7 @@ func multicastReachesOnlyThoseWhoJoined(t *testing.T, c *rig.Cluster) {
 		c.WaitHealthy(t)
 		rig.Eventually(t, "the member still gets the group", func() bool { return reaches(atMember) })
 		in.Close()
-		rig.Eventually(t, "the group ends for the member that has left", func() bool { return !reaches(atMember) })
+		late.Close()
+		rig.Eventually(t, "the group ends for the members that have left", func() bool { return !reaches(atMember) && !reaches(atHost) })
 	}
 }
