@@ -10,8 +10,10 @@ import (
 )
 
 const (
-	// cachedPorts is how many that were looked up a host holds. Every change costs a walk over them.
-	cachedPorts = 4096
+	// DefaultCachedPorts is [Config.CachedPorts] unless that is set. Every change costs a walk over them.
+	DefaultCachedPorts = 2048
+	maxCachedPorts     = 8192
+
 	// lookupLimit is enough for a search to get round the most hosts that a cluster has.
 	lookupLimit = 20 * time.Second
 	// meetLimit is less than a host that announces a claim waits for the answer.

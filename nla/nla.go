@@ -66,6 +66,8 @@ type Config struct {
 	LibvirtDir string
 	// ResolvConf names the resolver for guests' outside names; by default, /etc/resolv.conf.
 	ResolvConf string
+	// CachedPorts is how many ports of large networks the host holds, beside its own; at most 8,192.
+	CachedPorts int
 	// KernelReceive leaves received TCP to the kernel's VXLAN device, even
 	// where eBPF could strip its header.
 	KernelReceive bool
@@ -81,6 +83,9 @@ func Run(ctx context.Context, cfg Config) (err error) {
 	closeLater := func(c io.Closer) { err = errors.Join(err, c.Close()) }
 
 	// All that can be wrong with this host comes before it joins.
+	if cfg.CachedPorts < 0 || cfg.CachedPorts > maxCachedPorts {
+		return fmt.Errorf("a host can't cache %d ports: give --cached-ports from 1 to %d", cfg.CachedPorts, maxCachedPorts)
+	}
 	if err := bpf.CheckPrivileges(); err != nil {
 		return err
 	}
@@ -134,7 +139,7 @@ func Run(ctx context.Context, cfg Config) (err error) {
 	}
 	a.peers = peer.New(credentials, a)
 	defer a.peers.Close()
-	a.resolver.AskPeers, a.resolver.Capacity = a.peers.Find, cachedPorts
+	a.resolver.AskPeers, a.resolver.Capacity = a.peers.Find, cmp.Or(cfg.CachedPorts, DefaultCachedPorts)
 	a.setRoster(guests)
 	return a.run(ctx, cmp.Or(cfg.Socket, paths.Socket))
 }

@@ -29,7 +29,7 @@ const (
 	// Each network has so many guests on the measured host, in each of two rounds, and as many to talk to.
 	largeGuests = 15
 	// cachePorts is more than an agent holds.
-	cachePorts = 5000
+	cachePorts = 3000
 )
 
 // A largeNetwork's ports have their numbers in their names, MACs and addresses.

@@ -17,7 +17,7 @@ const mapPrefix = "weft-map-"
 // Objects are loaded programs, and the maps that they use.
 type Objects struct {
 	*ebpf.Collection
-	spec *ebpf.CollectionSpec
+	maps map[string]*ebpf.MapSpec
 	pins map[string]string // each pin's map, by name
 }
 
@@ -50,7 +50,7 @@ func (d *Dir) Load(spec *ebpf.CollectionSpec, loaded *Objects) (*Objects, error)
 	if err != nil {
 		return nil, explain(err)
 	}
-	objects := &Objects{Collection: coll, spec: spec, pins: map[string]string{}}
+	objects := &Objects{Collection: coll, maps: spec.Maps, pins: map[string]string{}}
 	for name, pin := range names {
 		objects.pins[pin] = name
 	}
@@ -88,7 +88,7 @@ func (d *Dir) Pin(objects *Objects, lasting ...string) error {
 			return err
 		}
 		if slices.Contains(lasting, name) {
-			err = d.inherit(fresh, pin, layoutOf(objects.spec.Maps[name]))
+			err = d.inherit(fresh, pin, layoutOf(objects.maps[name]))
 		}
 		if err == nil {
 			err = d.pin(fresh, pin)

@@ -30,6 +30,7 @@ guests' frames. Stopping it removes nothing: guests keep talking.`,
 	flags.StringVar(&cfg.PinDir, "pin-dir", paths.Pins, "the `directory`, on a BPF file system, that keeps the datapath alive")
 	flags.StringVar(&cfg.LibvirtDir, "libvirt-dir", paths.LibvirtStatus, "the `directory` of libvirt's status files, which tell whose a hot-plugged TAP is")
 	flags.StringVar(&cfg.ResolvConf, "resolv-conf", paths.ResolvConf, "the `file` that names the resolver for guests' outside names")
+	flags.IntVar(&cfg.CachedPorts, "cached-ports", nla.DefaultCachedPorts, "how many `ports` of large networks the host holds, up to 8192; raise it if its guests talk to more")
 	flags.Var((*receivePath)(&cfg.KernelReceive), "receive-path", "what strips the header from received TCP: auto (eBPF, if the kernel can) or kernel (its VXLAN device)")
 	completeFlag(cmd, "receive-path", "auto", "kernel")
 	token := tokenFlags(cmd, "join", "the `token` with which to join a cluster; ignored once the host has")

@@ -70,10 +70,13 @@ func (m *Monitor) listen(ctx context.Context, events *nl.NetlinkSocket, rerouted
 				n, err := netlink.NeighDeserialize(msg.Data)
 				neighbours = neighbours || err == nil && n.LinkIndex == m.State().Uplink.Ifindex
 			case unix.RTM_NEWLINK, unix.RTM_DELLINK:
-				links, routes = true, true // routes go with a link, unannounced
+				// Routes go with a link, unannounced. Looking each peer's up again is too much for every guest's device.
+				s := m.State()
+				links = true
+				routes = routes || s.Trouble != nil || len(s.Unreachable) > 0 || int(nl.DeserializeIfInfomsg(msg.Data).Index) == s.Uplink.Ifindex
 			case unix.RTM_NEWADDR, unix.RTM_DELADDR:
 				signal(m.addrs)
-				routes = true
+				routes = routes || nl.DeserializeIfAddrmsg(msg.Data).Family == unix.AF_INET
 			default:
 				routes = true
 			}
@@ -81,7 +84,7 @@ func (m *Monitor) listen(ctx context.Context, events *nl.NetlinkSocket, rerouted
 		if routes {
 			rerouted.Store(true)
 		}
-		if routes || neighbours {
+		if routes || neighbours || links {
 			signal(m.wake)
 		}
 		if links {
