@@ -3,6 +3,7 @@ package repo
 import (
 	"net/netip"
 	"slices"
+	"strings"
 	"testing"
 )
 
@@ -43,6 +44,22 @@ func FuzzParseListen(f *testing.F) {
 		}
 		if again, err := parseListen(at.String(), netip.Addr{}, 0); err != nil || again != at {
 			t.Errorf("%q is %v, which is read back as %v, %v", s, at, again, err)
+		}
+	})
+}
+
+func FuzzEtcdURL(f *testing.F) {
+	for _, s := range []string{"https://a", "https://[::1]:2/", "http://a:1", "https://u:p@a", "a:1", "https://a:0", "https://a/b"} {
+		f.Add(s)
+	}
+	f.Fuzz(func(t *testing.T, s string) {
+		hosts, err := Etcd{URLs: []string{s}}.hosts()
+		if err != nil {
+			return
+		}
+		again, err := Etcd{URLs: []string{"https://" + hosts[0]}}.hosts()
+		if !strings.HasPrefix(strings.ToLower(strings.TrimSpace(s)), "https://") || err != nil || !slices.Equal(again, hosts) {
+			t.Errorf("%q is %v, which is read back as %v, %v", s, hosts, again, err)
 		}
 	})
 }

@@ -181,6 +181,9 @@ func TestUnfinishedJoinsCostNoQuorum(t *testing.T) {
 	}
 	s.apply(tenant("acme", "a"))
 	refused(t, s.beginJoin(serverConfig(t, "s6")), connect.CodeResourceExhausted, "5 members", "--read-only")
+	key, ca := must(pki.KeepKey(filepath.Join(configs[3].DataDir, "server.key"))), s.authority()
+	closed := s.at(must(pki.NewCredentials(nil, ca.Certificate(), must(ca.Sign(pki.RoleServer, "s5", &key.PublicKey)), key)), s.config.Listen)
+	refused(t, errOf(closed.Cluster.CheckPeerPort(s.ctx, &rpc.CheckPeerPortRequest{})), connect.CodeFailedPrecondition, configs[3].PeerListen, "firewall")
 	equal(t, "removing a learner", s.remove("s5"), nil)
 
 	// One goes on with its key, and one has lost that.
