@@ -9,6 +9,7 @@ import (
 	"strings"
 	"sync"
 	"testing"
+	"time"
 
 	"connectrpc.com/connect"
 
@@ -72,12 +73,15 @@ func TestAPIOnExternalEtcd(t *testing.T) {
 		}
 	}
 	cmd := exec.CommandContext(t.Context(), must(os.Executable()), "-test.v", "-test.run=^("+strings.Join(tests, "|")+")$")
+	if deadline, ok := t.Deadline(); ok { // so that it is the one to say what hangs
+		cmd.Args = append(cmd.Args, "-test.timeout="+(time.Until(deadline)*9/10).String())
+	}
 	cmd.Env = append(os.Environ(), useExternal+"=1")
 	out, err := cmd.CombinedOutput()
 	if passed := strings.Count(string(out), "\n--- PASS"); err != nil || passed != len(tests) || passed == 0 {
 		t.Errorf("%d of %d passed (%v):\n%s", passed, len(tests), err, out)
 	}
-	t.Logf("%d tests", len(tests))
+	t.Logf("%d tests took %v of CPU", len(tests), cmd.ProcessState.UserTime()+cmd.ProcessState.SystemTime())
 }
 
 func TestServersShareAnExternalEtcd(t *testing.T) {

@@ -15,7 +15,9 @@ import (
 	"os"
 	"os/exec"
 	"path/filepath"
+	"runtime"
 	"sync/atomic"
+	"syscall"
 	"time"
 )
 
@@ -95,11 +97,18 @@ func (e *Etcd) Start() error {
 	defer log.Close()
 	cmd, ended := exec.Command("etcd", e.args...), make(chan struct{})
 	cmd.Stderr = log
-	if err := cmd.Start(); err != nil {
+	cmd.SysProcAttr = &syscall.SysProcAttr{Pdeathsig: syscall.SIGKILL} // a test that panics stops nothing
+	started := make(chan error)
+	go func() {
+		runtime.LockOSThread() // that signal comes when this thread ends
+		started <- cmd.Start()
+		_ = cmd.Wait()
+		close(ended)
+	}()
+	if err := <-started; err != nil {
 		return errors.Join(err, errors.New("'make packages' installs it"))
 	}
 	e.cmd, e.ended = cmd, ended
-	go func() { _ = cmd.Wait(); close(ended) }()
 	for {
 		if conn, err := net.Dial("tcp", e.address); err == nil {
 			return conn.Close()
