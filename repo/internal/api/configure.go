@@ -122,6 +122,9 @@ func (s *service) write(ctx context.Context, j job, run *plan.Run, total int) er
 			if err != nil {
 				return nil, err
 			}
+			if orphansCredentials(current, batch) {
+				return nil, plan.ErrStale
+			}
 			edits, err := withBindings(current, batch)
 			if err != nil {
 				return nil, err
@@ -138,6 +141,14 @@ func (s *service) write(ctx context.Context, j job, run *plan.Run, total int) er
 		}
 	}
 	return nil
+}
+
+// orphansCredentials reports whether a batch deletes a tenant that has some.
+// They are no configuration, so a run does not notice one that is made meanwhile.
+func orphansCredentials(current *state.State, batch []state.Edit) bool {
+	return slices.ContainsFunc(batch, func(e state.Edit) bool {
+		return e.Delete && e.Kind == state.KindTenant && credentialsOf(current, model.TenantName(e.Name)) != nil
+	})
 }
 
 // withBindings has the ports that a batch deletes take their bindings along.

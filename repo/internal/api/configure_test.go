@@ -14,6 +14,7 @@ import (
 
 	"weft/internal/model"
 	"weft/internal/rpc"
+	"weft/repo/internal/state"
 	"weft/repo/internal/store/storetest"
 )
 
@@ -158,6 +159,23 @@ func TestConditionalWritesLoseNoUpdate(t *testing.T) {
 	live, loaded := read(servers[1]), read(newService(t, etcd))
 	if live.GetBroadcastLimit() != writers*each || live.GetVersion() != loaded.GetVersion() {
 		t.Errorf("got %v, and after a load version %d", live, loaded.GetVersion())
+	}
+}
+
+func TestATenantKeepsACredentialThatIsMadeAsItIsDeleted(t *testing.T) {
+	t.Parallel()
+	ctx := t.Context()
+	a, b := twoServers(t)
+	must(a.CreateTenant(ctx, &rpc.CreateTenantRequest{Tenant: &rpc.Tenant{Name: "late"}}))
+	err := tenantKind.remove(ctx, a, &rpc.DeleteTenantRequest{Name: "late"}, func(planned *state.State, tenant model.Tenant) error {
+		must(b.Store.Update(ctx, func(current *state.State) ([]state.Edit, error) {
+			_, edits, err := addCredential(current, &rpc.Credential{Name: "ci", Role: "tenant", Tenant: "late"})
+			return edits, err
+		}))
+		return checkUnused(tenant.Name, "it has", credentialsOf(planned, tenant.Name))
+	})
+	if connect.CodeOf(err) != connect.CodeFailedPrecondition || !a.Store.State().HasTenant("late") {
+		t.Errorf("got %v", err)
 	}
 }
 
