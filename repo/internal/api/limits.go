@@ -53,6 +53,7 @@ type payer struct {
 	role    pki.Role
 	name    string
 	edition string
+	key     pki.Fingerprint // of a host, which has no edition
 	from    netip.Prefix
 }
 
@@ -70,7 +71,11 @@ func newLimits(callsPerSecond int) *limits {
 
 // charge counts a call of a credential's.
 func (l *limits) charge(id pki.Identity) (*account, error) {
-	a := l.account(payer{role: id.Role, name: id.Name, edition: id.Edition})
+	p := payer{role: id.Role, name: id.Name, edition: id.Edition}
+	if id.Role == pki.RoleHost {
+		p.key = id.Key
+	}
+	a := l.account(p)
 	if !a.calls.Allow() {
 		return nil, a.tooFast(string(id.Role) + " " + id.Name)
 	}

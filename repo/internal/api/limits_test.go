@@ -38,6 +38,19 @@ func TestHostBindsAllItsPortsAtOnce(t *testing.T) {
 	})
 }
 
+func TestAReplacedHostUsesUpNothingOfItsSuccessor(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		l, host := newLimits(1), pki.Identity{Role: pki.RoleHost, Name: "h1"}
+		for err := error(nil); err == nil; {
+			_, err = l.charge(host)
+		}
+		host.Key[0]++
+		if _, err := l.charge(host); err != nil {
+			t.Error(err)
+		}
+	})
+}
+
 func TestAccountsStayFew(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		l := newLimits(0)
