@@ -381,6 +381,21 @@ func TestLookupsGoToTwoServers(t *testing.T) {
 	}
 }
 
+func TestAReadOnlyServerCannotTakeAFullOnesAddress(t *testing.T) {
+	t.Parallel()
+	all, credentials := fakes(t, 1)
+	c, servers := open(t, credentials), serversOf(all)
+	for i := range 8 { // some rank before it, and some after
+		servers = append(servers, model.Server{Name: model.ServerName(fmt.Sprint("r", i)), Addresses: all[0].Addresses, ReadOnly: true})
+	}
+	if err := c.Learn(servers); err != nil {
+		t.Fatal(err)
+	}
+	if _, err := c.Directory.Bind(t.Context(), &rpc.BindRequest{}); err != nil {
+		t.Error(err)
+	}
+}
+
 func TestHostsSpreadEvenly(t *testing.T) {
 	const hosts = 3000
 	var servers []model.Server

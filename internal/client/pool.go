@@ -134,7 +134,8 @@ func (p *pool) relink(addresses []string, servers []model.Server) {
 		l := p.linkTo(address)
 		l.server, l.readOnly = "", false
 		for _, s := range servers {
-			if slices.Contains(s.Addresses, address) {
+			// A read-only server that lists a full one's address must not keep writes from it.
+			if full := l.server != "" && !l.readOnly; !full && slices.Contains(s.Addresses, address) {
 				l.server, l.readOnly = s.Name, s.ReadOnly
 			}
 		}
