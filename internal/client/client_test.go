@@ -2,6 +2,7 @@ package client
 
 import (
 	"context"
+	"errors"
 	"log/slog"
 	"net"
 	"net/http"
@@ -87,5 +88,17 @@ func TestSecretGoesOnlyToItsCluster(t *testing.T) {
 		if _, err := Join(t.Context(), token, "h1", t.TempDir()); err == nil || int(requests.Load()) != want {
 			t.Errorf("got %v after %d requests, want an error after %d", err, requests.Load(), want)
 		}
+	}
+}
+
+func TestSecretGoesToNoReadOnlyServer(t *testing.T) {
+	t.Parallel()
+	ca := must(pki.NewAuthority())
+	s := httptest.NewUnstartedServer(http.HandlerFunc(func(http.ResponseWriter, *http.Request) { t.Error("it got a request") }))
+	s.TLS, s.EnableHTTP2 = must(ca.Issue(pki.RoleReadOnlyServer, "s", nil)).ServerTLS(), true
+	s.StartTLS()
+	defer s.Close()
+	if _, err := Join(t.Context(), ca.NewToken([]string{s.Listener.Addr().String()}), "h1", t.TempDir()); !errors.Is(err, pki.ErrWrongServer) {
+		t.Errorf("got %v", err)
 	}
 }

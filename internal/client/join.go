@@ -2,6 +2,7 @@ package client
 
 import (
 	"context"
+	"crypto/tls"
 	"crypto/x509"
 	"fmt"
 	"path/filepath"
@@ -26,6 +27,12 @@ func Replace(ctx context.Context, token pki.Token, name model.HostName, dir stri
 	return join(ctx, token, name, dir, true)
 }
 
+// poolOf returns a token's servers. Its secret may be worth the CA's key, so
+// neither another cluster nor a read-only server may see it.
+func poolOf(token pki.Token, holder string) *pool {
+	return newPool(holder, token.Servers, func() *tls.Config { return pki.Only(token.ClientTLS(), pki.FullServer) })
+}
+
 func join(ctx context.Context, token pki.Token, name model.HostName, dir string, replace bool) (*pki.Credentials, error) {
 	key, err := pki.KeepKey(filepath.Join(dir, KeyFile))
 	if err != nil {
@@ -36,8 +43,7 @@ func join(ctx context.Context, token pki.Token, name model.HostName, dir string,
 		return nil, err
 	}
 
-	// The handshake checks the CA, so the secret reaches no other cluster.
-	servers := newPool(string(name), token.Servers, token.ClientTLS)
+	servers := poolOf(token, string(name))
 	defer servers.close()
 	res, err := through(&route{pool: servers}, rpc.NewJoinServiceClient).Join(ctx, &rpc.JoinRequest{Secret: token.Secret[:], Name: string(name), PublicKey: public, Replace: replace})
 	if err != nil {

@@ -16,8 +16,7 @@ func Among(c *pki.Credentials, addresses []string, accept func(pki.Identity) boo
 
 // JoinServer asks the token's cluster to admit a server, and explains its error.
 func JoinServer(ctx context.Context, token pki.Token, req *rpc.JoinServerRequest) (*rpc.JoinServerResponse, error) {
-	// The secret is worth the CA's key, so not even a read-only server may see it.
-	servers := newPool(req.GetName(), token.Servers, func() *tls.Config { return pki.Only(token.ClientTLS(), pki.FullServer) })
+	servers := poolOf(token, req.GetName())
 	defer servers.close()
 	req.Secret = token.Secret[:]
 	res, err := through(&route{pool: servers}, rpc.NewServerServiceClient).JoinServer(ctx, req)
