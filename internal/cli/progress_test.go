@@ -27,3 +27,20 @@ func TestProgressShowsOnlyOnATerminal(t *testing.T) {
 		t.Errorf("got %q", out.String())
 	}
 }
+
+func TestACounterKeepsToOneLineOfATerminal(t *testing.T) {
+	for terminal, want := range map[bool]string{
+		false: "writing: 0 of 2000 records\nwriting: 2000 of 2000 records\n",
+		true:  "\rwriting: 0 of 2000 records\x1b[K\rwriting: 100 of 2000 records\x1b[K\rwriting: 2000 of 2000 records\x1b[K\r\x1b[K",
+	} {
+		var out strings.Builder
+		c := &counter{w: &out, terminal: terminal}
+		c.show("checking", 5, 10, "ports")
+		for _, done := range []int{0, 1, 100, 2000} {
+			c.show("writing", done, 2000, "records")
+		}
+		if c.erase(); out.String() != want {
+			t.Errorf("got %q, want %q", out.String(), want)
+		}
+	}
+}
