@@ -38,7 +38,8 @@ type Care struct {
 	log    *slog.Logger
 
 	period    period
-	compacted int64
+	compacted int64 // up to this revision
+	rewritten int64 // the revision at the last alarm's defragmentation
 	warned    map[string]time.Time
 }
 
@@ -112,13 +113,15 @@ func (c *Care) Look(ctx context.Context) error {
 		c.period = period{time.Now(), fullest.revision, fullest.inUse}
 	}
 	for _, m := range members {
-		if m.fragmented(alarm) {
+		// etcd counts pages as free only some writes later, and under an alarm none come.
+		if m.fragmented(alarm) || alarm && fullest.revision > c.rewritten {
 			if err := c.defragment(ctx, m); err != nil {
 				return fmt.Errorf("defragment: %w", err)
 			}
 		}
 	}
 	if alarm {
+		c.rewritten = fullest.revision
 		return c.disarm(ctx, fullest.quota)
 	}
 	return nil

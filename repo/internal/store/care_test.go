@@ -126,15 +126,13 @@ func TestTheAlarmClearsByItselfUnlessRecordsFillTheStore(t *testing.T) {
 	}
 
 	w.log.Reset()
-	warned := false
 	for i := 0; !w.logged("takes no changes: raise --store-quota"); i++ {
 		if err = w.put(fmt.Sprint(i)); i > 1000 {
 			t.Fatalf("got %v:\n%s", err, &w.log)
 		}
-		warned = warned || err == nil && w.logged("the store is nearly full")
 		w.look()
 	}
-	if !warned {
+	if !w.logged("the store is nearly full") { // which is said only before the alarm
 		t.Errorf("no warning came in time:\n%s", &w.log)
 	}
 }
@@ -151,7 +149,14 @@ func TestMembersTakeTurnsToDefragmentAndNotAsLeader(t *testing.T) {
 	deleted, err := leader.Client.Delete(ctx, "junk", clientv3.WithPrefix())
 	noError(t, err)
 	_, err = leader.Client.Compact(ctx, deleted.Header.Revision, clientv3.WithCompactPhysical())
-	noError(t, err, leader.put("a"), leader.put("a"))
+	noError(t, err)
+	for inUse := int64(smallQuota); inUse > smallQuota/8; { // etcd counts pages as free some writes later
+		_, errPut := leader.Client.Put(ctx, "a", "")
+		_, errFlush := leader.Client.HashKV(ctx, "", 0)
+		s, err := leader.Client.Status(ctx, "")
+		noError(t, errPut, errFlush, err)
+		inUse = s.DbSizeInUse
+	}
 
 	if leader.look(); leader.logged("defragmented") || leader.Leader() != leader.ID() {
 		t.Fatalf("it did not wait for its turn:\n%s", &leader.log)
