@@ -26,10 +26,9 @@ import (
 	"weft/resolver"
 )
 
-const (
-	me       model.HostID = 1
-	capacity              = 4
-)
+const me model.HostID = 1
+
+const capacity = 4
 
 var (
 	hostNames   = []model.HostName{"", "me", "h2", "h3"}

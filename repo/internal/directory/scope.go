@@ -46,11 +46,11 @@ type turnover[T comparable] struct{ entered, left set[T] }
 
 // count adds a user of a thing, or with -1 takes one away.
 func (t *turnover[T]) count(users map[T]int, thing T, n int) {
-	switch users[thing] += n; {
-	case users[thing] == 0:
+	switch users[thing] += n; users[thing] {
+	case 0:
 		delete(users, thing)
 		swing(thing, &t.entered, &t.left)
-	case users[thing] == n:
+	case n:
 		swing(thing, &t.left, &t.entered)
 	}
 }
