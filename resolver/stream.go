@@ -243,7 +243,7 @@ func (r *Resolver) receive(s stream, alive func()) error {
 }
 
 func (r *Resolver) take(u *update) error {
-	return r.commit(u, func(t *table) error {
+	return r.commit(u, func(*table) error {
 		if err := r.carryOver(u); err != nil {
 			return err
 		}
