@@ -71,6 +71,21 @@ func TestAResolverReturnsAfterItsHistoryWasCompacted(t *testing.T) {
 	equal(t, "the other port's host", view.Ports["acme/web/busy"].Binding.Host, "h2")
 }
 
+func TestAFullStoreStillGivesHostsTheirViews(t *testing.T) {
+	t.Parallel()
+	config := serverConfig(t, "s1")
+	config.StoreQuota = 1 << 20
+	count := logged(t, &config)
+	c := startWith(t, config)
+	host := c.host("h1")
+	for i := 0; count("takes no changes") == 0; i++ {
+		_, _ = c.Config.Apply(c.ctx, &rpc.ApplyRequest{Config: tenant(fmt.Sprint("t", i), numbered(200)...)}) // the last ones fail
+	}
+	s := c.follow(host, "192.0.2.1") // its report needs a write
+	s.sync()
+	equal(t, "the host is online", c.online("h1"), true)
+}
+
 func TestAnExternalEtcdIsLookedAfterUnlessItIsShared(t *testing.T) {
 	t.Parallel()
 	config := serverConfig(t, "s1")

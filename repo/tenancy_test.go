@@ -22,7 +22,7 @@ func twoTenants(t *testing.T) (c *cluster, acme *pki.Credentials) {
 		config.Tenants[0].Dscp, config.Tenants[0].Quota = "af21", &rpc.Amounts{Ports: proto.Uint32(100_000)}
 		web := config.Networks[0]
 		web.Bridge, web.BroadcastLimit, web.Physical = "br-"+name, 50, &rpc.Physical{Interface: "eth-" + name, Hosts: []string{"h1"}}
-		config.Ports[0].PublicIps = []string{"dmz"}
+		config.Ports[0].PublicIps, config.Ports[0].RateLimit = []string{"dmz"}, &rpc.RateLimit{Out: "1Gbit"}
 		config.Routers = []*rpc.Router{{Name: name + "/main", Networks: []string{"web"}, Outside: "nat", NatLimit: 100}}
 		config.SecurityGroups = []*rpc.SecurityGroup{{Name: name + "/open"}}
 		config.PublicPools = []*rpc.PublicPool{{Name: "dmz", Subnets: []*rpc.Subnet{{Cidr: "203.0.113.0/24"}}}}
@@ -138,7 +138,7 @@ func TestTenantLeavesAnAdminsSettings(t *testing.T) {
 	bare := proto.CloneOf(own)
 	bare.Tenants[0], bare.Networks[0], bare.Routers[0].NatLimit = &rpc.Tenant{Name: "acme"}, tenant("acme").GetNetworks()[0], 0
 	for _, public := range [][]string{{"dmz"}, nil} {
-		bare.Ports[0].PublicIps = public
+		bare.Ports[0].PublicIps, bare.Ports[0].RateLimit = public, nil
 		equal(t, "changes by a file without an admin's settings", must(apply(bare)).GetChanges(), nil)
 	}
 
@@ -149,6 +149,7 @@ func TestTenantLeavesAnAdminsSettings(t *testing.T) {
 		"physical":        func(c *rpc.Config) { c.Networks[0].Physical.Interface = "eth-globex" },
 		"broadcast-limit": func(c *rpc.Config) { c.Networks[0].BroadcastLimit++ },
 		"nat-limit":       func(c *rpc.Config) { c.Routers[0].NatLimit++ },
+		"rate-limit":      func(c *rpc.Config) { c.Ports[0].RateLimit.Out = "2Gbit" },
 		"p1 public-ips":   func(c *rpc.Config) { c.Ports[0].PublicIps = before.GetPorts()[1].GetPublicIps() },
 		"p2 public-ips":   func(c *rpc.Config) { c.Ports[0].Name, c.Ports[0].PublicIps = "acme/web/p2", []string{"dmz"} },
 	} {

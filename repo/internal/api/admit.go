@@ -99,6 +99,10 @@ func (s *service) enlist(ctx context.Context, a applicant) (name model.ServerNam
 		var err error
 		record.Name, err = nameFor(servers, a)
 		name = record.Name
+		// Whoever asks again has only named the key, so what its holder has reported stays.
+		if old, _ := current.Server(name); old.Key == a.Key {
+			record.Addresses, record.Version = old.Addresses, old.Version
+		}
 		return append(edits, state.PutServer(record)), err
 	})
 	return name, peers, err

@@ -22,10 +22,10 @@ type footing struct {
 	servers []model.Server
 }
 
-// offer stores a report now, or else at the first sync that has a quorum.
+// offer stores a report now, or else at the first sync that finds a quorum, and room.
 func (f *session) offer(ctx context.Context, report *rpc.HostReport) error {
 	err := f.report(ctx, report)
-	if f.unstored = nil; errors.Is(err, store.ErrNoQuorum) {
+	if f.unstored = nil; errors.Is(err, store.ErrNoQuorum) || errors.Is(err, store.ErrFull) {
 		f.unstored = report
 		f.readOnly.Store(true)
 		return nil

@@ -16,7 +16,10 @@ type interceptor struct{ *service }
 func (i interceptor) WrapUnary(next connect.UnaryFunc) connect.UnaryFunc {
 	return func(ctx context.Context, req connect.AnyRequest) (res connect.AnyResponse, err error) {
 		c, m := callOf(ctx), req.Any().(proto.Message)
-		if err = narrow(c.tenant, m); err == nil {
+		if err = narrow(c.tenant, m); err == nil && c.byUser() { // its body may have come long after the guard let it in
+			err = i.stillAllowed(c)
+		}
+		if err == nil {
 			res, err = next(ctx, req)
 		}
 		if err == nil && c.byUser() && !c.writes() { // it may have waited long
@@ -78,7 +81,8 @@ func (g *guardedStream) Send(m any) error {
 	if err := g.service.stillAllowed(g.call); err != nil {
 		return err
 	}
-	if g.call.tenant != "" && g.call.writes() { // others may be waiting for this write, so its caller must keep up
+	// Others may be waiting for a write, and an export keeps an old state in memory, so the caller must keep up.
+	if (forTenant | forReader).has(g.call.caller.Role) {
 		_ = g.call.deadlines.SetWriteDeadline(time.Now().Add(silence)) // these fail if the stream has gone anyway
 		defer func() { _ = g.call.deadlines.SetWriteDeadline(time.Now().Add(answerTime)) }()
 	}

@@ -161,7 +161,8 @@ func (l *limits) body(ctx context.Context, c call, body io.ReadCloser) *limitedB
 	if c.writes() {
 		b.limit = maxTenantBytes
 	}
-	if c.procedure == rpc.ConfigServiceExportProcedure || c.procedure == rpc.ConfigServiceListPortsProcedure { // their answers may be huge
+	switch c.procedure {
+	case rpc.ConfigServiceExportProcedure, rpc.ConfigServiceExportStreamProcedure, rpc.ConfigServiceListPortsProcedure: // their answers may be huge
 		_ = b.await(1) // if ctx has ended, the handler will not get far
 	}
 	return b

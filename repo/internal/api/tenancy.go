@@ -24,7 +24,7 @@ import (
 // can name another's objects.
 
 // adminFields are the admin's settings on a tenant's networks, ports and routers.
-var adminFields = []string{"bridge", "physical", "broadcast_limit", "nat_limit", "public_ips"}
+var adminFields = []string{"bridge", "physical", "broadcast_limit", "nat_limit", "public_ips", "rate_limit"}
 
 // narrow refuses a tenant's request that reaches further, and has one for
 // everything ask for the tenant's own. Requests of an unknown shape are refused.
@@ -172,7 +172,9 @@ func confine(ctx context.Context, current *state.State, req *rpc.ApplyRequest) (
 	for _, m := range req.GetConfig().GetPorts() {
 		old, _ := current.Port(model.PortName(strings.ToLower(m.GetName())))
 		check("", m.GetName(), "public-ips", len(m.GetPublicIps()) == 0 || repeatsPublic(current, m.GetPublicIps(), old.PublicIPs))
-		m.PublicIps = model.Texts(old.PublicIPs)
+		asked, misspelled := (&rpc.Port{Name: m.GetName(), RateLimit: m.GetRateLimit()}).Model()
+		check("", m.GetName(), "rate-limit", proto.Size(m.GetRateLimit()) == 0 || misspelled == nil && asked.RateLimit == old.RateLimit)
+		m.PublicIps, m.RateLimit = model.Texts(old.PublicIPs), rpc.FromPort(old).GetRateLimit()
 	}
 	return req, deny(faults)
 }

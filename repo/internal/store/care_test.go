@@ -12,7 +12,6 @@ import (
 	"strings"
 	"testing"
 
-	"go.etcd.io/etcd/api/v3/v3rpc/rpctypes"
 	clientv3 "go.etcd.io/etcd/client/v3"
 
 	"weft/internal/model"
@@ -117,7 +116,7 @@ func TestTheAlarmClearsByItselfUnlessRecordsFillTheStore(t *testing.T) {
 	for err == nil {
 		err = w.put("same")
 	}
-	if !errors.Is(err, rpctypes.ErrNoSpace) {
+	if !errors.Is(err, store.ErrFull) {
 		t.Fatal(err)
 	}
 	w.look()

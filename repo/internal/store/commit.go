@@ -20,6 +20,9 @@ const fanOut = 40
 // ErrUncertain comes with the error of a write that was sent, but not answered.
 var ErrUncertain = errors.New("the change may or may not have been stored")
 
+// ErrFull is the error of a write while the store is at its quota.
+var ErrFull = rpctypes.ErrNoSpace
+
 // create gives a new store its head.
 func (s *Store) create(ctx context.Context, options ...clientv3.OpOption) error {
 	head, err := s.etcd.Get(ctx, headKey, options...)
