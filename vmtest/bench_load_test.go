@@ -15,9 +15,9 @@ import (
 	"weft/vmtest/internal/rig"
 )
 
-// A load prepares one turn of work on a set-up. A turn takes about a
+// A workload prepares one turn of work on a set-up. A turn takes about a
 // millisecond, and says how many units it sent, and how many arrived.
-type load func(t *testing.T, s setup) (turn func() (sent, arrived int))
+type workload func(t *testing.T, s setup) (turn func() (sent, arrived int))
 
 const (
 	vnetHeaderLen = 10

@@ -34,7 +34,7 @@ func compare(t *testing.T, setups []setup) {
 	columns := []struct {
 		title, unit string
 		scale       float64
-		load        load
+		load        workload
 	}{
 		{"packet rate", "Mframe/s", 1e-6, smallFrames},
 		{"bulk rate", "Gbit/s", 8e-9, bulk},
@@ -67,7 +67,7 @@ type result struct {
 
 // race gives the set-ups turns at a load, so that whatever else the machine
 // does slows them all alike.
-func race(t *testing.T, setups []setup, l load) []result {
+func race(t *testing.T, setups []setup, l workload) []result {
 	type runner struct {
 		turn          func() (sent, arrived int)
 		sent, arrived int
