@@ -40,13 +40,13 @@ func noError(t *testing.T, errs ...error) {
 }
 
 // newWard starts a cluster, or joins that of another.
-func newWard(t *testing.T, beside *ward) *ward {
+func newWard(t *testing.T, quota int64, beside *ward) *ward {
 	t.Helper()
 	l, err := net.Listen("tcp", "127.0.0.77:0")
 	noError(t, err, l.Close())
 	dir, peer := t.TempDir(), netip.MustParseAddrPort(l.Addr().String())
 	c := store.EmbeddedConfig{
-		Name: peer.String(), Dir: filepath.Join(dir, "etcd"), PeerListen: peer, PeerAddress: peer.String(), Quota: smallQuota,
+		Name: peer.String(), Dir: filepath.Join(dir, "etcd"), PeerListen: peer, PeerAddress: peer.String(), Quota: quota,
 		CAFile: filepath.Join(dir, "ca"), IdentityFile: filepath.Join(dir, "identity"), Log: storetest.Log,
 	}
 	if beside == nil {
@@ -90,7 +90,7 @@ func (w *ward) size() int64 {
 
 func TestBindingsRewrittenForeverNeverFillTheQuota(t *testing.T) {
 	t.Parallel()
-	w := newWard(t, nil)
+	w := newWard(t, smallQuota, nil)
 	s := storetest.Open(t, w.Client)
 	for written, generation := 0, uint64(1); written < 2*smallQuota; generation++ {
 		var edits []state.Edit
@@ -111,7 +111,7 @@ func TestBindingsRewrittenForeverNeverFillTheQuota(t *testing.T) {
 
 func TestTheAlarmClearsByItselfUnlessRecordsFillTheStore(t *testing.T) {
 	t.Parallel()
-	w := newWard(t, nil)
+	w := newWard(t, smallQuota, nil)
 	var err error
 	for err == nil {
 		err = w.put("same")
@@ -138,18 +138,19 @@ func TestTheAlarmClearsByItselfUnlessRecordsFillTheStore(t *testing.T) {
 
 func TestMembersTakeTurnsToDefragmentAndNotAsLeader(t *testing.T) {
 	t.Parallel()
-	ctx, leader := t.Context(), newWard(t, nil)
-	other := newWard(t, leader)
+	const quota = 4 * smallQuota // the file grows in leaps, none of which may reach it
+	ctx, leader := t.Context(), newWard(t, quota, nil)
+	other := newWard(t, quota, leader)
 	const turn = "/weft-defragment"
 	_, err := other.Client.Put(ctx, turn, "")
-	for i := 0; leader.size() < smallQuota*3/4; i++ {
+	for i := 0; leader.size() < quota*5/8; i++ {
 		noError(t, err, leader.put(fmt.Sprint("junk", i)))
 	}
 	deleted, err := leader.Client.Delete(ctx, "junk", clientv3.WithPrefix())
 	noError(t, err)
 	_, err = leader.Client.Compact(ctx, deleted.Header.Revision, clientv3.WithCompactPhysical())
 	noError(t, err)
-	for inUse := int64(smallQuota); inUse > smallQuota/8; { // etcd counts pages as free some writes later
+	for inUse := int64(quota); inUse > quota/16; { // etcd counts pages as free some writes later
 		_, errPut := leader.Client.Put(ctx, "a", "")
 		_, errFlush := leader.Client.HashKV(ctx, "", 0)
 		s, err := leader.Client.Status(ctx, "")
@@ -162,7 +163,7 @@ func TestMembersTakeTurnsToDefragmentAndNotAsLeader(t *testing.T) {
 	}
 	_, err = leader.Client.Delete(ctx, turn)
 	noError(t, err)
-	if leader.look(); leader.size() > smallQuota/4 || leader.Leader() != other.ID() {
+	if leader.look(); leader.size() > quota/4 || leader.Leader() != other.ID() {
 		t.Fatalf("it has %d bytes, and the leader is %x:\n%s", leader.size(), leader.Leader(), &leader.log)
 	}
 	if held, err := other.Client.Get(ctx, turn); err != nil || held.Count > 0 {
