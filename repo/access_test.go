@@ -79,7 +79,6 @@ var whoMayCall = map[string]string{
 
 	"DirectoryService/Follow":      hostsOnly,
 	"DirectoryService/Bind":        hostsOnly,
-	"DirectoryService/BindPorts":   hostsOnly,
 	"DirectoryService/Claim":       hostsOnly,
 	"DirectoryService/Unbind":      hostsOnly,
 	"DirectoryService/EnsurePort":  hostsOnly,

@@ -115,23 +115,3 @@ func TestABridgeServesOneNetwork(t *testing.T) {
 	pruning.Prune = true
 	must(c.Config.Apply(c.ctx, pruning))
 }
-
-func TestBindingSeveralPorts(t *testing.T) {
-	t.Parallel()
-	c := newCluster(t)
-	c.apply(tenant("acme", "a", "b", "c"))
-	h1, h2 := c.host("h1"), c.host("h2")
-	must(h2.BindPorts(c.ctx, &rpc.BindPortsRequest{Binds: []*rpc.BindRequest{{Port: "acme/web/b"}, {Port: "acme/web/c"}}}))
-
-	var got []string
-	for _, result := range must(h1.BindPorts(c.ctx, &rpc.BindPortsRequest{Binds: []*rpc.BindRequest{
-		{Port: "acme/web/a"}, {Port: "acme/web/b"}, {Port: "acme/web/c", Move: true}, {Port: "acme/web/d"}, {Port: "acme/web/a"},
-	}})).GetResults() {
-		got = append(got, result.GetPort().GetBinding().GetHost()+result.GetCode())
-	}
-	for _, port := range c.ports("acme") {
-		got = append(got, port.GetBinding().GetHost())
-	}
-	equal(t, "the results, and then the ports' hosts", got, []string{"h1", "failed_precondition", "h1", "not_found", "h1", "h1", "h2", "h1"})
-	refused(t, errOf(h1.BindPorts(c.ctx, &rpc.BindPortsRequest{Binds: make([]*rpc.BindRequest, 65)})), connect.CodeInvalidArgument, "at most 64")
-}

@@ -41,9 +41,6 @@ const (
 	DirectoryServiceLookupProcedure = "/weft.v1.DirectoryService/Lookup"
 	// DirectoryServiceBindProcedure is the fully-qualified name of the DirectoryService's Bind RPC.
 	DirectoryServiceBindProcedure = "/weft.v1.DirectoryService/Bind"
-	// DirectoryServiceBindPortsProcedure is the fully-qualified name of the DirectoryService's
-	// BindPorts RPC.
-	DirectoryServiceBindPortsProcedure = "/weft.v1.DirectoryService/BindPorts"
 	// DirectoryServiceClaimProcedure is the fully-qualified name of the DirectoryService's Claim RPC.
 	DirectoryServiceClaimProcedure = "/weft.v1.DirectoryService/Claim"
 	// DirectoryServiceUnbindProcedure is the fully-qualified name of the DirectoryService's Unbind RPC.
@@ -81,9 +78,6 @@ type DirectoryServiceClient interface {
 	// if another has it and the request says nothing of that, and with ABORTED
 	// if what the request says does not hold.
 	Bind(context.Context, *BindRequest) (*BindResponse, error)
-	// BindPorts is Bind for up to 64 ports, each on its own and in any order. If
-	// the call itself fails, some may be bound nonetheless.
-	BindPorts(context.Context, *BindPortsRequest) (*BindPortsResponse, error)
 	// Claim stores a binding that the calling host has made for itself, unless a
 	// newer one is stored.
 	Claim(context.Context, *ClaimRequest) (*ClaimResponse, error)
@@ -135,12 +129,6 @@ func NewDirectoryServiceClient(httpClient connect.HTTPClient, baseURL string, op
 			connect.WithSchema(directoryServiceMethods.ByName("Bind")),
 			connect.WithClientOptions(opts...),
 		),
-		bindPorts: connect.NewClient[BindPortsRequest, BindPortsResponse](
-			httpClient,
-			baseURL+DirectoryServiceBindPortsProcedure,
-			connect.WithSchema(directoryServiceMethods.ByName("BindPorts")),
-			connect.WithClientOptions(opts...),
-		),
 		claim: connect.NewClient[ClaimRequest, ClaimResponse](
 			httpClient,
 			baseURL+DirectoryServiceClaimProcedure,
@@ -180,7 +168,6 @@ type directoryServiceClient struct {
 	follow      *connect.Client[FollowRequest, FollowResponse]
 	lookup      *connect.Client[LookupRequest, LookupResponse]
 	bind        *connect.Client[BindRequest, BindResponse]
-	bindPorts   *connect.Client[BindPortsRequest, BindPortsResponse]
 	claim       *connect.Client[ClaimRequest, ClaimResponse]
 	unbind      *connect.Client[UnbindRequest, UnbindResponse]
 	ensurePort  *connect.Client[EnsurePortRequest, EnsurePortResponse]
@@ -210,15 +197,6 @@ func (c *directoryServiceClient) Lookup(ctx context.Context) (*connect.BidiStrea
 // Bind calls weft.v1.DirectoryService.Bind.
 func (c *directoryServiceClient) Bind(ctx context.Context, req *BindRequest) (*BindResponse, error) {
 	response, err := c.bind.CallUnary(ctx, connect.NewRequest(req))
-	if response != nil {
-		return response.Msg, err
-	}
-	return nil, err
-}
-
-// BindPorts calls weft.v1.DirectoryService.BindPorts.
-func (c *directoryServiceClient) BindPorts(ctx context.Context, req *BindPortsRequest) (*BindPortsResponse, error) {
-	response, err := c.bindPorts.CallUnary(ctx, connect.NewRequest(req))
 	if response != nil {
 		return response.Msg, err
 	}
@@ -293,9 +271,6 @@ type DirectoryServiceHandler interface {
 	// if another has it and the request says nothing of that, and with ABORTED
 	// if what the request says does not hold.
 	Bind(context.Context, *BindRequest) (*BindResponse, error)
-	// BindPorts is Bind for up to 64 ports, each on its own and in any order. If
-	// the call itself fails, some may be bound nonetheless.
-	BindPorts(context.Context, *BindPortsRequest) (*BindPortsResponse, error)
 	// Claim stores a binding that the calling host has made for itself, unless a
 	// newer one is stored.
 	Claim(context.Context, *ClaimRequest) (*ClaimResponse, error)
@@ -343,12 +318,6 @@ func NewDirectoryServiceHandler(svc DirectoryServiceHandler, opts ...connect.Han
 		connect.WithSchema(directoryServiceMethods.ByName("Bind")),
 		connect.WithHandlerOptions(opts...),
 	)
-	directoryServiceBindPortsHandler := connect.NewUnaryHandlerSimple(
-		DirectoryServiceBindPortsProcedure,
-		svc.BindPorts,
-		connect.WithSchema(directoryServiceMethods.ByName("BindPorts")),
-		connect.WithHandlerOptions(opts...),
-	)
 	directoryServiceClaimHandler := connect.NewUnaryHandlerSimple(
 		DirectoryServiceClaimProcedure,
 		svc.Claim,
@@ -389,8 +358,6 @@ func NewDirectoryServiceHandler(svc DirectoryServiceHandler, opts ...connect.Han
 			directoryServiceLookupHandler.ServeHTTP(w, r)
 		case DirectoryServiceBindProcedure:
 			directoryServiceBindHandler.ServeHTTP(w, r)
-		case DirectoryServiceBindPortsProcedure:
-			directoryServiceBindPortsHandler.ServeHTTP(w, r)
 		case DirectoryServiceClaimProcedure:
 			directoryServiceClaimHandler.ServeHTTP(w, r)
 		case DirectoryServiceUnbindProcedure:
@@ -424,10 +391,6 @@ func (UnimplementedDirectoryServiceHandler) Lookup(context.Context, *connect.Bid
 
 func (UnimplementedDirectoryServiceHandler) Bind(context.Context, *BindRequest) (*BindResponse, error) {
 	return nil, connect.NewError(connect.CodeUnimplemented, errors.New("weft.v1.DirectoryService.Bind is not implemented"))
-}
-
-func (UnimplementedDirectoryServiceHandler) BindPorts(context.Context, *BindPortsRequest) (*BindPortsResponse, error) {
-	return nil, connect.NewError(connect.CodeUnimplemented, errors.New("weft.v1.DirectoryService.BindPorts is not implemented"))
 }
 
 func (UnimplementedDirectoryServiceHandler) Claim(context.Context, *ClaimRequest) (*ClaimResponse, error) {

@@ -1080,157 +1080,6 @@ func (x *BindResponse) GetPort() *Port {
 	return nil
 }
 
-type BindPortsRequest struct {
-	state         protoimpl.MessageState `protogen:"open.v1"`
-	Binds         []*BindRequest         `protobuf:"bytes,1,rep,name=binds,proto3" json:"binds,omitempty"`
-	unknownFields protoimpl.UnknownFields
-	sizeCache     protoimpl.SizeCache
-}
-
-func (x *BindPortsRequest) Reset() {
-	*x = BindPortsRequest{}
-	mi := &file_weft_v1_directory_proto_msgTypes[13]
-	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
-	ms.StoreMessageInfo(mi)
-}
-
-func (x *BindPortsRequest) String() string {
-	return protoimpl.X.MessageStringOf(x)
-}
-
-func (*BindPortsRequest) ProtoMessage() {}
-
-func (x *BindPortsRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_weft_v1_directory_proto_msgTypes[13]
-	if x != nil {
-		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
-		if ms.LoadMessageInfo() == nil {
-			ms.StoreMessageInfo(mi)
-		}
-		return ms
-	}
-	return mi.MessageOf(x)
-}
-
-// Deprecated: Use BindPortsRequest.ProtoReflect.Descriptor instead.
-func (*BindPortsRequest) Descriptor() ([]byte, []int) {
-	return file_weft_v1_directory_proto_rawDescGZIP(), []int{13}
-}
-
-func (x *BindPortsRequest) GetBinds() []*BindRequest {
-	if x != nil {
-		return x.Binds
-	}
-	return nil
-}
-
-type BindPortsResponse struct {
-	state protoimpl.MessageState `protogen:"open.v1"`
-	// One for each request, in order.
-	Results       []*BindResult `protobuf:"bytes,1,rep,name=results,proto3" json:"results,omitempty"`
-	unknownFields protoimpl.UnknownFields
-	sizeCache     protoimpl.SizeCache
-}
-
-func (x *BindPortsResponse) Reset() {
-	*x = BindPortsResponse{}
-	mi := &file_weft_v1_directory_proto_msgTypes[14]
-	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
-	ms.StoreMessageInfo(mi)
-}
-
-func (x *BindPortsResponse) String() string {
-	return protoimpl.X.MessageStringOf(x)
-}
-
-func (*BindPortsResponse) ProtoMessage() {}
-
-func (x *BindPortsResponse) ProtoReflect() protoreflect.Message {
-	mi := &file_weft_v1_directory_proto_msgTypes[14]
-	if x != nil {
-		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
-		if ms.LoadMessageInfo() == nil {
-			ms.StoreMessageInfo(mi)
-		}
-		return ms
-	}
-	return mi.MessageOf(x)
-}
-
-// Deprecated: Use BindPortsResponse.ProtoReflect.Descriptor instead.
-func (*BindPortsResponse) Descriptor() ([]byte, []int) {
-	return file_weft_v1_directory_proto_rawDescGZIP(), []int{14}
-}
-
-func (x *BindPortsResponse) GetResults() []*BindResult {
-	if x != nil {
-		return x.Results
-	}
-	return nil
-}
-
-// A BindResult has the port, or else why Bind would have failed.
-type BindResult struct {
-	state protoimpl.MessageState `protogen:"open.v1"`
-	Port  *Port                  `protobuf:"bytes,1,opt,name=port,proto3" json:"port,omitempty"`
-	// As in "failed_precondition".
-	Code          string `protobuf:"bytes,2,opt,name=code,proto3" json:"code,omitempty"`
-	Message       string `protobuf:"bytes,3,opt,name=message,proto3" json:"message,omitempty"`
-	unknownFields protoimpl.UnknownFields
-	sizeCache     protoimpl.SizeCache
-}
-
-func (x *BindResult) Reset() {
-	*x = BindResult{}
-	mi := &file_weft_v1_directory_proto_msgTypes[15]
-	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
-	ms.StoreMessageInfo(mi)
-}
-
-func (x *BindResult) String() string {
-	return protoimpl.X.MessageStringOf(x)
-}
-
-func (*BindResult) ProtoMessage() {}
-
-func (x *BindResult) ProtoReflect() protoreflect.Message {
-	mi := &file_weft_v1_directory_proto_msgTypes[15]
-	if x != nil {
-		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
-		if ms.LoadMessageInfo() == nil {
-			ms.StoreMessageInfo(mi)
-		}
-		return ms
-	}
-	return mi.MessageOf(x)
-}
-
-// Deprecated: Use BindResult.ProtoReflect.Descriptor instead.
-func (*BindResult) Descriptor() ([]byte, []int) {
-	return file_weft_v1_directory_proto_rawDescGZIP(), []int{15}
-}
-
-func (x *BindResult) GetPort() *Port {
-	if x != nil {
-		return x.Port
-	}
-	return nil
-}
-
-func (x *BindResult) GetCode() string {
-	if x != nil {
-		return x.Code
-	}
-	return ""
-}
-
-func (x *BindResult) GetMessage() string {
-	if x != nil {
-		return x.Message
-	}
-	return ""
-}
-
 type UnbindRequest struct {
 	state         protoimpl.MessageState `protogen:"open.v1"`
 	Port          string                 `protobuf:"bytes,1,opt,name=port,proto3" json:"port,omitempty"`
@@ -1241,7 +1090,7 @@ type UnbindRequest struct {
 
 func (x *UnbindRequest) Reset() {
 	*x = UnbindRequest{}
-	mi := &file_weft_v1_directory_proto_msgTypes[16]
+	mi := &file_weft_v1_directory_proto_msgTypes[13]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1253,7 +1102,7 @@ func (x *UnbindRequest) String() string {
 func (*UnbindRequest) ProtoMessage() {}
 
 func (x *UnbindRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_weft_v1_directory_proto_msgTypes[16]
+	mi := &file_weft_v1_directory_proto_msgTypes[13]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1266,7 +1115,7 @@ func (x *UnbindRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use UnbindRequest.ProtoReflect.Descriptor instead.
 func (*UnbindRequest) Descriptor() ([]byte, []int) {
-	return file_weft_v1_directory_proto_rawDescGZIP(), []int{16}
+	return file_weft_v1_directory_proto_rawDescGZIP(), []int{13}
 }
 
 func (x *UnbindRequest) GetPort() string {
@@ -1291,7 +1140,7 @@ type UnbindResponse struct {
 
 func (x *UnbindResponse) Reset() {
 	*x = UnbindResponse{}
-	mi := &file_weft_v1_directory_proto_msgTypes[17]
+	mi := &file_weft_v1_directory_proto_msgTypes[14]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1303,7 +1152,7 @@ func (x *UnbindResponse) String() string {
 func (*UnbindResponse) ProtoMessage() {}
 
 func (x *UnbindResponse) ProtoReflect() protoreflect.Message {
-	mi := &file_weft_v1_directory_proto_msgTypes[17]
+	mi := &file_weft_v1_directory_proto_msgTypes[14]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1316,7 +1165,7 @@ func (x *UnbindResponse) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use UnbindResponse.ProtoReflect.Descriptor instead.
 func (*UnbindResponse) Descriptor() ([]byte, []int) {
-	return file_weft_v1_directory_proto_rawDescGZIP(), []int{17}
+	return file_weft_v1_directory_proto_rawDescGZIP(), []int{14}
 }
 
 type ClaimRequest struct {
@@ -1329,7 +1178,7 @@ type ClaimRequest struct {
 
 func (x *ClaimRequest) Reset() {
 	*x = ClaimRequest{}
-	mi := &file_weft_v1_directory_proto_msgTypes[18]
+	mi := &file_weft_v1_directory_proto_msgTypes[15]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1341,7 +1190,7 @@ func (x *ClaimRequest) String() string {
 func (*ClaimRequest) ProtoMessage() {}
 
 func (x *ClaimRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_weft_v1_directory_proto_msgTypes[18]
+	mi := &file_weft_v1_directory_proto_msgTypes[15]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1354,7 +1203,7 @@ func (x *ClaimRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use ClaimRequest.ProtoReflect.Descriptor instead.
 func (*ClaimRequest) Descriptor() ([]byte, []int) {
-	return file_weft_v1_directory_proto_rawDescGZIP(), []int{18}
+	return file_weft_v1_directory_proto_rawDescGZIP(), []int{15}
 }
 
 func (x *ClaimRequest) GetPort() string {
@@ -1381,7 +1230,7 @@ type ClaimResponse struct {
 
 func (x *ClaimResponse) Reset() {
 	*x = ClaimResponse{}
-	mi := &file_weft_v1_directory_proto_msgTypes[19]
+	mi := &file_weft_v1_directory_proto_msgTypes[16]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1393,7 +1242,7 @@ func (x *ClaimResponse) String() string {
 func (*ClaimResponse) ProtoMessage() {}
 
 func (x *ClaimResponse) ProtoReflect() protoreflect.Message {
-	mi := &file_weft_v1_directory_proto_msgTypes[19]
+	mi := &file_weft_v1_directory_proto_msgTypes[16]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1406,7 +1255,7 @@ func (x *ClaimResponse) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use ClaimResponse.ProtoReflect.Descriptor instead.
 func (*ClaimResponse) Descriptor() ([]byte, []int) {
-	return file_weft_v1_directory_proto_rawDescGZIP(), []int{19}
+	return file_weft_v1_directory_proto_rawDescGZIP(), []int{16}
 }
 
 func (x *ClaimResponse) GetBinding() *Binding {
@@ -1428,7 +1277,7 @@ type EnsurePortRequest struct {
 
 func (x *EnsurePortRequest) Reset() {
 	*x = EnsurePortRequest{}
-	mi := &file_weft_v1_directory_proto_msgTypes[20]
+	mi := &file_weft_v1_directory_proto_msgTypes[17]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1440,7 +1289,7 @@ func (x *EnsurePortRequest) String() string {
 func (*EnsurePortRequest) ProtoMessage() {}
 
 func (x *EnsurePortRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_weft_v1_directory_proto_msgTypes[20]
+	mi := &file_weft_v1_directory_proto_msgTypes[17]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1453,7 +1302,7 @@ func (x *EnsurePortRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use EnsurePortRequest.ProtoReflect.Descriptor instead.
 func (*EnsurePortRequest) Descriptor() ([]byte, []int) {
-	return file_weft_v1_directory_proto_rawDescGZIP(), []int{20}
+	return file_weft_v1_directory_proto_rawDescGZIP(), []int{17}
 }
 
 func (x *EnsurePortRequest) GetNetwork() string {
@@ -1486,7 +1335,7 @@ type EnsurePortResponse struct {
 
 func (x *EnsurePortResponse) Reset() {
 	*x = EnsurePortResponse{}
-	mi := &file_weft_v1_directory_proto_msgTypes[21]
+	mi := &file_weft_v1_directory_proto_msgTypes[18]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1498,7 +1347,7 @@ func (x *EnsurePortResponse) String() string {
 func (*EnsurePortResponse) ProtoMessage() {}
 
 func (x *EnsurePortResponse) ProtoReflect() protoreflect.Message {
-	mi := &file_weft_v1_directory_proto_msgTypes[21]
+	mi := &file_weft_v1_directory_proto_msgTypes[18]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1511,7 +1360,7 @@ func (x *EnsurePortResponse) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use EnsurePortResponse.ProtoReflect.Descriptor instead.
 func (*EnsurePortResponse) Descriptor() ([]byte, []int) {
-	return file_weft_v1_directory_proto_rawDescGZIP(), []int{21}
+	return file_weft_v1_directory_proto_rawDescGZIP(), []int{18}
 }
 
 func (x *EnsurePortResponse) GetPort() *Port {
@@ -1532,7 +1381,7 @@ type ListenRequest struct {
 
 func (x *ListenRequest) Reset() {
 	*x = ListenRequest{}
-	mi := &file_weft_v1_directory_proto_msgTypes[22]
+	mi := &file_weft_v1_directory_proto_msgTypes[19]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1544,7 +1393,7 @@ func (x *ListenRequest) String() string {
 func (*ListenRequest) ProtoMessage() {}
 
 func (x *ListenRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_weft_v1_directory_proto_msgTypes[22]
+	mi := &file_weft_v1_directory_proto_msgTypes[19]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1557,7 +1406,7 @@ func (x *ListenRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use ListenRequest.ProtoReflect.Descriptor instead.
 func (*ListenRequest) Descriptor() ([]byte, []int) {
-	return file_weft_v1_directory_proto_rawDescGZIP(), []int{22}
+	return file_weft_v1_directory_proto_rawDescGZIP(), []int{19}
 }
 
 func (x *ListenRequest) GetPort() string {
@@ -1582,7 +1431,7 @@ type ListenResponse struct {
 
 func (x *ListenResponse) Reset() {
 	*x = ListenResponse{}
-	mi := &file_weft_v1_directory_proto_msgTypes[23]
+	mi := &file_weft_v1_directory_proto_msgTypes[20]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1594,7 +1443,7 @@ func (x *ListenResponse) String() string {
 func (*ListenResponse) ProtoMessage() {}
 
 func (x *ListenResponse) ProtoReflect() protoreflect.Message {
-	mi := &file_weft_v1_directory_proto_msgTypes[23]
+	mi := &file_weft_v1_directory_proto_msgTypes[20]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1607,7 +1456,7 @@ func (x *ListenResponse) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use ListenResponse.ProtoReflect.Descriptor instead.
 func (*ListenResponse) Descriptor() ([]byte, []int) {
-	return file_weft_v1_directory_proto_rawDescGZIP(), []int{23}
+	return file_weft_v1_directory_proto_rawDescGZIP(), []int{20}
 }
 
 type ResolveRequest struct {
@@ -1625,7 +1474,7 @@ type ResolveRequest struct {
 
 func (x *ResolveRequest) Reset() {
 	*x = ResolveRequest{}
-	mi := &file_weft_v1_directory_proto_msgTypes[24]
+	mi := &file_weft_v1_directory_proto_msgTypes[21]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1637,7 +1486,7 @@ func (x *ResolveRequest) String() string {
 func (*ResolveRequest) ProtoMessage() {}
 
 func (x *ResolveRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_weft_v1_directory_proto_msgTypes[24]
+	mi := &file_weft_v1_directory_proto_msgTypes[21]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1650,7 +1499,7 @@ func (x *ResolveRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use ResolveRequest.ProtoReflect.Descriptor instead.
 func (*ResolveRequest) Descriptor() ([]byte, []int) {
-	return file_weft_v1_directory_proto_rawDescGZIP(), []int{24}
+	return file_weft_v1_directory_proto_rawDescGZIP(), []int{21}
 }
 
 func (x *ResolveRequest) GetNetwork() string {
@@ -1713,7 +1562,7 @@ type ResolveResponse struct {
 
 func (x *ResolveResponse) Reset() {
 	*x = ResolveResponse{}
-	mi := &file_weft_v1_directory_proto_msgTypes[25]
+	mi := &file_weft_v1_directory_proto_msgTypes[22]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1725,7 +1574,7 @@ func (x *ResolveResponse) String() string {
 func (*ResolveResponse) ProtoMessage() {}
 
 func (x *ResolveResponse) ProtoReflect() protoreflect.Message {
-	mi := &file_weft_v1_directory_proto_msgTypes[25]
+	mi := &file_weft_v1_directory_proto_msgTypes[22]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1738,7 +1587,7 @@ func (x *ResolveResponse) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use ResolveResponse.ProtoReflect.Descriptor instead.
 func (*ResolveResponse) Descriptor() ([]byte, []int) {
-	return file_weft_v1_directory_proto_rawDescGZIP(), []int{25}
+	return file_weft_v1_directory_proto_rawDescGZIP(), []int{22}
 }
 
 func (x *ResolveResponse) GetPorts() []*Port {
@@ -1841,16 +1690,7 @@ const file_weft_v1_directory_proto_rawDesc = "" +
 	"\breplaces\x18\x03 \x01(\x04R\breplaces\x12#\n" +
 	"\runless_online\x18\x04 \x01(\tR\funlessOnline\"1\n" +
 	"\fBindResponse\x12!\n" +
-	"\x04port\x18\x01 \x01(\v2\r.weft.v1.PortR\x04port\">\n" +
-	"\x10BindPortsRequest\x12*\n" +
-	"\x05binds\x18\x01 \x03(\v2\x14.weft.v1.BindRequestR\x05binds\"B\n" +
-	"\x11BindPortsResponse\x12-\n" +
-	"\aresults\x18\x01 \x03(\v2\x13.weft.v1.BindResultR\aresults\"]\n" +
-	"\n" +
-	"BindResult\x12!\n" +
-	"\x04port\x18\x01 \x01(\v2\r.weft.v1.PortR\x04port\x12\x12\n" +
-	"\x04code\x18\x02 \x01(\tR\x04code\x12\x18\n" +
-	"\amessage\x18\x03 \x01(\tR\amessage\"C\n" +
+	"\x04port\x18\x01 \x01(\v2\r.weft.v1.PortR\x04port\"C\n" +
 	"\rUnbindRequest\x12\x12\n" +
 	"\x04port\x18\x01 \x01(\tR\x04port\x12\x1e\n" +
 	"\n" +
@@ -1878,13 +1718,12 @@ const file_weft_v1_directory_proto_rawDesc = "" +
 	"\aaddress\x18\x03 \x01(\tH\x00R\aaddressB\x05\n" +
 	"\x03key\"6\n" +
 	"\x0fResolveResponse\x12#\n" +
-	"\x05ports\x18\x01 \x03(\v2\r.weft.v1.PortR\x05ports2\x86\x05\n" +
+	"\x05ports\x18\x01 \x03(\v2\r.weft.v1.PortR\x05ports2\xc2\x04\n" +
 	"\x10DirectoryService\x12H\n" +
 	"\vCheckMember\x12\x1b.weft.v1.CheckMemberRequest\x1a\x1c.weft.v1.CheckMemberResponse\x12=\n" +
 	"\x06Follow\x12\x16.weft.v1.FollowRequest\x1a\x17.weft.v1.FollowResponse(\x010\x01\x12=\n" +
 	"\x06Lookup\x12\x16.weft.v1.LookupRequest\x1a\x17.weft.v1.LookupResponse(\x010\x01\x123\n" +
-	"\x04Bind\x12\x14.weft.v1.BindRequest\x1a\x15.weft.v1.BindResponse\x12B\n" +
-	"\tBindPorts\x12\x19.weft.v1.BindPortsRequest\x1a\x1a.weft.v1.BindPortsResponse\x126\n" +
+	"\x04Bind\x12\x14.weft.v1.BindRequest\x1a\x15.weft.v1.BindResponse\x126\n" +
 	"\x05Claim\x12\x15.weft.v1.ClaimRequest\x1a\x16.weft.v1.ClaimResponse\x129\n" +
 	"\x06Unbind\x12\x16.weft.v1.UnbindRequest\x1a\x17.weft.v1.UnbindResponse\x12E\n" +
 	"\n" +
@@ -1904,7 +1743,7 @@ func file_weft_v1_directory_proto_rawDescGZIP() []byte {
 	return file_weft_v1_directory_proto_rawDescData
 }
 
-var file_weft_v1_directory_proto_msgTypes = make([]protoimpl.MessageInfo, 27)
+var file_weft_v1_directory_proto_msgTypes = make([]protoimpl.MessageInfo, 24)
 var file_weft_v1_directory_proto_goTypes = []any{
 	(*CheckMemberRequest)(nil),  // 0: weft.v1.CheckMemberRequest
 	(*CheckMemberResponse)(nil), // 1: weft.v1.CheckMemberResponse
@@ -1919,84 +1758,76 @@ var file_weft_v1_directory_proto_goTypes = []any{
 	(*LookupResponse)(nil),      // 10: weft.v1.LookupResponse
 	(*BindRequest)(nil),         // 11: weft.v1.BindRequest
 	(*BindResponse)(nil),        // 12: weft.v1.BindResponse
-	(*BindPortsRequest)(nil),    // 13: weft.v1.BindPortsRequest
-	(*BindPortsResponse)(nil),   // 14: weft.v1.BindPortsResponse
-	(*BindResult)(nil),          // 15: weft.v1.BindResult
-	(*UnbindRequest)(nil),       // 16: weft.v1.UnbindRequest
-	(*UnbindResponse)(nil),      // 17: weft.v1.UnbindResponse
-	(*ClaimRequest)(nil),        // 18: weft.v1.ClaimRequest
-	(*ClaimResponse)(nil),       // 19: weft.v1.ClaimResponse
-	(*EnsurePortRequest)(nil),   // 20: weft.v1.EnsurePortRequest
-	(*EnsurePortResponse)(nil),  // 21: weft.v1.EnsurePortResponse
-	(*ListenRequest)(nil),       // 22: weft.v1.ListenRequest
-	(*ListenResponse)(nil),      // 23: weft.v1.ListenResponse
-	(*ResolveRequest)(nil),      // 24: weft.v1.ResolveRequest
-	(*ResolveResponse)(nil),     // 25: weft.v1.ResolveResponse
-	nil,                         // 26: weft.v1.FollowRequest.DigestsEntry
-	(*Neighbour)(nil),           // 27: weft.v1.Neighbour
-	(*Fabric)(nil),              // 28: weft.v1.Fabric
-	(*Host)(nil),                // 29: weft.v1.Host
-	(*Network)(nil),             // 30: weft.v1.Network
-	(*Port)(nil),                // 31: weft.v1.Port
-	(*Tenant)(nil),              // 32: weft.v1.Tenant
-	(*Router)(nil),              // 33: weft.v1.Router
-	(*SecurityGroup)(nil),       // 34: weft.v1.SecurityGroup
-	(*PublicPool)(nil),          // 35: weft.v1.PublicPool
-	(*Server)(nil),              // 36: weft.v1.Server
-	(*Binding)(nil),             // 37: weft.v1.Binding
+	(*UnbindRequest)(nil),       // 13: weft.v1.UnbindRequest
+	(*UnbindResponse)(nil),      // 14: weft.v1.UnbindResponse
+	(*ClaimRequest)(nil),        // 15: weft.v1.ClaimRequest
+	(*ClaimResponse)(nil),       // 16: weft.v1.ClaimResponse
+	(*EnsurePortRequest)(nil),   // 17: weft.v1.EnsurePortRequest
+	(*EnsurePortResponse)(nil),  // 18: weft.v1.EnsurePortResponse
+	(*ListenRequest)(nil),       // 19: weft.v1.ListenRequest
+	(*ListenResponse)(nil),      // 20: weft.v1.ListenResponse
+	(*ResolveRequest)(nil),      // 21: weft.v1.ResolveRequest
+	(*ResolveResponse)(nil),     // 22: weft.v1.ResolveResponse
+	nil,                         // 23: weft.v1.FollowRequest.DigestsEntry
+	(*Neighbour)(nil),           // 24: weft.v1.Neighbour
+	(*Fabric)(nil),              // 25: weft.v1.Fabric
+	(*Host)(nil),                // 26: weft.v1.Host
+	(*Network)(nil),             // 27: weft.v1.Network
+	(*Port)(nil),                // 28: weft.v1.Port
+	(*Tenant)(nil),              // 29: weft.v1.Tenant
+	(*Router)(nil),              // 30: weft.v1.Router
+	(*SecurityGroup)(nil),       // 31: weft.v1.SecurityGroup
+	(*PublicPool)(nil),          // 32: weft.v1.PublicPool
+	(*Server)(nil),              // 33: weft.v1.Server
+	(*Binding)(nil),             // 34: weft.v1.Binding
 }
 var file_weft_v1_directory_proto_depIdxs = []int32{
 	5,  // 0: weft.v1.FollowRequest.report:type_name -> weft.v1.HostReport
 	4,  // 1: weft.v1.FollowRequest.interest:type_name -> weft.v1.Interest
 	3,  // 2: weft.v1.FollowRequest.holds:type_name -> weft.v1.Hold
-	26, // 3: weft.v1.FollowRequest.digests:type_name -> weft.v1.FollowRequest.DigestsEntry
-	27, // 4: weft.v1.HostReport.neighbours:type_name -> weft.v1.Neighbour
-	28, // 5: weft.v1.FollowResponse.fabric:type_name -> weft.v1.Fabric
-	29, // 6: weft.v1.FollowResponse.hosts:type_name -> weft.v1.Host
-	30, // 7: weft.v1.FollowResponse.networks:type_name -> weft.v1.Network
-	31, // 8: weft.v1.FollowResponse.ports:type_name -> weft.v1.Port
-	30, // 9: weft.v1.FollowResponse.bridged:type_name -> weft.v1.Network
-	32, // 10: weft.v1.FollowResponse.tenants:type_name -> weft.v1.Tenant
-	33, // 11: weft.v1.FollowResponse.routers:type_name -> weft.v1.Router
-	34, // 12: weft.v1.FollowResponse.security_groups:type_name -> weft.v1.SecurityGroup
-	35, // 13: weft.v1.FollowResponse.public_pools:type_name -> weft.v1.PublicPool
+	23, // 3: weft.v1.FollowRequest.digests:type_name -> weft.v1.FollowRequest.DigestsEntry
+	24, // 4: weft.v1.HostReport.neighbours:type_name -> weft.v1.Neighbour
+	25, // 5: weft.v1.FollowResponse.fabric:type_name -> weft.v1.Fabric
+	26, // 6: weft.v1.FollowResponse.hosts:type_name -> weft.v1.Host
+	27, // 7: weft.v1.FollowResponse.networks:type_name -> weft.v1.Network
+	28, // 8: weft.v1.FollowResponse.ports:type_name -> weft.v1.Port
+	27, // 9: weft.v1.FollowResponse.bridged:type_name -> weft.v1.Network
+	29, // 10: weft.v1.FollowResponse.tenants:type_name -> weft.v1.Tenant
+	30, // 11: weft.v1.FollowResponse.routers:type_name -> weft.v1.Router
+	31, // 12: weft.v1.FollowResponse.security_groups:type_name -> weft.v1.SecurityGroup
+	32, // 13: weft.v1.FollowResponse.public_pools:type_name -> weft.v1.PublicPool
 	7,  // 14: weft.v1.FollowResponse.summaries:type_name -> weft.v1.Summary
-	36, // 15: weft.v1.FollowResponse.servers:type_name -> weft.v1.Server
+	33, // 15: weft.v1.FollowResponse.servers:type_name -> weft.v1.Server
 	8,  // 16: weft.v1.LookupRequest.queries:type_name -> weft.v1.Query
-	31, // 17: weft.v1.LookupResponse.ports:type_name -> weft.v1.Port
-	31, // 18: weft.v1.BindResponse.port:type_name -> weft.v1.Port
-	11, // 19: weft.v1.BindPortsRequest.binds:type_name -> weft.v1.BindRequest
-	15, // 20: weft.v1.BindPortsResponse.results:type_name -> weft.v1.BindResult
-	31, // 21: weft.v1.BindResult.port:type_name -> weft.v1.Port
-	37, // 22: weft.v1.ClaimRequest.binding:type_name -> weft.v1.Binding
-	37, // 23: weft.v1.ClaimResponse.binding:type_name -> weft.v1.Binding
-	31, // 24: weft.v1.EnsurePortResponse.port:type_name -> weft.v1.Port
-	31, // 25: weft.v1.ResolveResponse.ports:type_name -> weft.v1.Port
-	0,  // 26: weft.v1.DirectoryService.CheckMember:input_type -> weft.v1.CheckMemberRequest
-	2,  // 27: weft.v1.DirectoryService.Follow:input_type -> weft.v1.FollowRequest
-	9,  // 28: weft.v1.DirectoryService.Lookup:input_type -> weft.v1.LookupRequest
-	11, // 29: weft.v1.DirectoryService.Bind:input_type -> weft.v1.BindRequest
-	13, // 30: weft.v1.DirectoryService.BindPorts:input_type -> weft.v1.BindPortsRequest
-	18, // 31: weft.v1.DirectoryService.Claim:input_type -> weft.v1.ClaimRequest
-	16, // 32: weft.v1.DirectoryService.Unbind:input_type -> weft.v1.UnbindRequest
-	20, // 33: weft.v1.DirectoryService.EnsurePort:input_type -> weft.v1.EnsurePortRequest
-	22, // 34: weft.v1.DirectoryService.Listen:input_type -> weft.v1.ListenRequest
-	24, // 35: weft.v1.DirectoryService.Resolve:input_type -> weft.v1.ResolveRequest
-	1,  // 36: weft.v1.DirectoryService.CheckMember:output_type -> weft.v1.CheckMemberResponse
-	6,  // 37: weft.v1.DirectoryService.Follow:output_type -> weft.v1.FollowResponse
-	10, // 38: weft.v1.DirectoryService.Lookup:output_type -> weft.v1.LookupResponse
-	12, // 39: weft.v1.DirectoryService.Bind:output_type -> weft.v1.BindResponse
-	14, // 40: weft.v1.DirectoryService.BindPorts:output_type -> weft.v1.BindPortsResponse
-	19, // 41: weft.v1.DirectoryService.Claim:output_type -> weft.v1.ClaimResponse
-	17, // 42: weft.v1.DirectoryService.Unbind:output_type -> weft.v1.UnbindResponse
-	21, // 43: weft.v1.DirectoryService.EnsurePort:output_type -> weft.v1.EnsurePortResponse
-	23, // 44: weft.v1.DirectoryService.Listen:output_type -> weft.v1.ListenResponse
-	25, // 45: weft.v1.DirectoryService.Resolve:output_type -> weft.v1.ResolveResponse
-	36, // [36:46] is the sub-list for method output_type
-	26, // [26:36] is the sub-list for method input_type
-	26, // [26:26] is the sub-list for extension type_name
-	26, // [26:26] is the sub-list for extension extendee
-	0,  // [0:26] is the sub-list for field type_name
+	28, // 17: weft.v1.LookupResponse.ports:type_name -> weft.v1.Port
+	28, // 18: weft.v1.BindResponse.port:type_name -> weft.v1.Port
+	34, // 19: weft.v1.ClaimRequest.binding:type_name -> weft.v1.Binding
+	34, // 20: weft.v1.ClaimResponse.binding:type_name -> weft.v1.Binding
+	28, // 21: weft.v1.EnsurePortResponse.port:type_name -> weft.v1.Port
+	28, // 22: weft.v1.ResolveResponse.ports:type_name -> weft.v1.Port
+	0,  // 23: weft.v1.DirectoryService.CheckMember:input_type -> weft.v1.CheckMemberRequest
+	2,  // 24: weft.v1.DirectoryService.Follow:input_type -> weft.v1.FollowRequest
+	9,  // 25: weft.v1.DirectoryService.Lookup:input_type -> weft.v1.LookupRequest
+	11, // 26: weft.v1.DirectoryService.Bind:input_type -> weft.v1.BindRequest
+	15, // 27: weft.v1.DirectoryService.Claim:input_type -> weft.v1.ClaimRequest
+	13, // 28: weft.v1.DirectoryService.Unbind:input_type -> weft.v1.UnbindRequest
+	17, // 29: weft.v1.DirectoryService.EnsurePort:input_type -> weft.v1.EnsurePortRequest
+	19, // 30: weft.v1.DirectoryService.Listen:input_type -> weft.v1.ListenRequest
+	21, // 31: weft.v1.DirectoryService.Resolve:input_type -> weft.v1.ResolveRequest
+	1,  // 32: weft.v1.DirectoryService.CheckMember:output_type -> weft.v1.CheckMemberResponse
+	6,  // 33: weft.v1.DirectoryService.Follow:output_type -> weft.v1.FollowResponse
+	10, // 34: weft.v1.DirectoryService.Lookup:output_type -> weft.v1.LookupResponse
+	12, // 35: weft.v1.DirectoryService.Bind:output_type -> weft.v1.BindResponse
+	16, // 36: weft.v1.DirectoryService.Claim:output_type -> weft.v1.ClaimResponse
+	14, // 37: weft.v1.DirectoryService.Unbind:output_type -> weft.v1.UnbindResponse
+	18, // 38: weft.v1.DirectoryService.EnsurePort:output_type -> weft.v1.EnsurePortResponse
+	20, // 39: weft.v1.DirectoryService.Listen:output_type -> weft.v1.ListenResponse
+	22, // 40: weft.v1.DirectoryService.Resolve:output_type -> weft.v1.ResolveResponse
+	32, // [32:41] is the sub-list for method output_type
+	23, // [23:32] is the sub-list for method input_type
+	23, // [23:23] is the sub-list for extension type_name
+	23, // [23:23] is the sub-list for extension extendee
+	0,  // [0:23] is the sub-list for field type_name
 }
 
 func init() { file_weft_v1_directory_proto_init() }
@@ -2006,7 +1837,7 @@ func file_weft_v1_directory_proto_init() {
 	}
 	file_weft_v1_objects_proto_init()
 	file_weft_v1_servers_proto_init()
-	file_weft_v1_directory_proto_msgTypes[24].OneofWrappers = []any{
+	file_weft_v1_directory_proto_msgTypes[21].OneofWrappers = []any{
 		(*ResolveRequest_Port)(nil),
 		(*ResolveRequest_Address)(nil),
 	}
@@ -2016,7 +1847,7 @@ func file_weft_v1_directory_proto_init() {
 			GoPackagePath: reflect.TypeOf(x{}).PkgPath(),
 			RawDescriptor: unsafe.Slice(unsafe.StringData(file_weft_v1_directory_proto_rawDesc), len(file_weft_v1_directory_proto_rawDesc)),
 			NumEnums:      0,
-			NumMessages:   27,
+			NumMessages:   24,
 			NumExtensions: 0,
 			NumServices:   1,
 		},

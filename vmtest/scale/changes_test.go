@@ -13,9 +13,6 @@ import (
 	"weft/vmtest/internal/rig"
 )
 
-// together is how many bindings share a call, where any do. A host has room for two such calls.
-const together = 10
-
 // bind makes the layout's nth binding, in a call of its own from the port's new host.
 func (c *cluster) bind(n int) error {
 	p, host := c.binding(n)
@@ -26,39 +23,17 @@ func (c *cluster) bind(n int) error {
 	return err
 }
 
-// bindTogether has a host take its ports of some rows, which begin at the nth binding.
-func (c *cluster) bindTogether(n, host int) error {
-	req := &rpc.BindPortsRequest{}
-	for i := range together {
-		req.Binds = append(req.Binds, &rpc.BindRequest{Port: string(c.arrival(n+i*c.hosts, host).name()), Move: true})
-	}
-	res, err := c.agents[host].client.Directory.BindPorts(c.ctx, req)
-	for _, result := range res.GetResults() {
-		if result.GetPort().GetBinding().GetHost() != string(hostName(host)) {
-			return fmt.Errorf("%s asked for a port, and got %v", hostName(host), result)
-		}
-	}
-	return err
-}
-
-// reserve returns the next bindings of the layout: at least so many, in sets of rows that go together.
-func (c *cluster) reserve(least int) (first, count int) {
-	set := together * c.hosts
-	first, count = c.bindings, (least+set-1)/set*set
+// reserve returns the first of the layout's next bindings.
+func (c *cluster) reserve(count int) (first int) {
 	c.bindings += count
-	return first, count
+	return c.bindings - count
 }
 
 // store makes bindings as fast as the server takes them.
-func (c *cluster) store(what string, least, perCall int) {
-	first, count := c.reserve(least)
-	m := c.settled()
-	if perCall == 1 {
-		each(c.t, count, c.hosts/2, func(i int) error { return c.bind(first + i) })
-	} else {
-		each(c.t, count/together, c.hosts/4, func(i int) error { return c.bindTogether(first+i/c.hosts*c.hosts*together, i%c.hosts) })
-	}
-	say(c.t, "%s, %d a call: %.0f a second (%s)", what, perCall, float64(count)/time.Since(m.began).Seconds(), m)
+func (c *cluster) store(what string, count int) {
+	first, m := c.reserve(count), c.settled()
+	each(c.t, count, c.hosts/2, func(i int) error { return c.bind(first + i) })
+	say(c.t, "%s: %.0f a second (%s)", what, float64(count)/time.Since(m.began).Seconds(), m)
 }
 
 // verify checks that the latest binding of each port has reached its host.
@@ -119,8 +94,7 @@ func (c *cluster) expect(n int) (*change, error) {
 
 // spread times moves from their call until the last host concerned has them.
 func (c *cluster) spread(rate float64) {
-	first, count := c.reserve(calls(rate))
-	changes := make([]*change, count)
+	first, changes := c.reserve(calls(rate)), make([]*change, calls(rate))
 	if len(changes) > c.ports() {
 		c.t.Fatalf("%d ports are too few for each to move only once: shorten -bench.span", c.ports())
 	}

@@ -70,12 +70,6 @@ func (l layout) binding(n int) (p port, host int) {
 	return p, l.host(p, n/l.ports())
 }
 
-// arrival returns the port that goes to a host, of the row that the nth binding is in.
-func (l layout) arrival(n, host int) port {
-	row := l.rows[n/l.hosts%rows]
-	return l.port(row, (host+l.hosts-l.host(l.port(row, 0), n/l.ports()))%l.hosts)
-}
-
 func (p port) name() model.PortName {
 	return model.PortName(fmt.Sprintf("%s/guest-%d", p.network, p.number))
 }

@@ -37,15 +37,14 @@ func weft(t *testing.T, l layout) {
 	c := newCluster(t, l)
 	c.configure()
 	c.join()
-	c.store("first bindings, with no agent following", l.ports(), together)
+	c.store("first bindings, with no agent following", l.ports())
 	// One collection of all agents' heaps would stop them all, as none would real ones.
 	defer debug.SetGCPercent(debug.SetGCPercent(-1))
 	defer debug.SetMemoryLimit(debug.SetMemoryLimit(int64(2<<30 + 8000*l.ports())))
 	c.follow()
 
 	c.spread(float64(l.hosts)) // a smaller cluster gets smaller loads
-	c.store("moves", calls(float64(4*l.hosts)), 1)
-	c.store("moves", calls(float64(12*l.hosts)), together)
+	c.store("moves", calls(float64(4*l.hosts)))
 	c.restart()
 	c.verify()
 	c.lookups()

@@ -68,7 +68,6 @@ var access = map[string]roles{
 	rpc.DirectoryServiceFollowProcedure:     forHost,
 	rpc.DirectoryServiceLookupProcedure:     forHost,
 	rpc.DirectoryServiceBindProcedure:       forHost,
-	rpc.DirectoryServiceBindPortsProcedure:  forHost,
 	rpc.DirectoryServiceClaimProcedure:      forHost,
 	rpc.DirectoryServiceEnsurePortProcedure: forHost,
 	rpc.DirectoryServiceListenProcedure:     forHost,
