@@ -37,7 +37,11 @@ func TestRevocationReachesEveryServer(t *testing.T) {
 	h, answer := b.web(alice.ClientTLS()), make(chan string, 1)
 	h.Transport.(*http.Transport).ExpectContinueTimeout = patience
 	go func() {
-		res := must(h.Do(req))
+		res, err := h.Do(req)
+		if err != nil {
+			answer <- err.Error()
+			return
+		}
 		defer res.Body.Close()
 		answer <- string(must(io.ReadAll(res.Body)))
 	}()

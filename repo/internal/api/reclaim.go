@@ -26,15 +26,16 @@ func (s *service) Reclaim(ctx context.Context, req *rpc.ReclaimRequest) (*rpc.Re
 	case claim.Epoch >= restore.Epoch || !(model.Binding{Epoch: claim.Epoch}).Decided(model.Host{}, restore.Revision).Newer(claim):
 		return nil, refuse(connect.CodeFailedPrecondition, had.Name, "its binding is not from before a restore")
 	}
-	name, err := had.Name, error(nil)
+	name := had.Name
 	if had.Automatic {
+		var err error
 		if name, err = s.remake(ctx, had); err != nil {
 			return nil, err
 		}
 	}
 
 	var port model.Port
-	_, err = s.Store.Update(ctx, func(current *state.State) ([]state.Edit, error) {
+	_, err := s.Store.Update(ctx, func(current *state.State) ([]state.Edit, error) {
 		host, err := member(current, callOf(ctx).caller)
 		if err != nil {
 			return nil, err
