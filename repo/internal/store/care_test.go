@@ -77,7 +77,11 @@ func (w *ward) logged(words string) bool { return strings.Contains(w.log.String(
 
 // put writes 32 KiB, and returns once etcd's file has them.
 func (w *ward) put(key string) error {
-	_, err := w.Client.Put(w.t.Context(), key, strings.Repeat("x", 32<<10))
+	var ops []clientv3.Op
+	for i := range 64 { // with large values the file would grow in leaps
+		ops = append(ops, clientv3.OpPut(fmt.Sprint(key, "/", i), strings.Repeat("x", 512)))
+	}
+	_, err := w.Client.Txn(w.t.Context()).Then(ops...).Commit()
 	_, errFlush := w.Client.HashKV(w.t.Context(), "", 0)
 	return errors.Join(err, errFlush)
 }
@@ -138,7 +142,7 @@ func TestTheAlarmClearsByItselfUnlessRecordsFillTheStore(t *testing.T) {
 
 func TestMembersTakeTurnsToDefragmentAndNotAsLeader(t *testing.T) {
 	t.Parallel()
-	const quota = 4 * smallQuota // the file grows in leaps, none of which may reach it
+	const quota = 4 * smallQuota
 	ctx, leader := t.Context(), newWard(t, quota, nil)
 	other := newWard(t, quota, leader)
 	const turn = "/weft-defragment"
