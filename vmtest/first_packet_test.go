@@ -1,6 +1,7 @@
 package vmtest
 
 import (
+	"slices"
 	"testing"
 
 	"weft/internal/lab"
@@ -42,17 +43,21 @@ func TestDatapathHoldsAMissUntilTheAgentKnows(t *testing.T) {
 		rig.Eventually(t, "all four frames wait for the agent", func() bool { return len(missed.Frames(t)) == 4 })
 		host.Agent.Thaw(t)
 
-		for _, frame := range first {
-			if others := b.Until(t, frame); len(others) > 0 {
-				t.Errorf("b also received\n%s", others[0])
-			}
+		if got := inAnyOrder(t, b, rig.Is(first[0]), rig.Is(first[1])); len(got) > len(first) {
+			t.Errorf("b received\n%s", got)
 		}
-		var answers []rig.Frame
-		rig.Eventually(t, "a has an ARP reply and a neighbour advertisement", func() bool {
-			answers = append(answers, a.Drain(t)...)
-			return len(rig.Filter(answers, rig.IsAt(b.IPv4, b.MAC))) > 0 && len(rig.Filter(answers, rig.IsAt(b.IPv6, b.MAC))) > 0
-		})
+		inAnyOrder(t, a, rig.IsAt(b.IPv4, b.MAC), rig.IsAt(b.IPv6, b.MAC))
 	})
+}
+
+// inAnyOrder waits for a frame of each kind, and returns all that have come by then.
+func inAnyOrder(t *testing.T, g *rig.TAP, kinds ...rig.Match) (got []rig.Frame) {
+	t.Helper()
+	g.Expect(t, "a frame of each kind", func(f rig.Frame) bool {
+		got, kinds = append(got, f), slices.DeleteFunc(kinds, func(is rig.Match) bool { return is(f) })
+		return len(kinds) == 0
+	})
+	return got
 }
 
 func TestDatapathFloodsNoQuestionAndNoMiss(t *testing.T) {

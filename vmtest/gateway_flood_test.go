@@ -45,8 +45,8 @@ func aFlooderStarvesNoNeighbour(t *testing.T, c *rig.Cluster) {
 		header := make([]byte, binary.Size(rig.VnetHeader{}))
 		send := func(f rig.Frame) { _, _ = unix.Writev(flooder.FD, [][]byte{header, f}) } // the drops show that it works
 		for ports := uint32(1<<16 | 1); t.Context().Err() == nil; time.Sleep(time.Millisecond) {
-			for _, f := range chatter {
-				send(f)
+			for i := range perRound / 2 { // enough to meet the limit on a busy machine too
+				send(chatter[i%len(chatter)])
 			}
 			for range perRound {
 				ports++

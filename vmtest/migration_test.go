@@ -152,6 +152,7 @@ func TestFrozenSenderReachesAGuestThatMovedTwice(t *testing.T) {
 			third.Weft(t, "port", "detach", guest.Path) // it knows the port now
 			c.Settle(t)
 			expectReach(t, sender, guest)
+			expectReach(t, guest, sender) // in a large network, its first host then speaks for the frozen one
 			c.Hosts[0].Agent.Freeze(t)
 			if serverDown {
 				c.Server.Kill(t)
