@@ -118,5 +118,8 @@ func (r roles) String() string {
 			names = append(names, string(role))
 		}
 	}
-	return strings.Join(names, " or ")
+	if last := len(names) - 1; last > 0 {
+		return strings.Join(names[:last], ", ") + " or " + names[last]
+	}
+	return strings.Join(names, "")
 }
