@@ -73,16 +73,14 @@ func TestAResolverReturnsAfterItsHistoryWasCompacted(t *testing.T) {
 
 func TestAFullStoreStillGivesHostsTheirViews(t *testing.T) {
 	t.Parallel()
-	config := serverConfig(t, "s1")
-	config.StoreQuota = 1 << 20
-	count := logged(t, &config)
-	c := startWith(t, config)
-	host := c.host("h1")
-	for i := 0; count("takes no changes") == 0; i++ {
-		_, _ = c.Config.Apply(c.ctx, &rpc.ApplyRequest{Config: tenant(fmt.Sprint("t", i), numbered(200)...)}) // the last ones fail
-	}
-	s := c.follow(host, "192.0.2.1") // its report needs a write
-	s.sync()
+	c := newServers(t, 1)[0]
+	creds := c.join("h1")
+	c.apply(tenant("acme", numbered(3000)...))
+	c.config.StoreQuota = 128 << 10
+	c.restart()
+	says(t, errOf(c.Config.CreateTenant(c.ctx, &rpc.CreateTenantRequest{Tenant: &rpc.Tenant{Name: "globex"}})), "space")
+
+	c.follow(c.clientFor(creds).Directory, "192.0.2.1").sync() // its report needs a write
 	equal(t, "the host is online", c.online("h1"), true)
 }
 

@@ -179,6 +179,9 @@ func TestUnfinishedJoinsCostNoQuorum(t *testing.T) {
 		configs = append(configs, serverConfig(t, name))
 		equal(t, "joining", s.beginJoin(configs[len(configs)-1]), nil)
 	}
+	for range 3 { // some within one second
+		equal(t, "joining again", s.beginJoin(configs[0]), nil)
+	}
 	s.apply(tenant("acme", "a"))
 	refused(t, s.beginJoin(serverConfig(t, "s6")), connect.CodeResourceExhausted, "5 members", "--read-only")
 	key, ca := must(pki.KeepKey(filepath.Join(configs[3].DataDir, "server.key"))), s.authority()

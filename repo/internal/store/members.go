@@ -3,6 +3,7 @@ package store
 import (
 	"cmp"
 	"context"
+	"crypto/rand"
 	"errors"
 	"fmt"
 	"slices"
@@ -109,7 +110,8 @@ func (e *Embedded) AddLearner(ctx context.Context, peer string) (uint64, error) 
 	if err != nil {
 		return 0, err
 	}
-	learner := membership.NewMemberAsLearner("", urls, "", new(time.Now()))
+	// The ID is a hash of the address, that text and the second, and a removed member's may never return.
+	learner := membership.NewMemberAsLearner("", urls, rand.Text(), new(time.Now()))
 	return uint64(learner.ID), e.change(ctx, "add a member", func() bool {
 		_, added := e.Member(uint64(learner.ID))
 		return added
