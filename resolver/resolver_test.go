@@ -194,6 +194,23 @@ func TestEachStreamHearsEverythingOnce(t *testing.T) {
 	})
 }
 
+func TestABusyHostAcknowledgesSeldom(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		r := offline(t)
+		s := play(t, r)
+		s.heard(&rpc.FollowRequest{Partial: true})
+		for revision := range int64(ackBurst + 2) {
+			r.Programmed(revision + 1)
+			s.heard(&rpc.FollowRequest{Programmed: revision + 1})
+			time.Sleep(ackRest)
+		}
+		r.Programmed(100)
+		s.heard()
+		time.Sleep(busyAckRest)
+		s.heard(&rpc.FollowRequest{Programmed: 100})
+	})
+}
+
 func TestSyncWaitsForTheAnswerToItsOwnRequest(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		r := offline(t)

@@ -11,6 +11,7 @@ import (
 	"time"
 
 	"golang.org/x/sync/errgroup"
+	"golang.org/x/time/rate"
 
 	"weft/internal/model"
 	"weft/internal/rpc"
@@ -26,6 +27,9 @@ const (
 
 	// A revision that is programmed within ackRest of the last waits, and others may overtake it.
 	ackRest = 100 * time.Millisecond
+	// After ackBurst acknowledgements the rest grows to busyAckRest, since each costs a server as much as a push.
+	ackBurst    = 10
+	busyAckRest = time.Second
 	// maxNames is how many holds or releases go in one request.
 	maxNames = 2000
 )
@@ -120,6 +124,7 @@ func (r *Resolver) send(ctx context.Context, s stream) error {
 	defer ticker.Stop()
 	var sent told
 	var resting <-chan time.Time
+	acks := rate.NewLimiter(rate.Every(busyAckRest), ackBurst)
 	for {
 		programmed := sent.programmed
 		for _, request := range r.requests(&sent, resting == nil) {
@@ -130,7 +135,7 @@ func (r *Resolver) send(ctx context.Context, s stream) error {
 			}
 		}
 		if sent.programmed != programmed && resting == nil {
-			resting = time.After(ackRest)
+			resting = time.After(max(ackRest, acks.Reserve().Delay()))
 		}
 		select {
 		case <-r.unsent:

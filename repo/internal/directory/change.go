@@ -26,7 +26,7 @@ type change struct {
 	whole     set[model.NetworkName]
 	held      []model.PortName
 	summaries []*rpc.Summary
-	digests   map[string]uint64
+	resumable map[model.NetworkName]offer
 }
 
 func (c *change) responses(yield func(*rpc.FollowResponse) bool) {

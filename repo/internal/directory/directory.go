@@ -11,6 +11,7 @@ import (
 	"maps"
 	"slices"
 	"sync"
+	"time"
 
 	"weft/internal/model"
 	"weft/internal/pki"
@@ -28,6 +29,8 @@ type Directory struct {
 	state     *state.State // only Observe writes it
 	census    censuses
 	history   history
+	digests   map[model.NetworkName]*digest // of some that have not changed since
+	busyUntil time.Time
 	followers map[model.HostName]*Follower
 	audiences [inPart + 1]audience[model.NetworkName] // by extent
 	tenants   audience[model.TenantName]
@@ -85,6 +88,7 @@ func New() *Directory {
 		state:     &state.State{},
 		census:    censuses{},
 		history:   historyAfter(0),
+		digests:   map[model.NetworkName]*digest{},
 		followers: map[model.HostName]*Follower{},
 		audiences: [...]audience[model.NetworkName]{absent: {}, whole: {}, inPart: {}},
 		tenants:   audience[model.TenantName]{},
@@ -111,6 +115,7 @@ func (d *Directory) Observe(s *state.State, changed []state.Key) {
 	d.mu.Lock()
 	defer d.mu.Unlock()
 	d.state = s
+	d.noteLoad(changed)
 	for name, shift := range shifts {
 		d.markPort(name, shift, first)
 	}
@@ -145,6 +150,7 @@ func (d *Directory) reload(s *state.State) {
 	d.mu.Lock()
 	defer d.mu.Unlock()
 	d.state, d.census, d.history = s, census, historyAfter(s.Revision)
+	clear(d.digests)
 	for _, f := range d.followers {
 		f.markAll(0)
 		f.checkKey()
@@ -185,6 +191,7 @@ func (d *Directory) markNetwork(name model.NetworkName, old *state.State, revisi
 
 func (d *Directory) markPort(name model.PortName, s shift, revision int64) {
 	network, key := name.Network(), state.Key{Kind: state.KindPort, Name: string(name)}
+	delete(d.digests, network)
 	d.history.note(name, d.state.Revision)
 	d.audiences[whole].mark(network, key, revision)
 	for _, f := range d.holders[name] {

@@ -130,6 +130,7 @@ func (f *Follower) Sync(n uint64) {
 
 // Next waits until there is something to send, and returns the parts of that change.
 func (f *Follower) Next(ctx context.Context) (iter.Seq[*rpc.FollowResponse], error) {
+	f.rest(ctx)
 	for ctx.Err() == nil {
 		if c, ok := f.take(); ok {
 			return c.responses, nil
@@ -149,9 +150,10 @@ func (f *Follower) take() (c *change, ok bool) {
 	if d.followers[f.host] != f || !f.dirty() && !f.syncDue {
 		return nil, false
 	}
-	c = &change{state: d.state, host: f.host, sync: f.sync, snapshot: f.snapshot, stale: f.stale, digests: f.digests}
+	c = &change{state: d.state, host: f.host, sync: f.sync, snapshot: f.snapshot, stale: f.stale}
 	if f.dirty() {
 		f.rescope(c)
+		c.resumable = f.resumable(c.whole)
 		f.expect(span{f.staleSince, d.state.Revision})
 	}
 	f.snapshot, f.stale, f.syncDue, f.digests = false, nil, false, nil
