@@ -37,8 +37,9 @@ install: contents
 install uninstall:
 	$(if $(DESTDIR),,$(SUDO)) dist/install $@ '$(CONTENTS)'
 
+# Most tests spend much of their time waiting, so more run at once than there may be cores.
 test: packages kernel root $(NFPM) check-generated lint
-	RAPID_SEED=1 $(GO) test -json -count=1 -timeout 45m ./... | $(REPORT)
+	RAPID_SEED=1 $(GO) test -json -count=1 -parallel 4 -timeout 45m ./... | $(REPORT)
 
 # The race detector needs a C compiler. It has nothing to find in vmtest, whose
 # daemons are other processes.

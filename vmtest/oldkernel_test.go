@@ -22,19 +22,16 @@ func TestOldKernel(t *testing.T) {
 		rig.RunOnOldKernel(t, "vmtest", *oldKernelRun)
 		return
 	}
-	const traffic = "Carries|KeepsOffloads|Broadcast"
+	const programs = "^Test(Unicast|BroadcastReaches|SourceCheck$|Router$|GroupsHold|RewrittenFrameEnters|Labels|Successor|GuestCannotTake)"
 	for name, selections := range map[string][]rig.Selection{
 		"programs": {
 			{Package: "internal/bpf"},
-			{Package: "nla/internal/datapath"},
-			{Package: "nla/internal/outside", Pattern: "^TestCarries$"},
-			datapathTests("offloads", traffic),
-			datapathTests("bridge", traffic),
+			{Package: "nla/internal/datapath", Pattern: programs},
+			datapathTests("bridge", "Carries"),
 		},
 		"uplinks": {
-			datapathTests("wire", traffic+"|Receives|OutlivesItsDaemons|AnswersOversized|SegmentsInside|ServesTheOthers|LeavesASilent"),
-			datapathTests("bond", traffic),
-			datapathTests("vlan", traffic),
+			datapathTests("wire", "Carries|KeepsOffloads|Receives"),
+			datapathTests("bond", "Carries"),
 		},
 	} {
 		t.Run(name, func(t *testing.T) {

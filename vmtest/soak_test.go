@@ -86,6 +86,10 @@ func TestSoakBroadcastReaches500Ports(t *testing.T) {
 }
 
 func TestSoakOldKernel(t *testing.T) {
+	t.Run("programs", func(t *testing.T) {
+		t.Parallel()
+		rig.RunAllOnOldKernel(t, rig.Selection{Package: "nla/internal/datapath"}, rig.Selection{Package: "nla/internal/outside", Pattern: "^TestCarries$"})
+	})
 	for _, setUp := range []string{"offloads", "wire", "bridge", "bond", "vlan"} {
 		t.Run(setUp, func(t *testing.T) {
 			t.Parallel()
