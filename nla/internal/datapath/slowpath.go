@@ -117,11 +117,6 @@ func withVNI(frame []byte, vni encap.VNI) []byte {
 	return frame
 }
 
-// Knows reports whether the gateway has overheard who has an address.
-func (s *SlowPath) Knows(vni encap.VNI, ip netip.Addr) bool {
-	return s.neighbours.Lookup(&bpfIpKey{Vni: uint32(vni), Ip: ipOf(ip)}, new(bpfNeighbour)) == nil
-}
-
 // Overheard returns the MAC from which the gateway has heard of an address.
 func (s *SlowPath) Overheard(vni encap.VNI, ip netip.Addr) (encap.MAC, bool) {
 	var n bpfNeighbour
