@@ -194,7 +194,7 @@ func (a *agent) run(ctx context.Context, socket string) error {
 	group.Go(func() error { return a.listen(ctx) })
 	for _, task := range []func(context.Context){
 		a.resolver.Run, a.follow, a.lldp.Run, a.pilot.run, a.slowPath.Run, a.doChores, a.servePeers, a.supervise,
-		a.keeper.Run, a.sweep, a.followJoins, a.join, func(ctx context.Context) { a.watchSurroundings(ctx, servers) },
+		a.keeper.Run, a.sweep, a.followJoins, a.join, a.reportOutages, func(ctx context.Context) { a.watchSurroundings(ctx, servers) },
 	} {
 		group.Go(func() error { task(ctx); return nil })
 	}

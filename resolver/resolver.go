@@ -51,6 +51,7 @@ type Resolver struct {
 
 	report          model.Host
 	interest        []model.NetworkName
+	outages         []model.Outage
 	programmed      int64
 	savedLeftovers  int    // how many
 	asked, answered uint64 // numbers of sync requests
@@ -134,6 +135,9 @@ func (r *Resolver) Report(self model.Host) {
 // Want lists, in order, the networks to follow even without a port bound in
 // them. After a Sync, the view has those that exist.
 func (r *Resolver) Want(networks []model.NetworkName) { r.tell(func() { r.interest = networks }) }
+
+// ReportOutages tells the servers which of the host's paths have failed.
+func (r *Resolver) ReportOutages(outages []model.Outage) { r.tell(func() { r.outages = outages }) }
 
 // Programmed tells the servers which revision the host's datapath holds.
 func (r *Resolver) Programmed(revision int64) { r.tell(func() { r.programmed = revision }) }

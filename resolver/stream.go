@@ -114,6 +114,7 @@ type told struct {
 	begun      bool
 	report     model.Host
 	interest   []model.NetworkName
+	outages    []model.Outage
 	programmed int64
 	asked      uint64
 }
@@ -158,13 +159,14 @@ func (r *Resolver) requests(sent *told, ack bool) []*rpc.FollowRequest {
 		r.table.holdAll()
 		digests = r.table.digests()
 	}
-	now, untold := told{true, r.report, r.interest, r.programmed, r.asked}, r.table.untold
+	now, untold := told{true, r.report, r.interest, r.outages, r.programmed, r.asked}, r.table.untold
 	r.table.untold = nil
 	revision := r.table.revision
 	r.mu.Unlock()
 
 	newReport, newInterest := now.report != sent.report, !slices.Equal(now.interest, sent.interest)
-	if sent.begun && len(untold) == 0 && !newReport && !newInterest && now.asked == sent.asked && (!ack || now.programmed == sent.programmed) {
+	newOutages := !slices.Equal(now.outages, sent.outages)
+	if sent.begun && len(untold) == 0 && !newReport && !newInterest && !newOutages && now.asked == sent.asked && (!ack || now.programmed == sent.programmed) {
 		return nil
 	}
 	requests := holdRequests(untold)
@@ -181,6 +183,9 @@ func (r *Resolver) requests(sent *told, ack bool) []*rpc.FollowRequest {
 	}
 	if newInterest {
 		last.Interest = &rpc.Interest{Networks: model.Texts(now.interest)}
+	}
+	if newOutages {
+		last.Outages = rpc.FromOutages(now.outages)
 	}
 	if now.programmed != sent.programmed {
 		last.Programmed = now.programmed

@@ -117,7 +117,9 @@ type FollowRequest struct {
 	Digests map[string]uint64 `protobuf:"bytes,9,rep,name=digests,proto3" json:"digests,omitempty" protobuf_key:"bytes,1,opt,name=key" protobuf_val:"fixed64,2,opt,name=value"`
 	// In the first request: the revision of the host's view. A server that is
 	// behind it, and has no quorum to catch up with, fails with UNAVAILABLE.
-	AtLeast       int64 `protobuf:"varint,20,opt,name=at_least,json=atLeast,proto3" json:"at_least,omitempty"`
+	AtLeast int64 `protobuf:"varint,20,opt,name=at_least,json=atLeast,proto3" json:"at_least,omitempty"`
+	// Replaces the last. The server forgets them with the stream.
+	Outages       *Outages `protobuf:"bytes,21,opt,name=outages,proto3" json:"outages,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -220,6 +222,13 @@ func (x *FollowRequest) GetAtLeast() int64 {
 		return x.AtLeast
 	}
 	return 0
+}
+
+func (x *FollowRequest) GetOutages() *Outages {
+	if x != nil {
+		return x.Outages
+	}
+	return nil
 }
 
 // A Hold asks for the changes to ports, which need not exist, whenever their
@@ -1603,7 +1612,7 @@ const file_weft_v1_directory_proto_rawDesc = "" +
 	"\n" +
 	"\x17weft/v1/directory.proto\x12\aweft.v1\x1a\x15weft/v1/objects.proto\x1a\x15weft/v1/servers.proto\"\x14\n" +
 	"\x12CheckMemberRequest\"\x15\n" +
-	"\x13CheckMemberResponse\"\xa4\x03\n" +
+	"\x13CheckMemberResponse\"\xd0\x03\n" +
 	"\rFollowRequest\x12+\n" +
 	"\x06report\x18\x01 \x01(\v2\x13.weft.v1.HostReportR\x06report\x12\x1e\n" +
 	"\n" +
@@ -1616,7 +1625,8 @@ const file_weft_v1_directory_proto_rawDesc = "" +
 	"\x05holds\x18\a \x03(\v2\r.weft.v1.HoldR\x05holds\x12\x12\n" +
 	"\x04more\x18\b \x01(\bR\x04more\x12=\n" +
 	"\adigests\x18\t \x03(\v2#.weft.v1.FollowRequest.DigestsEntryR\adigests\x12\x19\n" +
-	"\bat_least\x18\x14 \x01(\x03R\aatLeast\x1a:\n" +
+	"\bat_least\x18\x14 \x01(\x03R\aatLeast\x12*\n" +
+	"\aoutages\x18\x15 \x01(\v2\x10.weft.v1.OutagesR\aoutages\x1a:\n" +
 	"\fDigestsEntry\x12\x10\n" +
 	"\x03key\x18\x01 \x01(\tR\x03key\x12\x14\n" +
 	"\x05value\x18\x02 \x01(\x06R\x05value:\x028\x01\"8\n" +
@@ -1769,65 +1779,67 @@ var file_weft_v1_directory_proto_goTypes = []any{
 	(*ResolveRequest)(nil),      // 21: weft.v1.ResolveRequest
 	(*ResolveResponse)(nil),     // 22: weft.v1.ResolveResponse
 	nil,                         // 23: weft.v1.FollowRequest.DigestsEntry
-	(*Neighbour)(nil),           // 24: weft.v1.Neighbour
-	(*Fabric)(nil),              // 25: weft.v1.Fabric
-	(*Host)(nil),                // 26: weft.v1.Host
-	(*Network)(nil),             // 27: weft.v1.Network
-	(*Port)(nil),                // 28: weft.v1.Port
-	(*Tenant)(nil),              // 29: weft.v1.Tenant
-	(*Router)(nil),              // 30: weft.v1.Router
-	(*SecurityGroup)(nil),       // 31: weft.v1.SecurityGroup
-	(*PublicPool)(nil),          // 32: weft.v1.PublicPool
-	(*Server)(nil),              // 33: weft.v1.Server
-	(*Binding)(nil),             // 34: weft.v1.Binding
+	(*Outages)(nil),             // 24: weft.v1.Outages
+	(*Neighbour)(nil),           // 25: weft.v1.Neighbour
+	(*Fabric)(nil),              // 26: weft.v1.Fabric
+	(*Host)(nil),                // 27: weft.v1.Host
+	(*Network)(nil),             // 28: weft.v1.Network
+	(*Port)(nil),                // 29: weft.v1.Port
+	(*Tenant)(nil),              // 30: weft.v1.Tenant
+	(*Router)(nil),              // 31: weft.v1.Router
+	(*SecurityGroup)(nil),       // 32: weft.v1.SecurityGroup
+	(*PublicPool)(nil),          // 33: weft.v1.PublicPool
+	(*Server)(nil),              // 34: weft.v1.Server
+	(*Binding)(nil),             // 35: weft.v1.Binding
 }
 var file_weft_v1_directory_proto_depIdxs = []int32{
 	5,  // 0: weft.v1.FollowRequest.report:type_name -> weft.v1.HostReport
 	4,  // 1: weft.v1.FollowRequest.interest:type_name -> weft.v1.Interest
 	3,  // 2: weft.v1.FollowRequest.holds:type_name -> weft.v1.Hold
 	23, // 3: weft.v1.FollowRequest.digests:type_name -> weft.v1.FollowRequest.DigestsEntry
-	24, // 4: weft.v1.HostReport.neighbours:type_name -> weft.v1.Neighbour
-	25, // 5: weft.v1.FollowResponse.fabric:type_name -> weft.v1.Fabric
-	26, // 6: weft.v1.FollowResponse.hosts:type_name -> weft.v1.Host
-	27, // 7: weft.v1.FollowResponse.networks:type_name -> weft.v1.Network
-	28, // 8: weft.v1.FollowResponse.ports:type_name -> weft.v1.Port
-	27, // 9: weft.v1.FollowResponse.bridged:type_name -> weft.v1.Network
-	29, // 10: weft.v1.FollowResponse.tenants:type_name -> weft.v1.Tenant
-	30, // 11: weft.v1.FollowResponse.routers:type_name -> weft.v1.Router
-	31, // 12: weft.v1.FollowResponse.security_groups:type_name -> weft.v1.SecurityGroup
-	32, // 13: weft.v1.FollowResponse.public_pools:type_name -> weft.v1.PublicPool
-	7,  // 14: weft.v1.FollowResponse.summaries:type_name -> weft.v1.Summary
-	33, // 15: weft.v1.FollowResponse.servers:type_name -> weft.v1.Server
-	8,  // 16: weft.v1.LookupRequest.queries:type_name -> weft.v1.Query
-	28, // 17: weft.v1.LookupResponse.ports:type_name -> weft.v1.Port
-	28, // 18: weft.v1.BindResponse.port:type_name -> weft.v1.Port
-	34, // 19: weft.v1.ClaimRequest.binding:type_name -> weft.v1.Binding
-	34, // 20: weft.v1.ClaimResponse.binding:type_name -> weft.v1.Binding
-	28, // 21: weft.v1.EnsurePortResponse.port:type_name -> weft.v1.Port
-	28, // 22: weft.v1.ResolveResponse.ports:type_name -> weft.v1.Port
-	0,  // 23: weft.v1.DirectoryService.CheckMember:input_type -> weft.v1.CheckMemberRequest
-	2,  // 24: weft.v1.DirectoryService.Follow:input_type -> weft.v1.FollowRequest
-	9,  // 25: weft.v1.DirectoryService.Lookup:input_type -> weft.v1.LookupRequest
-	11, // 26: weft.v1.DirectoryService.Bind:input_type -> weft.v1.BindRequest
-	15, // 27: weft.v1.DirectoryService.Claim:input_type -> weft.v1.ClaimRequest
-	13, // 28: weft.v1.DirectoryService.Unbind:input_type -> weft.v1.UnbindRequest
-	17, // 29: weft.v1.DirectoryService.EnsurePort:input_type -> weft.v1.EnsurePortRequest
-	19, // 30: weft.v1.DirectoryService.Listen:input_type -> weft.v1.ListenRequest
-	21, // 31: weft.v1.DirectoryService.Resolve:input_type -> weft.v1.ResolveRequest
-	1,  // 32: weft.v1.DirectoryService.CheckMember:output_type -> weft.v1.CheckMemberResponse
-	6,  // 33: weft.v1.DirectoryService.Follow:output_type -> weft.v1.FollowResponse
-	10, // 34: weft.v1.DirectoryService.Lookup:output_type -> weft.v1.LookupResponse
-	12, // 35: weft.v1.DirectoryService.Bind:output_type -> weft.v1.BindResponse
-	16, // 36: weft.v1.DirectoryService.Claim:output_type -> weft.v1.ClaimResponse
-	14, // 37: weft.v1.DirectoryService.Unbind:output_type -> weft.v1.UnbindResponse
-	18, // 38: weft.v1.DirectoryService.EnsurePort:output_type -> weft.v1.EnsurePortResponse
-	20, // 39: weft.v1.DirectoryService.Listen:output_type -> weft.v1.ListenResponse
-	22, // 40: weft.v1.DirectoryService.Resolve:output_type -> weft.v1.ResolveResponse
-	32, // [32:41] is the sub-list for method output_type
-	23, // [23:32] is the sub-list for method input_type
-	23, // [23:23] is the sub-list for extension type_name
-	23, // [23:23] is the sub-list for extension extendee
-	0,  // [0:23] is the sub-list for field type_name
+	24, // 4: weft.v1.FollowRequest.outages:type_name -> weft.v1.Outages
+	25, // 5: weft.v1.HostReport.neighbours:type_name -> weft.v1.Neighbour
+	26, // 6: weft.v1.FollowResponse.fabric:type_name -> weft.v1.Fabric
+	27, // 7: weft.v1.FollowResponse.hosts:type_name -> weft.v1.Host
+	28, // 8: weft.v1.FollowResponse.networks:type_name -> weft.v1.Network
+	29, // 9: weft.v1.FollowResponse.ports:type_name -> weft.v1.Port
+	28, // 10: weft.v1.FollowResponse.bridged:type_name -> weft.v1.Network
+	30, // 11: weft.v1.FollowResponse.tenants:type_name -> weft.v1.Tenant
+	31, // 12: weft.v1.FollowResponse.routers:type_name -> weft.v1.Router
+	32, // 13: weft.v1.FollowResponse.security_groups:type_name -> weft.v1.SecurityGroup
+	33, // 14: weft.v1.FollowResponse.public_pools:type_name -> weft.v1.PublicPool
+	7,  // 15: weft.v1.FollowResponse.summaries:type_name -> weft.v1.Summary
+	34, // 16: weft.v1.FollowResponse.servers:type_name -> weft.v1.Server
+	8,  // 17: weft.v1.LookupRequest.queries:type_name -> weft.v1.Query
+	29, // 18: weft.v1.LookupResponse.ports:type_name -> weft.v1.Port
+	29, // 19: weft.v1.BindResponse.port:type_name -> weft.v1.Port
+	35, // 20: weft.v1.ClaimRequest.binding:type_name -> weft.v1.Binding
+	35, // 21: weft.v1.ClaimResponse.binding:type_name -> weft.v1.Binding
+	29, // 22: weft.v1.EnsurePortResponse.port:type_name -> weft.v1.Port
+	29, // 23: weft.v1.ResolveResponse.ports:type_name -> weft.v1.Port
+	0,  // 24: weft.v1.DirectoryService.CheckMember:input_type -> weft.v1.CheckMemberRequest
+	2,  // 25: weft.v1.DirectoryService.Follow:input_type -> weft.v1.FollowRequest
+	9,  // 26: weft.v1.DirectoryService.Lookup:input_type -> weft.v1.LookupRequest
+	11, // 27: weft.v1.DirectoryService.Bind:input_type -> weft.v1.BindRequest
+	15, // 28: weft.v1.DirectoryService.Claim:input_type -> weft.v1.ClaimRequest
+	13, // 29: weft.v1.DirectoryService.Unbind:input_type -> weft.v1.UnbindRequest
+	17, // 30: weft.v1.DirectoryService.EnsurePort:input_type -> weft.v1.EnsurePortRequest
+	19, // 31: weft.v1.DirectoryService.Listen:input_type -> weft.v1.ListenRequest
+	21, // 32: weft.v1.DirectoryService.Resolve:input_type -> weft.v1.ResolveRequest
+	1,  // 33: weft.v1.DirectoryService.CheckMember:output_type -> weft.v1.CheckMemberResponse
+	6,  // 34: weft.v1.DirectoryService.Follow:output_type -> weft.v1.FollowResponse
+	10, // 35: weft.v1.DirectoryService.Lookup:output_type -> weft.v1.LookupResponse
+	12, // 36: weft.v1.DirectoryService.Bind:output_type -> weft.v1.BindResponse
+	16, // 37: weft.v1.DirectoryService.Claim:output_type -> weft.v1.ClaimResponse
+	14, // 38: weft.v1.DirectoryService.Unbind:output_type -> weft.v1.UnbindResponse
+	18, // 39: weft.v1.DirectoryService.EnsurePort:output_type -> weft.v1.EnsurePortResponse
+	20, // 40: weft.v1.DirectoryService.Listen:output_type -> weft.v1.ListenResponse
+	22, // 41: weft.v1.DirectoryService.Resolve:output_type -> weft.v1.ResolveResponse
+	33, // [33:42] is the sub-list for method output_type
+	24, // [24:33] is the sub-list for method input_type
+	24, // [24:24] is the sub-list for extension type_name
+	24, // [24:24] is the sub-list for extension extendee
+	0,  // [0:24] is the sub-list for field type_name
 }
 
 func init() { file_weft_v1_directory_proto_init() }

@@ -1214,7 +1214,9 @@ type Host struct {
 	// known. Set only in listings.
 	Places []string `protobuf:"bytes,10,rep,name=places,proto3" json:"places,omitempty"`
 	// Its own addresses and its uplinks' subnets, which no guest may reach.
-	Guarded       []string `protobuf:"bytes,11,rep,name=guarded,proto3" json:"guarded,omitempty"`
+	Guarded []string `protobuf:"bytes,11,rep,name=guarded,proto3" json:"guarded,omitempty"`
+	// Its failed paths; absent if it has none. Set only in listings.
+	Outages       *Outages `protobuf:"bytes,12,opt,name=outages,proto3" json:"outages,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -1326,6 +1328,121 @@ func (x *Host) GetGuarded() []string {
 	return nil
 }
 
+func (x *Host) GetOutages() *Outages {
+	if x != nil {
+		return x.Outages
+	}
+	return nil
+}
+
+// Outages are the failed paths from one host to those that its guests send to.
+type Outages struct {
+	state protoimpl.MessageState `protogen:"open.v1"`
+	// At most 32, by name.
+	Peers         []*Outage `protobuf:"bytes,1,rep,name=peers,proto3" json:"peers,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *Outages) Reset() {
+	*x = Outages{}
+	mi := &file_weft_v1_objects_proto_msgTypes[15]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *Outages) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*Outages) ProtoMessage() {}
+
+func (x *Outages) ProtoReflect() protoreflect.Message {
+	mi := &file_weft_v1_objects_proto_msgTypes[15]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use Outages.ProtoReflect.Descriptor instead.
+func (*Outages) Descriptor() ([]byte, []int) {
+	return file_weft_v1_objects_proto_rawDescGZIP(), []int{15}
+}
+
+func (x *Outages) GetPeers() []*Outage {
+	if x != nil {
+		return x.Peers
+	}
+	return nil
+}
+
+type Outage struct {
+	state protoimpl.MessageState `protogen:"open.v1"`
+	Peer  string                 `protobuf:"bytes,1,opt,name=peer,proto3" json:"peer,omitempty"`
+	// How many paths lead there.
+	Paths uint32 `protobuf:"varint,2,opt,name=paths,proto3" json:"paths,omitempty"`
+	// Bit i, counted from the lowest, stands for path i. All are set if the peer answers nothing.
+	Failed        uint32 `protobuf:"varint,3,opt,name=failed,proto3" json:"failed,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *Outage) Reset() {
+	*x = Outage{}
+	mi := &file_weft_v1_objects_proto_msgTypes[16]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *Outage) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*Outage) ProtoMessage() {}
+
+func (x *Outage) ProtoReflect() protoreflect.Message {
+	mi := &file_weft_v1_objects_proto_msgTypes[16]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use Outage.ProtoReflect.Descriptor instead.
+func (*Outage) Descriptor() ([]byte, []int) {
+	return file_weft_v1_objects_proto_rawDescGZIP(), []int{16}
+}
+
+func (x *Outage) GetPeer() string {
+	if x != nil {
+		return x.Peer
+	}
+	return ""
+}
+
+func (x *Outage) GetPaths() uint32 {
+	if x != nil {
+		return x.Paths
+	}
+	return 0
+}
+
+func (x *Outage) GetFailed() uint32 {
+	if x != nil {
+		return x.Failed
+	}
+	return 0
+}
+
 // A Neighbour is what a switch says of itself by LLDP. It is empty if nothing was heard.
 type Neighbour struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
@@ -1340,7 +1457,7 @@ type Neighbour struct {
 
 func (x *Neighbour) Reset() {
 	*x = Neighbour{}
-	mi := &file_weft_v1_objects_proto_msgTypes[15]
+	mi := &file_weft_v1_objects_proto_msgTypes[17]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1352,7 +1469,7 @@ func (x *Neighbour) String() string {
 func (*Neighbour) ProtoMessage() {}
 
 func (x *Neighbour) ProtoReflect() protoreflect.Message {
-	mi := &file_weft_v1_objects_proto_msgTypes[15]
+	mi := &file_weft_v1_objects_proto_msgTypes[17]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1365,7 +1482,7 @@ func (x *Neighbour) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Neighbour.ProtoReflect.Descriptor instead.
 func (*Neighbour) Descriptor() ([]byte, []int) {
-	return file_weft_v1_objects_proto_rawDescGZIP(), []int{15}
+	return file_weft_v1_objects_proto_rawDescGZIP(), []int{17}
 }
 
 func (x *Neighbour) GetChassis() string {
@@ -1422,7 +1539,7 @@ type Fabric struct {
 
 func (x *Fabric) Reset() {
 	*x = Fabric{}
-	mi := &file_weft_v1_objects_proto_msgTypes[16]
+	mi := &file_weft_v1_objects_proto_msgTypes[18]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1434,7 +1551,7 @@ func (x *Fabric) String() string {
 func (*Fabric) ProtoMessage() {}
 
 func (x *Fabric) ProtoReflect() protoreflect.Message {
-	mi := &file_weft_v1_objects_proto_msgTypes[16]
+	mi := &file_weft_v1_objects_proto_msgTypes[18]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1447,7 +1564,7 @@ func (x *Fabric) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Fabric.ProtoReflect.Descriptor instead.
 func (*Fabric) Descriptor() ([]byte, []int) {
-	return file_weft_v1_objects_proto_rawDescGZIP(), []int{16}
+	return file_weft_v1_objects_proto_rawDescGZIP(), []int{18}
 }
 
 func (x *Fabric) GetVxlanPort() uint32 {
@@ -1557,7 +1674,7 @@ type Switch struct {
 
 func (x *Switch) Reset() {
 	*x = Switch{}
-	mi := &file_weft_v1_objects_proto_msgTypes[17]
+	mi := &file_weft_v1_objects_proto_msgTypes[19]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1569,7 +1686,7 @@ func (x *Switch) String() string {
 func (*Switch) ProtoMessage() {}
 
 func (x *Switch) ProtoReflect() protoreflect.Message {
-	mi := &file_weft_v1_objects_proto_msgTypes[17]
+	mi := &file_weft_v1_objects_proto_msgTypes[19]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1582,7 +1699,7 @@ func (x *Switch) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Switch.ProtoReflect.Descriptor instead.
 func (*Switch) Descriptor() ([]byte, []int) {
-	return file_weft_v1_objects_proto_rawDescGZIP(), []int{17}
+	return file_weft_v1_objects_proto_rawDescGZIP(), []int{19}
 }
 
 func (x *Switch) GetName() string {
@@ -1624,7 +1741,7 @@ type Link struct {
 
 func (x *Link) Reset() {
 	*x = Link{}
-	mi := &file_weft_v1_objects_proto_msgTypes[18]
+	mi := &file_weft_v1_objects_proto_msgTypes[20]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1636,7 +1753,7 @@ func (x *Link) String() string {
 func (*Link) ProtoMessage() {}
 
 func (x *Link) ProtoReflect() protoreflect.Message {
-	mi := &file_weft_v1_objects_proto_msgTypes[18]
+	mi := &file_weft_v1_objects_proto_msgTypes[20]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1649,7 +1766,7 @@ func (x *Link) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Link.ProtoReflect.Descriptor instead.
 func (*Link) Descriptor() ([]byte, []int) {
-	return file_weft_v1_objects_proto_rawDescGZIP(), []int{18}
+	return file_weft_v1_objects_proto_rawDescGZIP(), []int{20}
 }
 
 func (x *Link) GetA() string {
@@ -1684,7 +1801,7 @@ type Fault struct {
 
 func (x *Fault) Reset() {
 	*x = Fault{}
-	mi := &file_weft_v1_objects_proto_msgTypes[19]
+	mi := &file_weft_v1_objects_proto_msgTypes[21]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1696,7 +1813,7 @@ func (x *Fault) String() string {
 func (*Fault) ProtoMessage() {}
 
 func (x *Fault) ProtoReflect() protoreflect.Message {
-	mi := &file_weft_v1_objects_proto_msgTypes[19]
+	mi := &file_weft_v1_objects_proto_msgTypes[21]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1709,7 +1826,7 @@ func (x *Fault) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Fault.ProtoReflect.Descriptor instead.
 func (*Fault) Descriptor() ([]byte, []int) {
-	return file_weft_v1_objects_proto_rawDescGZIP(), []int{19}
+	return file_weft_v1_objects_proto_rawDescGZIP(), []int{21}
 }
 
 func (x *Fault) GetObject() string {
@@ -1750,7 +1867,7 @@ type Faults struct {
 
 func (x *Faults) Reset() {
 	*x = Faults{}
-	mi := &file_weft_v1_objects_proto_msgTypes[20]
+	mi := &file_weft_v1_objects_proto_msgTypes[22]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1762,7 +1879,7 @@ func (x *Faults) String() string {
 func (*Faults) ProtoMessage() {}
 
 func (x *Faults) ProtoReflect() protoreflect.Message {
-	mi := &file_weft_v1_objects_proto_msgTypes[20]
+	mi := &file_weft_v1_objects_proto_msgTypes[22]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1775,7 +1892,7 @@ func (x *Faults) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Faults.ProtoReflect.Descriptor instead.
 func (*Faults) Descriptor() ([]byte, []int) {
-	return file_weft_v1_objects_proto_rawDescGZIP(), []int{20}
+	return file_weft_v1_objects_proto_rawDescGZIP(), []int{22}
 }
 
 func (x *Faults) GetFaults() []*Fault {
@@ -1897,7 +2014,7 @@ const file_weft_v1_objects_proto_rawDesc = "" +
 	"generation\x12\x1d\n" +
 	"\n" +
 	"idle_since\x18\x05 \x01(\x03R\tidleSince\x12\x1c\n" +
-	"\tmulticast\x18\x06 \x03(\tR\tmulticast\"\xa7\x02\n" +
+	"\tmulticast\x18\x06 \x03(\tR\tmulticast\"\xd3\x02\n" +
 	"\x04Host\x12\x12\n" +
 	"\x04name\x18\x01 \x01(\tR\x04name\x12\x0e\n" +
 	"\x02id\x18\x02 \x01(\rR\x02id\x12\x18\n" +
@@ -1912,7 +2029,14 @@ const file_weft_v1_objects_proto_rawDesc = "" +
 	"neighbours\x12\x16\n" +
 	"\x06places\x18\n" +
 	" \x03(\tR\x06places\x12\x18\n" +
-	"\aguarded\x18\v \x03(\tR\aguarded\"Q\n" +
+	"\aguarded\x18\v \x03(\tR\aguarded\x12*\n" +
+	"\aoutages\x18\f \x01(\v2\x10.weft.v1.OutagesR\aoutages\"0\n" +
+	"\aOutages\x12%\n" +
+	"\x05peers\x18\x01 \x03(\v2\x0f.weft.v1.OutageR\x05peers\"J\n" +
+	"\x06Outage\x12\x12\n" +
+	"\x04peer\x18\x01 \x01(\tR\x04peer\x12\x14\n" +
+	"\x05paths\x18\x02 \x01(\rR\x05paths\x12\x16\n" +
+	"\x06failed\x18\x03 \x01(\rR\x06failed\"Q\n" +
 	"\tNeighbour\x12\x18\n" +
 	"\achassis\x18\x01 \x01(\tR\achassis\x12\x16\n" +
 	"\x06system\x18\x02 \x01(\tR\x06system\x12\x12\n" +
@@ -1963,7 +2087,7 @@ func file_weft_v1_objects_proto_rawDescGZIP() []byte {
 	return file_weft_v1_objects_proto_rawDescData
 }
 
-var file_weft_v1_objects_proto_msgTypes = make([]protoimpl.MessageInfo, 21)
+var file_weft_v1_objects_proto_msgTypes = make([]protoimpl.MessageInfo, 23)
 var file_weft_v1_objects_proto_goTypes = []any{
 	(*Tenant)(nil),        // 0: weft.v1.Tenant
 	(*Amounts)(nil),       // 1: weft.v1.Amounts
@@ -1980,12 +2104,14 @@ var file_weft_v1_objects_proto_goTypes = []any{
 	(*PublicPool)(nil),    // 12: weft.v1.PublicPool
 	(*Binding)(nil),       // 13: weft.v1.Binding
 	(*Host)(nil),          // 14: weft.v1.Host
-	(*Neighbour)(nil),     // 15: weft.v1.Neighbour
-	(*Fabric)(nil),        // 16: weft.v1.Fabric
-	(*Switch)(nil),        // 17: weft.v1.Switch
-	(*Link)(nil),          // 18: weft.v1.Link
-	(*Fault)(nil),         // 19: weft.v1.Fault
-	(*Faults)(nil),        // 20: weft.v1.Faults
+	(*Outages)(nil),       // 15: weft.v1.Outages
+	(*Outage)(nil),        // 16: weft.v1.Outage
+	(*Neighbour)(nil),     // 17: weft.v1.Neighbour
+	(*Fabric)(nil),        // 18: weft.v1.Fabric
+	(*Switch)(nil),        // 19: weft.v1.Switch
+	(*Link)(nil),          // 20: weft.v1.Link
+	(*Fault)(nil),         // 21: weft.v1.Fault
+	(*Faults)(nil),        // 22: weft.v1.Faults
 }
 var file_weft_v1_objects_proto_depIdxs = []int32{
 	1,  // 0: weft.v1.Tenant.quota:type_name -> weft.v1.Amounts
@@ -1999,15 +2125,17 @@ var file_weft_v1_objects_proto_depIdxs = []int32{
 	11, // 8: weft.v1.SecurityGroup.ingress:type_name -> weft.v1.Rule
 	11, // 9: weft.v1.SecurityGroup.egress:type_name -> weft.v1.Rule
 	4,  // 10: weft.v1.PublicPool.subnets:type_name -> weft.v1.Subnet
-	15, // 11: weft.v1.Host.neighbours:type_name -> weft.v1.Neighbour
-	17, // 12: weft.v1.Fabric.switches:type_name -> weft.v1.Switch
-	18, // 13: weft.v1.Fabric.links:type_name -> weft.v1.Link
-	19, // 14: weft.v1.Faults.faults:type_name -> weft.v1.Fault
-	15, // [15:15] is the sub-list for method output_type
-	15, // [15:15] is the sub-list for method input_type
-	15, // [15:15] is the sub-list for extension type_name
-	15, // [15:15] is the sub-list for extension extendee
-	0,  // [0:15] is the sub-list for field type_name
+	17, // 11: weft.v1.Host.neighbours:type_name -> weft.v1.Neighbour
+	15, // 12: weft.v1.Host.outages:type_name -> weft.v1.Outages
+	16, // 13: weft.v1.Outages.peers:type_name -> weft.v1.Outage
+	19, // 14: weft.v1.Fabric.switches:type_name -> weft.v1.Switch
+	20, // 15: weft.v1.Fabric.links:type_name -> weft.v1.Link
+	21, // 16: weft.v1.Faults.faults:type_name -> weft.v1.Fault
+	17, // [17:17] is the sub-list for method output_type
+	17, // [17:17] is the sub-list for method input_type
+	17, // [17:17] is the sub-list for extension type_name
+	17, // [17:17] is the sub-list for extension extendee
+	0,  // [0:17] is the sub-list for field type_name
 }
 
 func init() { file_weft_v1_objects_proto_init() }
@@ -2017,14 +2145,14 @@ func file_weft_v1_objects_proto_init() {
 	}
 	file_weft_v1_objects_proto_msgTypes[1].OneofWrappers = []any{}
 	file_weft_v1_objects_proto_msgTypes[2].OneofWrappers = []any{}
-	file_weft_v1_objects_proto_msgTypes[17].OneofWrappers = []any{}
+	file_weft_v1_objects_proto_msgTypes[19].OneofWrappers = []any{}
 	type x struct{}
 	out := protoimpl.TypeBuilder{
 		File: protoimpl.DescBuilder{
 			GoPackagePath: reflect.TypeOf(x{}).PkgPath(),
 			RawDescriptor: unsafe.Slice(unsafe.StringData(file_weft_v1_objects_proto_rawDesc), len(file_weft_v1_objects_proto_rawDesc)),
 			NumEnums:      0,
-			NumMessages:   21,
+			NumMessages:   23,
 			NumExtensions: 0,
 			NumServices:   0,
 		},

@@ -128,7 +128,8 @@ type HostPresence struct {
 	// It is online, and has yet to program a change at or before the revision.
 	Behind bool `protobuf:"varint,3,opt,name=behind,proto3" json:"behind,omitempty"`
 	// The latest revision that it has told the server it has programmed.
-	Confirmed     int64 `protobuf:"varint,4,opt,name=confirmed,proto3" json:"confirmed,omitempty"`
+	Confirmed     int64    `protobuf:"varint,4,opt,name=confirmed,proto3" json:"confirmed,omitempty"`
+	Outages       *Outages `protobuf:"bytes,5,opt,name=outages,proto3" json:"outages,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -191,21 +192,29 @@ func (x *HostPresence) GetConfirmed() int64 {
 	return 0
 }
 
+func (x *HostPresence) GetOutages() *Outages {
+	if x != nil {
+		return x.Outages
+	}
+	return nil
+}
+
 var File_weft_v1_presence_proto protoreflect.FileDescriptor
 
 const file_weft_v1_presence_proto_rawDesc = "" +
 	"\n" +
-	"\x16weft/v1/presence.proto\x12\aweft.v1\"I\n" +
+	"\x16weft/v1/presence.proto\x12\aweft.v1\x1a\x15weft/v1/objects.proto\"I\n" +
 	"\x13ListPresenceRequest\x12\x16\n" +
 	"\x06server\x18\x01 \x01(\tR\x06server\x12\x1a\n" +
 	"\brevision\x18\x02 \x01(\x03R\brevision\"C\n" +
 	"\x14ListPresenceResponse\x12+\n" +
-	"\x05hosts\x18\x01 \x03(\v2\x15.weft.v1.HostPresenceR\x05hosts\"p\n" +
+	"\x05hosts\x18\x01 \x03(\v2\x15.weft.v1.HostPresenceR\x05hosts\"\x9c\x01\n" +
 	"\fHostPresence\x12\x12\n" +
 	"\x04name\x18\x01 \x01(\tR\x04name\x12\x16\n" +
 	"\x06online\x18\x02 \x01(\bR\x06online\x12\x16\n" +
 	"\x06behind\x18\x03 \x01(\bR\x06behind\x12\x1c\n" +
-	"\tconfirmed\x18\x04 \x01(\x03R\tconfirmed2^\n" +
+	"\tconfirmed\x18\x04 \x01(\x03R\tconfirmed\x12*\n" +
+	"\aoutages\x18\x05 \x01(\v2\x10.weft.v1.OutagesR\aoutages2^\n" +
 	"\x0fPresenceService\x12K\n" +
 	"\fListPresence\x12\x1c.weft.v1.ListPresenceRequest\x1a\x1d.weft.v1.ListPresenceResponseB\x13Z\x11weft/internal/rpcb\x06proto3"
 
@@ -226,16 +235,18 @@ var file_weft_v1_presence_proto_goTypes = []any{
 	(*ListPresenceRequest)(nil),  // 0: weft.v1.ListPresenceRequest
 	(*ListPresenceResponse)(nil), // 1: weft.v1.ListPresenceResponse
 	(*HostPresence)(nil),         // 2: weft.v1.HostPresence
+	(*Outages)(nil),              // 3: weft.v1.Outages
 }
 var file_weft_v1_presence_proto_depIdxs = []int32{
 	2, // 0: weft.v1.ListPresenceResponse.hosts:type_name -> weft.v1.HostPresence
-	0, // 1: weft.v1.PresenceService.ListPresence:input_type -> weft.v1.ListPresenceRequest
-	1, // 2: weft.v1.PresenceService.ListPresence:output_type -> weft.v1.ListPresenceResponse
-	2, // [2:3] is the sub-list for method output_type
-	1, // [1:2] is the sub-list for method input_type
-	1, // [1:1] is the sub-list for extension type_name
-	1, // [1:1] is the sub-list for extension extendee
-	0, // [0:1] is the sub-list for field type_name
+	3, // 1: weft.v1.HostPresence.outages:type_name -> weft.v1.Outages
+	0, // 2: weft.v1.PresenceService.ListPresence:input_type -> weft.v1.ListPresenceRequest
+	1, // 3: weft.v1.PresenceService.ListPresence:output_type -> weft.v1.ListPresenceResponse
+	3, // [3:4] is the sub-list for method output_type
+	2, // [2:3] is the sub-list for method input_type
+	2, // [2:2] is the sub-list for extension type_name
+	2, // [2:2] is the sub-list for extension extendee
+	0, // [0:2] is the sub-list for field type_name
 }
 
 func init() { file_weft_v1_presence_proto_init() }
@@ -243,6 +254,7 @@ func file_weft_v1_presence_proto_init() {
 	if File_weft_v1_presence_proto != nil {
 		return
 	}
+	file_weft_v1_objects_proto_init()
 	type x struct{}
 	out := protoimpl.TypeBuilder{
 		File: protoimpl.DescBuilder{

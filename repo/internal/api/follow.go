@@ -162,6 +162,9 @@ func (f *session) acknowledge(ctx context.Context, req *rpc.FollowRequest) error
 		}
 	}
 	f.view.Programmed(req.GetProgrammed())
+	if outages := req.GetOutages(); outages != nil {
+		f.view.ReportOutages(outages.Model())
+	}
 	if interest := req.GetInterest(); interest != nil {
 		if n := len(interest.GetNetworks()); n > directory.MaxInterest {
 			return fail(connect.CodeResourceExhausted, "host %s asks for %d networks, but may follow at most %d", f.host(), n, directory.MaxInterest)

@@ -136,7 +136,7 @@ func (s *service) ListHosts(ctx context.Context, req *rpc.ListHostsRequest) (*rp
 	census := s.census(ctx, 0)
 	hosts, next, err := page(req, state.KindHost, string(name), current.HostsFrom, func(h model.Host) *rpc.Host {
 		m := rpc.FromHost(h)
-		m.Online, m.Key = census.Online(h.Name), nil
+		m.Online, m.Outages, m.Key = census.Online(h.Name), census.Outages(h.Name), nil
 		for _, l := range modes.Locate(current.Fabric, h) {
 			m.Places = append(m.Places, l.At.String())
 		}

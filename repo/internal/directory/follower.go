@@ -48,6 +48,8 @@ type Follower struct {
 
 	programmed  int64
 	unconfirmed []span
+
+	outages *rpc.Outages // nil for none
 }
 
 // A span is the revisions that one change to a view covers.

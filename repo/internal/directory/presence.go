@@ -1,6 +1,9 @@
 package directory
 
-import "weft/internal/rpc"
+import (
+	"weft/internal/model"
+	"weft/internal/rpc"
+)
 
 // Presence lists the hosts that follow this server or have done so, and says
 // which of them have yet to program a revision.
@@ -9,7 +12,7 @@ func (d *Directory) Presence(revision int64) (hosts []*rpc.HostPresence) {
 	defer d.mu.Unlock()
 	for name, f := range d.followers {
 		behind := revision > 0 && (revision > d.state.Revision || f.owes(revision))
-		hosts = append(hosts, &rpc.HostPresence{Name: string(name), Online: true, Behind: behind, Confirmed: d.confirmed[name]})
+		hosts = append(hosts, &rpc.HostPresence{Name: string(name), Online: true, Behind: behind, Confirmed: d.confirmed[name], Outages: f.outages})
 	}
 	for name, confirmed := range d.confirmed {
 		if d.followers[name] == nil {
@@ -17,4 +20,13 @@ func (d *Directory) Presence(revision int64) (hosts []*rpc.HostPresence) {
 		}
 	}
 	return hosts
+}
+
+// ReportOutages replaces the host's failed paths.
+func (f *Follower) ReportOutages(outages []model.Outage) {
+	f.dir.mu.Lock()
+	defer f.dir.mu.Unlock()
+	if f.outages = nil; len(outages) > 0 {
+		f.outages = rpc.FromOutages(outages)
+	}
 }

@@ -21,6 +21,7 @@ const grace = 12 * time.Second
 type Census struct {
 	// current has each host that is online, and whether it has programmed the revision in question.
 	current map[model.HostName]bool
+	outages map[model.HostName]*rpc.Outages
 	lost    model.ServerName
 	left    time.Duration // of that server's grace
 }
@@ -42,11 +43,14 @@ func (c *Census) addLost(server model.ServerName, silent time.Duration, hosts []
 
 func (c *Census) add(hosts []*rpc.HostPresence, fresh bool) {
 	if c.current == nil {
-		c.current = map[model.HostName]bool{}
+		c.current, c.outages = map[model.HostName]bool{}, map[model.HostName]*rpc.Outages{}
 	}
 	for _, h := range hosts {
 		if name := model.HostName(h.GetName()); h.GetOnline() {
 			c.current[name] = c.current[name] || fresh && !h.GetBehind()
+			if fresh && h.GetOutages() != nil {
+				c.outages[name] = h.GetOutages()
+			}
 		}
 	}
 }
@@ -56,6 +60,9 @@ func (c *Census) Online(host model.HostName) bool {
 	_, online := c.current[host]
 	return online
 }
+
+// Outages returns the failed paths that a host has reported to a server that answers; nil if none.
+func (c *Census) Outages(host model.HostName) *rpc.Outages { return c.outages[host] }
 
 // Doubt says why a host that is not [Census.Online] may be alive nonetheless, or returns nil.
 func (c *Census) Doubt() error {
