@@ -2,8 +2,12 @@ package encap
 
 import "encoding/binary"
 
-// MaxLabels is the longest route that a frame can carry.
-const MaxLabels = 8
+const (
+	// MaxLabels is the longest route that a frame can carry.
+	MaxLabels = 8
+	// MaxAlternatives is how many alternatives it can carry besides.
+	MaxAlternatives = 3
+)
 
 // A LabelFormat says how a route stands in a frame.
 type LabelFormat uint8
@@ -25,6 +29,15 @@ type Labels struct {
 	Count  uint8
 	// Hops has a VLAN id, an MPLS label or a port for each switch, the first one first.
 	Hops [MaxLabels]uint16
+	// Alternatives follow labels of [LabelsLESS], up to the first that is zero.
+	Alternatives [MaxAlternatives]Alternative
+}
+
+// An Alternative is a further pair of location addresses, by which a switch may
+// reroute a frame (LESS, section V-A). On the wire it is told from an IPv4 header
+// by its first byte, which has the local bit.
+type Alternative struct {
+	Dst, Src MAC
 }
 
 // Bytes returns what stands between a frame's MACs and its IPv4 header, in place of the EtherType.
@@ -57,6 +70,12 @@ func (l Labels) Bytes() (b []byte) {
 			label |= bottom
 		}
 		b = binary.BigEndian.AppendUint32(b, label)
+	}
+	for _, a := range l.Alternatives {
+		if a == (Alternative{}) {
+			break
+		}
+		b = append(append(b, a.Dst[:]...), a.Src[:]...)
 	}
 	return b
 }

@@ -19,18 +19,22 @@ func (t *Tree) Assign(keep int, failed ...fabric.Link) (Assignment, error) {
 	if err := t.checkRoots(maxNumber, "remove some, or use mode portland"); err != nil {
 		return Assignment{}, err
 	}
-	a := Assignment{failed: failed, local: make([][]Held, len(t.Switches))}
 	common := cmp.Or(t.commonRoot(failed), t.anchor)
+	return t.assign(failed, func(offers []Held) []Held { return Select(offers, uint8(common.Root), keep) }), nil
+}
+
+func (t *Tree) assign(failed []fabric.Link, choose func(offers []Held) []Held) Assignment {
+	a := Assignment{failed: failed, local: make([][]Held, len(t.Switches))}
 	for _, level := range slices.Backward(t.levels) {
 		for _, s := range level {
 			if s.Root != 0 {
 				a.local[s.index] = []Held{{Address: LMAC{uint8(s.Root)}}}
 			} else {
-				a.local[s.index] = Select(a.offers(s.up), uint8(common.Root), keep)
+				a.local[s.index] = choose(a.offers(s.up))
 			}
 		}
 	}
-	return a, nil
+	return a
 }
 
 // offers returns what the switches at the far ends of some ports give out.
@@ -73,6 +77,26 @@ func Select(offers []Held, common uint8, keep int) (kept []Held) {
 		if best >= 0 {
 			taken[(*q)[best].Address[0]]++
 			kept, *q = append(kept, (*q)[best]), slices.Delete(*q, best, best+1)
+		}
+	}
+	return kept
+}
+
+// Keep is [Select] for a switch that knows nothing but its offers, in whatever
+// order. It keeps an address of every root, since any may be the common one.
+func Keep(offers []Held) []Held {
+	offers = slices.SortedFunc(slices.Values(offers), func(a, b Held) int {
+		return cmp.Or(cmp.Compare(a.Port, b.Port), slices.Compare(a.Address, b.Address))
+	})
+	var ways [maxNumber + 1]int
+	for _, h := range offers {
+		ways[h.Address[0]]++
+	}
+	kept := Select(offers, 0, len(offers))
+	for i := len(kept) - 1; len(kept) > addressesKept; i-- {
+		if root := kept[i].Address[0]; ways[root] > 1 {
+			ways[root]--
+			kept = slices.Delete(kept, i, i+1)
 		}
 	}
 	return kept

@@ -23,6 +23,7 @@ type LESS struct {
 	addresses Assignment
 	format    encap.LabelFormat
 	paths     int
+	rerouting bool // see [NewReroutingLESS]
 }
 
 // NewLESS returns the fabric in which two uplinks have up to so many paths, or
@@ -37,7 +38,7 @@ func NewLESS(t *Tree, format encap.LabelFormat, paths int) (LESS, error) {
 	if err != nil {
 		return LESS{}, err
 	}
-	return LESS{t, addresses, format, cmp.Or(paths, fabric.MaxPaths)}, nil
+	return LESS{tree: t, addresses: addresses, format: format, paths: cmp.Or(paths, fabric.MaxPaths)}, nil
 }
 
 // LongestRoute returns how many hops lead over the top of a tree of so many levels.
@@ -57,20 +58,33 @@ func LESSOverhead(format encap.LabelFormat, levels int) int {
 }
 
 // Overhead implements [fabric.Fabric].
-func (f LESS) Overhead() int { return LESSOverhead(f.format, f.tree.Levels()) }
+func (f LESS) Overhead() int {
+	if f.rerouting {
+		return ReroutingOverhead
+	}
+	return LESSOverhead(f.format, f.tree.Levels())
+}
 
 // Inbound implements [fabric.Fabric].
 func (LESS) Inbound() fabric.Inbound { return fabric.Inbound{AnyMAC: true} }
 
 // Paths implements [fabric.Fabric].
 func (f LESS) Paths(from, to []fabric.Location) []fabric.Path {
-	return fabric.Combine(from, to, f.tree.between(func(from, to fabric.Location, src, dst Place) (paths []fabric.Path) {
-		for _, trail := range f.Trails(src, dst) {
+	combine := fabric.Combine
+	if f.rerouting {
+		combine = fabric.CombineMirrored
+	}
+	return combine(from, to, f.tree.between(func(from, to fabric.Location, src, dst Place) (paths []fabric.Path) {
+		trails := f.Trails(src, dst)
+		for _, trail := range trails {
 			p := trail.path(from, to)
 			route := routeOf(trail.Exits, dst)
 			p.Header.Labels = encap.Labels{Format: f.format, Count: uint8(len(route))}
 			for i, port := range route {
 				p.Header.Labels.Hops[i] = Label(f.format, port)
+			}
+			if f.rerouting {
+				p.Header.Labels.Alternatives = f.alternatives(trail, trails, src, dst)
 			}
 			paths = append(paths, p)
 		}
@@ -81,6 +95,9 @@ func (f LESS) Paths(from, to []fabric.Location) []fabric.Path {
 // Trails implements [Fabric]. Of the pairs of addresses that give one route it
 // takes the first, and of the routes the shortest.
 func (f LESS) Trails(from, to Place) (trails []Trail) {
+	if f.rerouting && from.PMAC().compare(to.PMAC()) > 0 {
+		return reversed(f.Trails(to, from), to)
+	}
 	for pair := range f.pairs(from, to) {
 		exits := from.Edge.follow(pair.Src.RouteTo(pair.Dst))
 		if len(trails) > 0 && len(exits) < len(trails[0].Exits) {
@@ -89,7 +106,7 @@ func (f LESS) Trails(from, to Place) (trails []Trail) {
 		if slices.ContainsFunc(trails, func(t Trail) bool { return len(t.Exits) < len(exits) || slices.Equal(t.Exits, exits) }) {
 			continue
 		}
-		trail := Trail{Name: "ports " + routeOf(exits, to).String(), Src: pair.Src.MAC(), Dst: pair.Dst.MAC(), Exits: exits}
+		trail := newTrail(pair.Src.MAC(), pair.Dst.MAC(), exits, to)
 		if f.format == encap.LabelsMPLS { // a router takes only what is addressed to it
 			trail.Dst = cmp.Or(from.Edge.MAC, trail.Dst)
 		}
@@ -98,6 +115,10 @@ func (f LESS) Trails(from, to Place) (trails []Trail) {
 		}
 	}
 	return trails
+}
+
+func newTrail(src, dst encap.MAC, exits []*Port, to Place) Trail {
+	return Trail{Name: "ports " + routeOf(exits, to).String(), Src: src, Dst: dst, Exits: exits}
 }
 
 // pairs yields the pairs of addresses that share a root. Each pair of hosts starts

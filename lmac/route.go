@@ -1,6 +1,7 @@
 package lmac
 
 import (
+	"cmp"
 	"slices"
 	"strconv"
 	"strings"
@@ -22,6 +23,16 @@ func (a LMAC) MAC() encap.MAC {
 	m := encap.MAC{rootByte(a[0])}
 	copy(m[1:], a[max(1, len(a)-len(m)+1):])
 	return m
+}
+
+// FromMAC undoes [LMAC.MAC], in a tree of up to three levels and 64 roots.
+func FromMAC(m encap.MAC) LMAC {
+	a := LMAC(m[:])
+	a[0] = cmp.Or(m[0]>>2, maxPrefixes)
+	for len(a) > 2 && a[len(a)-2]|a[len(a)-1] == 0 {
+		a = a[:len(a)-2]
+	}
+	return a
 }
 
 // A Route has the output port of each switch on the way. The paper calls it an LSP.
