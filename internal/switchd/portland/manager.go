@@ -1,0 +1,148 @@
+// Package portland is the half of PortLand that lives outside the hosts: the
+// fabric manager, which runs in the server, and what a switch makes of its
+// orders. It does no I/O; the eBPF is in the package below it.
+package portland
+
+import (
+	"cmp"
+	"maps"
+	"math"
+	"slices"
+
+	"weft/internal/switchd/protocol"
+)
+
+// broadcast is the ID of the tree that joins all edges.
+const broadcast = 0
+
+// maxExceptions bounds the entries, in all switches together, of multicast
+// senders that need trees of their own. It bounds the time to find them as well.
+const maxExceptions = 16384
+
+// A Manager is the fabric manager. All its state is soft: a new one learns it
+// from the switches and the hosts. The zero Manager is ready for use, by one
+// goroutine at a time.
+type Manager struct {
+	// Serial counts the updates. Start it above any that an earlier manager has reached.
+	Serial uint64
+
+	views  []protocol.View
+	matrix *matrix
+	avoid  map[string][]protocol.Avoid
+	flood  layout
+	leases
+
+	orders    map[string]protocol.Orders
+	confirmed map[string]uint64
+}
+
+// Update takes the latest view of each switch that is in touch, and returns the
+// names of those whose orders have changed, for that reason or for a lease's.
+func (m *Manager) Update(views []protocol.View) (affected []string) {
+	m.Serial++
+	views = slices.SortedFunc(slices.Values(views), func(a, b protocol.View) int { return cmp.Compare(a.Name, b.Name) })
+	if m.matrix == nil || !slices.EqualFunc(views, m.views, sameView) {
+		m.survey(views)
+	}
+	groups := map[string][]protocol.Group{}
+	for _, l := range append([]layout{m.flood}, m.plantTrees()...) {
+		for _, e := range l.entries {
+			groups[e.at.Name] = append(groups[e.at.Name], e.Group)
+		}
+	}
+	last := m.orders
+	m.orders = make(map[string]protocol.Orders, len(views))
+	for _, v := range views {
+		o := protocol.Orders{Serial: last[v.Name].Serial, Avoid: m.avoid[v.Name], Groups: groups[v.Name]}
+		if o.Serial == 0 || !o.Equal(last[v.Name]) {
+			o.Serial, affected = m.Serial, append(affected, v.Name)
+		}
+		m.orders[v.Name] = o
+	}
+	maps.DeleteFunc(m.confirmed, func(name string, _ uint64) bool { return m.orders[name].Serial == 0 })
+	return affected
+}
+
+func sameView(a, b protocol.View) bool {
+	return a.Name == b.Name && a.Place == b.Place && slices.Equal(a.Ports, b.Ports)
+}
+
+// Complete adds the manager's part to a switch's orders.
+func (m *Manager) Complete(name string, o protocol.Orders) protocol.Orders {
+	own := m.orders[name]
+	o.Serial, o.Avoid, o.Groups = own.Serial, own.Avoid, own.Groups
+	return o
+}
+
+// Confirm notes that a switch forwards by the orders with some serial.
+func (m *Manager) Confirm(name string, serial uint64) {
+	if m.confirmed == nil {
+		m.confirmed = map[string]uint64{}
+	}
+	if serial <= m.orders[name].Serial {
+		m.confirmed[name] = serial
+	}
+}
+
+func (m *Manager) survey(views []protocol.View) {
+	m.views, m.matrix, m.avoid = views, newMatrix(views), map[string][]protocol.Avoid{}
+	for _, n := range m.matrix.nodes {
+		m.avoid[n.Name] = m.matrix.avoid(n)
+	}
+	all := m.matrix.noEdges()
+	for _, e := range m.matrix.edges {
+		all.add(e.index)
+	}
+	m.flood = (&planter{matrix: m.matrix, id: broadcast, senders: all, members: all}).plant(math.MaxInt)
+	for _, t := range m.trees {
+		t.planted = 0
+	}
+}
+
+// plantTrees lays out those that have changed. Each tenant's first tree has its
+// share of the exceptions before any tenant's second.
+func (m *Manager) plantTrees() (layouts []layout) {
+	budget := maxExceptions
+	for _, t := range slices.SortedFunc(maps.Values(m.trees), func(a, b *tree) int {
+		return cmp.Or(cmp.Compare(a.seniority, b.seniority), cmp.Compare(a.id, b.id))
+	}) {
+		if t.planted == 0 || t.exceptions > max(budget, 0) {
+			t.layout, t.planted = m.plant(t, budget), m.Serial
+		}
+		// While a new manager is still hearing from the switches, they are better off with the last one's tree.
+		if t.used = t.used || t.whole; t.used {
+			layouts, budget = append(layouts, t.layout), budget-t.exceptions
+		}
+	}
+	return layouts
+}
+
+func (m *Manager) plant(t *tree, budget int) layout {
+	p := planter{matrix: m.matrix, id: t.id, senders: m.matrix.noEdges(), members: m.matrix.noEdges(), hosts: map[*node]protocol.PortSet{}}
+	known := true
+	add := func(to edgeSet, at prefix) *node {
+		e := m.matrix.at[at]
+		if known = known && e != nil && !e.mute; e != nil {
+			to.add(e.index)
+		}
+		return e
+	}
+	for at := range t.senders {
+		add(p.senders, at)
+	}
+	for _, host := range t.members {
+		e := add(p.members, prefix{host.Pod, host.Position})
+		p.hosts[e] = p.hosts[e].With(protocol.PortSetOf(host.Port))
+	}
+	l := p.plant(budget)
+	l.whole = l.whole && known
+	return l
+}
+
+// Ready reports whether a tree reaches all its members, and every switch on it has said that it is in place.
+func (m *Manager) Ready(id uint32) bool {
+	t := m.trees[id]
+	return t != nil && t.planted != 0 && t.whole && !slices.ContainsFunc(t.entries, func(e entry) bool {
+		return m.confirmed[e.at.Name] < min(t.planted, m.orders[e.at.Name].Serial)
+	})
+}

@@ -1,0 +1,182 @@
+package portland
+
+import (
+	"slices"
+
+	"weft/internal/switchd/protocol"
+)
+
+// A planter lays out the tree of one group (section 3.6 of the paper).
+//
+// All senders share one tree, which carries frames both ways, if one core reaches
+// everybody. If none does, a sender needs several, and not the same ones as the
+// next: the members that a core can't reach can't send to it either. So each such
+// edge gets a tree of its own, which is written only where it leaves the shared one.
+type planter struct {
+	*matrix
+	id               uint32
+	senders, members edgeSet
+	// hosts has the members' ports, by their edge.
+	hosts map[*node]protocol.PortSet
+
+	shared map[*node]protocol.Group
+	layout
+}
+
+// A layout is a tree as the switches are told of it.
+type layout struct {
+	entries []entry
+	// exceptions counts the entries that are for one sender.
+	exceptions int
+	// whole says that every sender reaches every member.
+	whole bool
+}
+
+type entry struct {
+	at *node
+	protocol.Group
+}
+
+// plant gives up on further senders' own trees once those have spent the budget of entries.
+func (p *planter) plant(budget int) layout {
+	everyone := slices.Clone(p.members)
+	everyone.addAll(p.senders)
+	root := p.best(p.nodes, everyone)
+	if root == nil {
+		return layout{}
+	}
+	p.shared, p.whole = map[*node]protocol.Group{}, true
+	for i := range everyone.among(root.below) {
+		p.share(p.edges[i], root)
+	}
+	for _, n := range p.nodes {
+		if g, ok := p.shared[n]; ok {
+			p.entries = append(p.entries, entry{n, g})
+		}
+	}
+	for i := range p.senders.all() {
+		sender := p.edges[i]
+		p.whole = p.whole && p.members.within(sender.reach)
+		switch {
+		case root.below.has(i) && p.members.shared(root.below) == p.members.shared(sender.reach):
+		case p.exceptions < budget:
+			p.except(sender, root)
+		default:
+			p.whole = false
+		}
+	}
+	return p.layout
+}
+
+// best returns the switch that has most of some edges below it, or nil if none has any.
+// Of equals it takes the highest, and then goes by rendezvous hashing, so that
+// groups spread over the cores, and a failure moves only those that it hits.
+func (p *planter) best(candidates []*node, edges edgeSet) (best *node) {
+	var top uint64
+	for _, n := range candidates {
+		count := uint64(edges.shared(n.below))
+		if score := count<<40 | uint64(n.Level)<<32 | uint64(p.rank(n)); count > 0 && score > top {
+			best, top = n, score
+		}
+	}
+	return best
+}
+
+func (p *planter) rank(n *node) uint32 {
+	const golden = 0x9e3779b97f4a7c15
+	x := (uint64(p.id)<<32 | uint64(n.salt)) * golden
+	return uint32((x ^ x>>32) * golden >> 32)
+}
+
+// pick returns the same of several links each time, so that branches meet as soon as they can.
+func (p *planter) pick(links []link, fits func(*node) bool) (best link) {
+	for _, l := range links {
+		if fits(l.far) && (best.far == nil || p.rank(l.far) > p.rank(best.far)) {
+			best = l
+		}
+	}
+	return best
+}
+
+// toward returns the link by which a switch goes up to a root.
+func (p *planter) toward(n, root *node) link {
+	return p.pick(n.up, func(far *node) bool { return far.isUnder(root) })
+}
+
+func (n *node) isUnder(root *node) bool {
+	return n == root || n.Level < root.Level && slices.ContainsFunc(n.up, func(l link) bool { return l.far.isUnder(root) })
+}
+
+// share joins an edge to the shared tree. Frames come down only to members.
+func (p *planter) share(n, root *node) {
+	member, down := p.members.has(n.index), p.hosts[n]
+	for {
+		g, joined := p.shared[n]
+		g.ID, g.Ports = p.id, g.Ports.With(down)
+		if n == root || joined && g == p.shared[n] {
+			p.shared[n] = g
+			return
+		}
+		l := p.toward(n, root)
+		g.From = l.port
+		g.Ports.Add(l.port)
+		p.shared[n], n, down = g, l.far, protocol.PortSet{}
+		if member {
+			down.Add(l.farPort)
+		}
+	}
+}
+
+// A hop is what one switch does with one sender's frames.
+type hop struct {
+	in      uint8
+	falling bool // they come from above
+	out     protocol.PortSet
+}
+
+// except gives a sender a tree of its own, by greedy set cover over the switches above it.
+func (p *planter) except(sender, root *node) {
+	above := slices.DeleteFunc(slices.Clone(p.nodes[len(p.edges):]), func(n *node) bool { return !n.below.has(sender.index) })
+	hops := map[*node]*hop{sender: {out: p.hosts[sender]}}
+	var feed func(n, root *node) *hop
+	feed = func(n, root *node) *hop {
+		if hops[n] == nil {
+			h, l := &hop{falling: !n.below.has(sender.index), out: p.hosts[n]}, link{}
+			if h.falling {
+				l = p.toward(n, root)
+			} else {
+				l = p.pick(n.down, func(far *node) bool { return far.below.has(sender.index) })
+			}
+			h.in, hops[n] = l.port, h
+			feed(l.far, root).out.Add(l.farPort)
+		}
+		return hops[n]
+	}
+
+	left := slices.Clone(p.members)
+	if !root.below.has(sender.index) {
+		root = p.best(above, left)
+	}
+	for ; root != nil; root = p.best(above, left) {
+		for i := range left.among(root.below) {
+			feed(p.edges[i], root)
+		}
+		left.removeAll(root.below)
+	}
+
+	for _, n := range p.nodes {
+		h := hops[n]
+		if h == nil {
+			continue
+		}
+		if g, ok := p.shared[n]; ok && (!h.falling || h.in == g.From) && g.Ports.Without(protocol.PortSetOf(h.in)) == h.out {
+			continue
+		}
+		g := protocol.Group{ID: p.id, Pod: sender.Pod, Position: sender.Position, Ports: h.out}
+		if h.falling {
+			g.From = h.in
+		}
+		p.entries = append(p.entries, entry{n, g})
+		p.exceptions++
+	}
+}
