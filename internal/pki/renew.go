@@ -14,9 +14,10 @@ import (
 
 // Due reports whether a third of the certificate's life is over. That leaves
 // two thirds for a holder that is switched off, or seldom used.
-func (c *Credentials) Due() bool { return time.Now().After(c.renewAt()) }
+func (c *Credentials) Due() bool { return time.Now().After(c.RenewAt()) }
 
-func (c *Credentials) renewAt() time.Time {
+// RenewAt returns when the certificate becomes due.
+func (c *Credentials) RenewAt() time.Time {
 	cert := c.Certificate()
 	issued := cert.NotBefore.Add(backdate)
 	return issued.Add(cert.NotAfter.Sub(issued) / 3)
@@ -39,7 +40,7 @@ func (c *Credentials) Keep(ctx context.Context, renew func(context.Context) erro
 			cancel()
 		}
 		// It looks at the clock often, since that may be set, or the machine suspended.
-		pause := min(max(c.Certificate().NotAfter.Sub(c.renewAt())/20, 100*time.Millisecond), time.Minute)
+		pause := min(max(c.Certificate().NotAfter.Sub(c.RenewAt())/20, 100*time.Millisecond), time.Minute)
 		if c.Expired() {
 			pause = min(pause, 2*time.Second) // an operator is waiting
 		}
