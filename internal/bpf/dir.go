@@ -61,7 +61,7 @@ func (d *Dir) Remove() error {
 	for _, ifindex := range devices {
 		err = errors.Join(err, d.Detach(ifindex))
 	}
-	err = errors.Join(err, d.Unpin(nil))
+	err = errors.Join(err, d.Unpin())
 	_ = os.Remove(d.path)
 	return err
 }

@@ -100,11 +100,11 @@ func (d *Dir) Pin(objects *Objects, lasting ...string) error {
 	return nil
 }
 
-// Unpin unpins every map but those of keep, which may be nil.
-func (d *Dir) Unpin(keep *Objects) error {
+// Unpin unpins every map but those of keep.
+func (d *Dir) Unpin(keep ...*Objects) error {
 	names, err := d.pins(mapPrefix)
 	for _, name := range names {
-		if keep == nil || keep.pins[strings.TrimSuffix(name, layoutSuffix)] == "" {
+		if !slices.ContainsFunc(keep, func(o *Objects) bool { return o.pins[strings.TrimSuffix(name, layoutSuffix)] != "" }) {
 			err = errors.Join(err, os.Remove(d.file(name)))
 		}
 	}
