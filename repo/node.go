@@ -10,6 +10,7 @@ import (
 	clientv3 "go.etcd.io/etcd/client/v3"
 
 	"weft/internal/client"
+	"weft/internal/metrics"
 	"weft/internal/paths"
 	"weft/internal/pki"
 	"weft/repo/internal/store"
@@ -21,6 +22,8 @@ type node struct {
 	dir   *dataDir
 	addrs addresses
 	token *pki.Token // nil unless it is joining
+
+	metrics *metrics.Endpoint
 
 	ca       *pki.Authority // without its key, if the server is read-only
 	identity *pki.Credentials

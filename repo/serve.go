@@ -21,6 +21,7 @@ import (
 	"google.golang.org/grpc/status"
 
 	"weft/internal/atomicfile"
+	"weft/internal/metrics"
 	"weft/internal/model"
 	"weft/internal/watchdog"
 	"weft/repo/internal/api"
@@ -71,6 +72,8 @@ type Config struct {
 	// RateLimit is how many calls a second a tenant may make, and a tenth of what an admin or
 	// a host may. 0 stands for [DefaultRateLimit], and a negative one for none.
 	RateLimit int
+	// MetricsListen is the IP:PORT at which to serve Prometheus metrics, if anywhere.
+	MetricsListen string
 	// Log may be nil, for no log.
 	Log *slog.Logger
 }
@@ -99,11 +102,16 @@ func serve(ctx context.Context, c Config) error {
 		return err
 	}
 	defer listener.Close()
+	endpoint, err := metrics.Listen(c.MetricsListen)
+	if err != nil {
+		return err
+	}
+	defer endpoint.Close()
 
 	if dir.has(removedFile) {
 		return dir.removed()
 	}
-	n := &node{Config: c, dir: dir, addrs: addrs}
+	n := &node{Config: c, dir: dir, addrs: addrs, metrics: endpoint}
 	defer n.close()
 	if err := n.open(ctx); err != nil {
 		return err
@@ -122,6 +130,7 @@ func (n *node) run(ctx context.Context, listener net.Listener) (err error) {
 		cancel()
 		err = cmp.Or(g.Wait(), err)
 	}()
+	var care *store.Care
 	if n.members != nil {
 		g.Go(func() error {
 			select {
@@ -131,9 +140,12 @@ func (n *node) run(ctx context.Context, listener net.Listener) (err error) {
 				return nil
 			}
 		})
-		g.Go(func() error { n.members.Care(n.Log).Run(ctx); return nil })
+		care = n.members.Care(n.Log)
 	} else if !n.ReadOnly {
-		g.Go(func() error { store.ExternalCare(n.etcd, n.Log).Run(ctx); return nil })
+		care = store.ExternalCare(n.etcd, n.Log)
+	}
+	if care != nil {
+		g.Go(func() error { care.Run(ctx); return nil })
 	}
 	if err := n.dir.finishRestore(ctx, n.etcd, n.Log); err != nil {
 		return err
@@ -154,8 +166,9 @@ func (n *node) run(ctx context.Context, listener net.Listener) (err error) {
 	backend := api.Backend{
 		Store: db, Directory: followers, CA: n.ca, Servers: n.addrs.advertised, Log: n.Log,
 		Name: model.ServerName(n.identity.Name()), Identity: n.identity, ReadOnly: n.ReadOnly, Members: n.members, Peers: n.addrs.peers,
-		Audit: audit.New(n.etcd, writable, n.Log), RateLimit: n.RateLimit, Revoked: admin.update,
+		Audit: audit.New(n.etcd, writable, n.Log), RateLimit: n.RateLimit, Revoked: admin.update, Calls: api.NewCalls(),
 	}
+	g.Go(func() error { n.serveMetrics(ctx, backend, care); return nil })
 	registered, err := n.settle(ctx, backend)
 	if err != nil {
 		return err

@@ -66,6 +66,7 @@ A flag that is not given is read from WEFT_SERVER_<FLAG>, or /etc/weft/server.ya
 	flags.StringVar(&config.Etcd.KeyFile, "etcd-key", "", "the `file` of its key")
 	flags.DurationVar(&config.CertLifetime, "cert-lifetime", pki.DefaultLifetime, "how long certificates last; they are renewed after a third of that")
 	flags.IntVar(&config.RateLimit, "rate-limit", repo.DefaultRateLimit, "the `calls` a second that a tenant may make, and a tenth of an admin's or a host's; 0 for no limit")
+	metricsFlag(cmd, &config.MetricsListen)
 	logger := daemonLogger(cmd)
 	cmd.RunE = func(cmd *cobra.Command, _ []string) (err error) {
 		if err := applySettings(cmd, "server"); err != nil {

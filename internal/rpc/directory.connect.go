@@ -57,7 +57,7 @@ const (
 
 // DirectoryServiceClient is a client for the weft.v1.DirectoryService service.
 type DirectoryServiceClient interface {
-	// CheckMember does nothing. Like every method here, it fails with
+	// CheckMember says how the server is. Like every method here, it fails with
 	// UNAUTHENTICATED once the calling host has been deleted or replaced.
 	CheckMember(context.Context, *CheckMemberRequest) (*CheckMemberResponse, error)
 	// Follow keeps a host's view current: the fabric, every host, every public
@@ -250,7 +250,7 @@ func (c *directoryServiceClient) Resolve(ctx context.Context, req *ResolveReques
 
 // DirectoryServiceHandler is an implementation of the weft.v1.DirectoryService service.
 type DirectoryServiceHandler interface {
-	// CheckMember does nothing. Like every method here, it fails with
+	// CheckMember says how the server is. Like every method here, it fails with
 	// UNAUTHENTICATED once the calling host has been deleted or replaced.
 	CheckMember(context.Context, *CheckMemberRequest) (*CheckMemberResponse, error)
 	// Follow keeps a host's view current: the fabric, every host, every public

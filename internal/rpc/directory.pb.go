@@ -9,6 +9,7 @@ package rpc
 import (
 	protoreflect "google.golang.org/protobuf/reflect/protoreflect"
 	protoimpl "google.golang.org/protobuf/runtime/protoimpl"
+	timestamppb "google.golang.org/protobuf/types/known/timestamppb"
 	reflect "reflect"
 	sync "sync"
 	unsafe "unsafe"
@@ -22,7 +23,9 @@ const (
 )
 
 type CheckMemberRequest struct {
-	state         protoimpl.MessageState `protogen:"open.v1"`
+	state protoimpl.MessageState `protogen:"open.v1"`
+	// Also list the servers and the offline hosts, which may take seconds.
+	Survey        bool `protobuf:"varint,1,opt,name=survey,proto3" json:"survey,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -57,8 +60,21 @@ func (*CheckMemberRequest) Descriptor() ([]byte, []int) {
 	return file_weft_v1_directory_proto_rawDescGZIP(), []int{0}
 }
 
+func (x *CheckMemberRequest) GetSurvey() bool {
+	if x != nil {
+		return x.Survey
+	}
+	return false
+}
+
 type CheckMemberResponse struct {
-	state         protoimpl.MessageState `protogen:"open.v1"`
+	state protoimpl.MessageState `protogen:"open.v1"`
+	// By the clock of the server that answers.
+	Time    *timestamppb.Timestamp `protobuf:"bytes,1,opt,name=time,proto3" json:"time,omitempty"`
+	Quorum  bool                   `protobuf:"varint,2,opt,name=quorum,proto3" json:"quorum,omitempty"`
+	Servers []*Server              `protobuf:"bytes,3,rep,name=servers,proto3" json:"servers,omitempty"`
+	// Those that follow no server.
+	OfflineHosts  []string `protobuf:"bytes,4,rep,name=offline_hosts,json=offlineHosts,proto3" json:"offline_hosts,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -91,6 +107,34 @@ func (x *CheckMemberResponse) ProtoReflect() protoreflect.Message {
 // Deprecated: Use CheckMemberResponse.ProtoReflect.Descriptor instead.
 func (*CheckMemberResponse) Descriptor() ([]byte, []int) {
 	return file_weft_v1_directory_proto_rawDescGZIP(), []int{1}
+}
+
+func (x *CheckMemberResponse) GetTime() *timestamppb.Timestamp {
+	if x != nil {
+		return x.Time
+	}
+	return nil
+}
+
+func (x *CheckMemberResponse) GetQuorum() bool {
+	if x != nil {
+		return x.Quorum
+	}
+	return false
+}
+
+func (x *CheckMemberResponse) GetServers() []*Server {
+	if x != nil {
+		return x.Servers
+	}
+	return nil
+}
+
+func (x *CheckMemberResponse) GetOfflineHosts() []string {
+	if x != nil {
+		return x.OfflineHosts
+	}
+	return nil
 }
 
 // Each field of a FollowRequest is optional.
@@ -1610,9 +1654,14 @@ var File_weft_v1_directory_proto protoreflect.FileDescriptor
 
 const file_weft_v1_directory_proto_rawDesc = "" +
 	"\n" +
-	"\x17weft/v1/directory.proto\x12\aweft.v1\x1a\x15weft/v1/objects.proto\x1a\x15weft/v1/servers.proto\"\x14\n" +
-	"\x12CheckMemberRequest\"\x15\n" +
-	"\x13CheckMemberResponse\"\xd0\x03\n" +
+	"\x17weft/v1/directory.proto\x12\aweft.v1\x1a\x1fgoogle/protobuf/timestamp.proto\x1a\x15weft/v1/objects.proto\x1a\x15weft/v1/servers.proto\",\n" +
+	"\x12CheckMemberRequest\x12\x16\n" +
+	"\x06survey\x18\x01 \x01(\bR\x06survey\"\xad\x01\n" +
+	"\x13CheckMemberResponse\x12.\n" +
+	"\x04time\x18\x01 \x01(\v2\x1a.google.protobuf.TimestampR\x04time\x12\x16\n" +
+	"\x06quorum\x18\x02 \x01(\bR\x06quorum\x12)\n" +
+	"\aservers\x18\x03 \x03(\v2\x0f.weft.v1.ServerR\aservers\x12#\n" +
+	"\roffline_hosts\x18\x04 \x03(\tR\fofflineHosts\"\xd0\x03\n" +
 	"\rFollowRequest\x12+\n" +
 	"\x06report\x18\x01 \x01(\v2\x13.weft.v1.HostReportR\x06report\x12\x1e\n" +
 	"\n" +
@@ -1755,91 +1804,94 @@ func file_weft_v1_directory_proto_rawDescGZIP() []byte {
 
 var file_weft_v1_directory_proto_msgTypes = make([]protoimpl.MessageInfo, 24)
 var file_weft_v1_directory_proto_goTypes = []any{
-	(*CheckMemberRequest)(nil),  // 0: weft.v1.CheckMemberRequest
-	(*CheckMemberResponse)(nil), // 1: weft.v1.CheckMemberResponse
-	(*FollowRequest)(nil),       // 2: weft.v1.FollowRequest
-	(*Hold)(nil),                // 3: weft.v1.Hold
-	(*Interest)(nil),            // 4: weft.v1.Interest
-	(*HostReport)(nil),          // 5: weft.v1.HostReport
-	(*FollowResponse)(nil),      // 6: weft.v1.FollowResponse
-	(*Summary)(nil),             // 7: weft.v1.Summary
-	(*Query)(nil),               // 8: weft.v1.Query
-	(*LookupRequest)(nil),       // 9: weft.v1.LookupRequest
-	(*LookupResponse)(nil),      // 10: weft.v1.LookupResponse
-	(*BindRequest)(nil),         // 11: weft.v1.BindRequest
-	(*BindResponse)(nil),        // 12: weft.v1.BindResponse
-	(*UnbindRequest)(nil),       // 13: weft.v1.UnbindRequest
-	(*UnbindResponse)(nil),      // 14: weft.v1.UnbindResponse
-	(*ClaimRequest)(nil),        // 15: weft.v1.ClaimRequest
-	(*ClaimResponse)(nil),       // 16: weft.v1.ClaimResponse
-	(*EnsurePortRequest)(nil),   // 17: weft.v1.EnsurePortRequest
-	(*EnsurePortResponse)(nil),  // 18: weft.v1.EnsurePortResponse
-	(*ListenRequest)(nil),       // 19: weft.v1.ListenRequest
-	(*ListenResponse)(nil),      // 20: weft.v1.ListenResponse
-	(*ResolveRequest)(nil),      // 21: weft.v1.ResolveRequest
-	(*ResolveResponse)(nil),     // 22: weft.v1.ResolveResponse
-	nil,                         // 23: weft.v1.FollowRequest.DigestsEntry
-	(*Outages)(nil),             // 24: weft.v1.Outages
-	(*Neighbour)(nil),           // 25: weft.v1.Neighbour
-	(*Fabric)(nil),              // 26: weft.v1.Fabric
-	(*Host)(nil),                // 27: weft.v1.Host
-	(*Network)(nil),             // 28: weft.v1.Network
-	(*Port)(nil),                // 29: weft.v1.Port
-	(*Tenant)(nil),              // 30: weft.v1.Tenant
-	(*Router)(nil),              // 31: weft.v1.Router
-	(*SecurityGroup)(nil),       // 32: weft.v1.SecurityGroup
-	(*PublicPool)(nil),          // 33: weft.v1.PublicPool
-	(*Server)(nil),              // 34: weft.v1.Server
-	(*Binding)(nil),             // 35: weft.v1.Binding
+	(*CheckMemberRequest)(nil),    // 0: weft.v1.CheckMemberRequest
+	(*CheckMemberResponse)(nil),   // 1: weft.v1.CheckMemberResponse
+	(*FollowRequest)(nil),         // 2: weft.v1.FollowRequest
+	(*Hold)(nil),                  // 3: weft.v1.Hold
+	(*Interest)(nil),              // 4: weft.v1.Interest
+	(*HostReport)(nil),            // 5: weft.v1.HostReport
+	(*FollowResponse)(nil),        // 6: weft.v1.FollowResponse
+	(*Summary)(nil),               // 7: weft.v1.Summary
+	(*Query)(nil),                 // 8: weft.v1.Query
+	(*LookupRequest)(nil),         // 9: weft.v1.LookupRequest
+	(*LookupResponse)(nil),        // 10: weft.v1.LookupResponse
+	(*BindRequest)(nil),           // 11: weft.v1.BindRequest
+	(*BindResponse)(nil),          // 12: weft.v1.BindResponse
+	(*UnbindRequest)(nil),         // 13: weft.v1.UnbindRequest
+	(*UnbindResponse)(nil),        // 14: weft.v1.UnbindResponse
+	(*ClaimRequest)(nil),          // 15: weft.v1.ClaimRequest
+	(*ClaimResponse)(nil),         // 16: weft.v1.ClaimResponse
+	(*EnsurePortRequest)(nil),     // 17: weft.v1.EnsurePortRequest
+	(*EnsurePortResponse)(nil),    // 18: weft.v1.EnsurePortResponse
+	(*ListenRequest)(nil),         // 19: weft.v1.ListenRequest
+	(*ListenResponse)(nil),        // 20: weft.v1.ListenResponse
+	(*ResolveRequest)(nil),        // 21: weft.v1.ResolveRequest
+	(*ResolveResponse)(nil),       // 22: weft.v1.ResolveResponse
+	nil,                           // 23: weft.v1.FollowRequest.DigestsEntry
+	(*timestamppb.Timestamp)(nil), // 24: google.protobuf.Timestamp
+	(*Server)(nil),                // 25: weft.v1.Server
+	(*Outages)(nil),               // 26: weft.v1.Outages
+	(*Neighbour)(nil),             // 27: weft.v1.Neighbour
+	(*Fabric)(nil),                // 28: weft.v1.Fabric
+	(*Host)(nil),                  // 29: weft.v1.Host
+	(*Network)(nil),               // 30: weft.v1.Network
+	(*Port)(nil),                  // 31: weft.v1.Port
+	(*Tenant)(nil),                // 32: weft.v1.Tenant
+	(*Router)(nil),                // 33: weft.v1.Router
+	(*SecurityGroup)(nil),         // 34: weft.v1.SecurityGroup
+	(*PublicPool)(nil),            // 35: weft.v1.PublicPool
+	(*Binding)(nil),               // 36: weft.v1.Binding
 }
 var file_weft_v1_directory_proto_depIdxs = []int32{
-	5,  // 0: weft.v1.FollowRequest.report:type_name -> weft.v1.HostReport
-	4,  // 1: weft.v1.FollowRequest.interest:type_name -> weft.v1.Interest
-	3,  // 2: weft.v1.FollowRequest.holds:type_name -> weft.v1.Hold
-	23, // 3: weft.v1.FollowRequest.digests:type_name -> weft.v1.FollowRequest.DigestsEntry
-	24, // 4: weft.v1.FollowRequest.outages:type_name -> weft.v1.Outages
-	25, // 5: weft.v1.HostReport.neighbours:type_name -> weft.v1.Neighbour
-	26, // 6: weft.v1.FollowResponse.fabric:type_name -> weft.v1.Fabric
-	27, // 7: weft.v1.FollowResponse.hosts:type_name -> weft.v1.Host
-	28, // 8: weft.v1.FollowResponse.networks:type_name -> weft.v1.Network
-	29, // 9: weft.v1.FollowResponse.ports:type_name -> weft.v1.Port
-	28, // 10: weft.v1.FollowResponse.bridged:type_name -> weft.v1.Network
-	30, // 11: weft.v1.FollowResponse.tenants:type_name -> weft.v1.Tenant
-	31, // 12: weft.v1.FollowResponse.routers:type_name -> weft.v1.Router
-	32, // 13: weft.v1.FollowResponse.security_groups:type_name -> weft.v1.SecurityGroup
-	33, // 14: weft.v1.FollowResponse.public_pools:type_name -> weft.v1.PublicPool
-	7,  // 15: weft.v1.FollowResponse.summaries:type_name -> weft.v1.Summary
-	34, // 16: weft.v1.FollowResponse.servers:type_name -> weft.v1.Server
-	8,  // 17: weft.v1.LookupRequest.queries:type_name -> weft.v1.Query
-	29, // 18: weft.v1.LookupResponse.ports:type_name -> weft.v1.Port
-	29, // 19: weft.v1.BindResponse.port:type_name -> weft.v1.Port
-	35, // 20: weft.v1.ClaimRequest.binding:type_name -> weft.v1.Binding
-	35, // 21: weft.v1.ClaimResponse.binding:type_name -> weft.v1.Binding
-	29, // 22: weft.v1.EnsurePortResponse.port:type_name -> weft.v1.Port
-	29, // 23: weft.v1.ResolveResponse.ports:type_name -> weft.v1.Port
-	0,  // 24: weft.v1.DirectoryService.CheckMember:input_type -> weft.v1.CheckMemberRequest
-	2,  // 25: weft.v1.DirectoryService.Follow:input_type -> weft.v1.FollowRequest
-	9,  // 26: weft.v1.DirectoryService.Lookup:input_type -> weft.v1.LookupRequest
-	11, // 27: weft.v1.DirectoryService.Bind:input_type -> weft.v1.BindRequest
-	15, // 28: weft.v1.DirectoryService.Claim:input_type -> weft.v1.ClaimRequest
-	13, // 29: weft.v1.DirectoryService.Unbind:input_type -> weft.v1.UnbindRequest
-	17, // 30: weft.v1.DirectoryService.EnsurePort:input_type -> weft.v1.EnsurePortRequest
-	19, // 31: weft.v1.DirectoryService.Listen:input_type -> weft.v1.ListenRequest
-	21, // 32: weft.v1.DirectoryService.Resolve:input_type -> weft.v1.ResolveRequest
-	1,  // 33: weft.v1.DirectoryService.CheckMember:output_type -> weft.v1.CheckMemberResponse
-	6,  // 34: weft.v1.DirectoryService.Follow:output_type -> weft.v1.FollowResponse
-	10, // 35: weft.v1.DirectoryService.Lookup:output_type -> weft.v1.LookupResponse
-	12, // 36: weft.v1.DirectoryService.Bind:output_type -> weft.v1.BindResponse
-	16, // 37: weft.v1.DirectoryService.Claim:output_type -> weft.v1.ClaimResponse
-	14, // 38: weft.v1.DirectoryService.Unbind:output_type -> weft.v1.UnbindResponse
-	18, // 39: weft.v1.DirectoryService.EnsurePort:output_type -> weft.v1.EnsurePortResponse
-	20, // 40: weft.v1.DirectoryService.Listen:output_type -> weft.v1.ListenResponse
-	22, // 41: weft.v1.DirectoryService.Resolve:output_type -> weft.v1.ResolveResponse
-	33, // [33:42] is the sub-list for method output_type
-	24, // [24:33] is the sub-list for method input_type
-	24, // [24:24] is the sub-list for extension type_name
-	24, // [24:24] is the sub-list for extension extendee
-	0,  // [0:24] is the sub-list for field type_name
+	24, // 0: weft.v1.CheckMemberResponse.time:type_name -> google.protobuf.Timestamp
+	25, // 1: weft.v1.CheckMemberResponse.servers:type_name -> weft.v1.Server
+	5,  // 2: weft.v1.FollowRequest.report:type_name -> weft.v1.HostReport
+	4,  // 3: weft.v1.FollowRequest.interest:type_name -> weft.v1.Interest
+	3,  // 4: weft.v1.FollowRequest.holds:type_name -> weft.v1.Hold
+	23, // 5: weft.v1.FollowRequest.digests:type_name -> weft.v1.FollowRequest.DigestsEntry
+	26, // 6: weft.v1.FollowRequest.outages:type_name -> weft.v1.Outages
+	27, // 7: weft.v1.HostReport.neighbours:type_name -> weft.v1.Neighbour
+	28, // 8: weft.v1.FollowResponse.fabric:type_name -> weft.v1.Fabric
+	29, // 9: weft.v1.FollowResponse.hosts:type_name -> weft.v1.Host
+	30, // 10: weft.v1.FollowResponse.networks:type_name -> weft.v1.Network
+	31, // 11: weft.v1.FollowResponse.ports:type_name -> weft.v1.Port
+	30, // 12: weft.v1.FollowResponse.bridged:type_name -> weft.v1.Network
+	32, // 13: weft.v1.FollowResponse.tenants:type_name -> weft.v1.Tenant
+	33, // 14: weft.v1.FollowResponse.routers:type_name -> weft.v1.Router
+	34, // 15: weft.v1.FollowResponse.security_groups:type_name -> weft.v1.SecurityGroup
+	35, // 16: weft.v1.FollowResponse.public_pools:type_name -> weft.v1.PublicPool
+	7,  // 17: weft.v1.FollowResponse.summaries:type_name -> weft.v1.Summary
+	25, // 18: weft.v1.FollowResponse.servers:type_name -> weft.v1.Server
+	8,  // 19: weft.v1.LookupRequest.queries:type_name -> weft.v1.Query
+	31, // 20: weft.v1.LookupResponse.ports:type_name -> weft.v1.Port
+	31, // 21: weft.v1.BindResponse.port:type_name -> weft.v1.Port
+	36, // 22: weft.v1.ClaimRequest.binding:type_name -> weft.v1.Binding
+	36, // 23: weft.v1.ClaimResponse.binding:type_name -> weft.v1.Binding
+	31, // 24: weft.v1.EnsurePortResponse.port:type_name -> weft.v1.Port
+	31, // 25: weft.v1.ResolveResponse.ports:type_name -> weft.v1.Port
+	0,  // 26: weft.v1.DirectoryService.CheckMember:input_type -> weft.v1.CheckMemberRequest
+	2,  // 27: weft.v1.DirectoryService.Follow:input_type -> weft.v1.FollowRequest
+	9,  // 28: weft.v1.DirectoryService.Lookup:input_type -> weft.v1.LookupRequest
+	11, // 29: weft.v1.DirectoryService.Bind:input_type -> weft.v1.BindRequest
+	15, // 30: weft.v1.DirectoryService.Claim:input_type -> weft.v1.ClaimRequest
+	13, // 31: weft.v1.DirectoryService.Unbind:input_type -> weft.v1.UnbindRequest
+	17, // 32: weft.v1.DirectoryService.EnsurePort:input_type -> weft.v1.EnsurePortRequest
+	19, // 33: weft.v1.DirectoryService.Listen:input_type -> weft.v1.ListenRequest
+	21, // 34: weft.v1.DirectoryService.Resolve:input_type -> weft.v1.ResolveRequest
+	1,  // 35: weft.v1.DirectoryService.CheckMember:output_type -> weft.v1.CheckMemberResponse
+	6,  // 36: weft.v1.DirectoryService.Follow:output_type -> weft.v1.FollowResponse
+	10, // 37: weft.v1.DirectoryService.Lookup:output_type -> weft.v1.LookupResponse
+	12, // 38: weft.v1.DirectoryService.Bind:output_type -> weft.v1.BindResponse
+	16, // 39: weft.v1.DirectoryService.Claim:output_type -> weft.v1.ClaimResponse
+	14, // 40: weft.v1.DirectoryService.Unbind:output_type -> weft.v1.UnbindResponse
+	18, // 41: weft.v1.DirectoryService.EnsurePort:output_type -> weft.v1.EnsurePortResponse
+	20, // 42: weft.v1.DirectoryService.Listen:output_type -> weft.v1.ListenResponse
+	22, // 43: weft.v1.DirectoryService.Resolve:output_type -> weft.v1.ResolveResponse
+	35, // [35:44] is the sub-list for method output_type
+	26, // [26:35] is the sub-list for method input_type
+	26, // [26:26] is the sub-list for extension type_name
+	26, // [26:26] is the sub-list for extension extendee
+	0,  // [0:26] is the sub-list for field type_name
 }
 
 func init() { file_weft_v1_directory_proto_init() }

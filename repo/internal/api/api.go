@@ -52,6 +52,7 @@ type Backend struct {
 	Members *store.Embedded
 	Peers   []string
 	Audit   *audit.Log
+	Calls   *Calls
 	// RateLimit stands for [DefaultRateLimit] if it is 0, and for none if it is negative.
 	RateLimit int
 	// Revoked is called once this server has revoked a credential, before it answers.

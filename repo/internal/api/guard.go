@@ -85,6 +85,7 @@ func (s *service) guard(next http.Handler) http.Handler {
 			} else {
 				s.record(r.Context(), c, nil, err)
 			}
+			s.Calls.count(c.procedure, err)
 			_ = refusals.Write(w, r, err) // fails only if the caller has gone
 			return
 		}

@@ -124,8 +124,3 @@ func (s *service) DeleteHost(ctx context.Context, req *rpc.DeleteHostRequest) (*
 	s.Log.Info("a host was deleted", "host", name)
 	return &rpc.DeleteHostResponse{}, nil
 }
-
-// CheckMember leaves all to the guard.
-func (*service) CheckMember(context.Context, *rpc.CheckMemberRequest) (*rpc.CheckMemberResponse, error) {
-	return &rpc.CheckMemberResponse{}, nil
-}

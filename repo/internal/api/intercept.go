@@ -16,6 +16,7 @@ type interceptor struct{ *service }
 func (i interceptor) WrapUnary(next connect.UnaryFunc) connect.UnaryFunc {
 	return func(ctx context.Context, req connect.AnyRequest) (res connect.AnyResponse, err error) {
 		c, m := callOf(ctx), req.Any().(proto.Message)
+		defer i.Calls.timeSince(time.Now(), c.procedure)
 		if err = narrow(c.tenant, m); err == nil && c.byUser() { // its body may have come long after the guard let it in
 			err = i.stillAllowed(c)
 		}
@@ -46,6 +47,7 @@ func (i interceptor) conclude(ctx context.Context, c call, req proto.Message, er
 		err = cut
 	}
 	err = i.status(ctx, err)
+	i.Calls.count(c.procedure, err)
 	if code := connect.CodeOf(err); code == connect.CodePermissionDenied || code == connect.CodeUnauthenticated || c.changes != nil && !c.idle(req, err) {
 		i.record(ctx, c, req, err)
 	}
