@@ -29,6 +29,7 @@ func fabricCommand() *cobra.Command {
 
 type fabricRow struct {
 	Mode           string   `json:"mode"`
+	Discover       bool     `json:"discover"`
 	VXLANPort      uint16   `json:"vxlan_port"`
 	Paths          int      `json:"paths"`
 	Anycast        []string `json:"anycast"`
@@ -48,6 +49,7 @@ var fabricView = view[*rpc.Fabric, fabricRow]{
 		return fabricRow{
 			Version:        m.GetVersion(),
 			Mode:           cmp.Or(m.GetMode(), string(model.ModeVLB)),
+			Discover:       f.Discover,
 			VXLANPort:      f.TunnelPort(),
 			Paths:          modes.Paths(f),
 			Anycast:        each(f.Anycast, netip.Addr.String),
@@ -88,12 +90,14 @@ func fabricSetCommand() *cobra.Command {
 With -f, the switches and links become those of the file; its other settings are not read.`,
 		Example: `  weft fabric set --vxlan-port 4790
   weft fabric set --anycast 10.255.0.1
-  weft fabric set --mode spain -f topology.dot`,
+  weft fabric set --mode spain -f topology.dot
+  weft fabric set --mode torii --discover`,
 		Args: noArgs,
 	}
 	m, flags := &rpc.Fabric{}, cmd.Flags()
 	flags.StringVar(&m.Mode, "mode", "", "the `kind` of fabric: "+modeNames)
 	completeModes(cmd, "mode")
+	flags.BoolVar(&m.Discover, "discover", false, "for less, torii and portland, take the topology from switches that run 'weft switch'; --discover=false ends that")
 	labelsFlag(cmd, &m.Labels)
 	flags.Var((*decimal)(&m.VxlanPort), "vxlan-port", fmt.Sprintf("the UDP port of every host's tunnels; by default %d", encap.DefaultPort))
 	flags.Var((*decimal)(&m.Paths), "paths", fmt.Sprintf("the most paths that a pair has; by default %d, and %d in spain", fabric.MaxPaths, spain.DefaultPaths))
@@ -107,7 +111,7 @@ With -f, the switches and links become those of the file; its other settings are
 	output := formatFlag(cmd)
 	cmd.RunE = func(cmd *cobra.Command, _ []string) error {
 		fields, err := givenFields(flags, map[string]string{
-			"mode": "mode", "vxlan-port": "vxlan_port", "paths": "paths", "anycast": "anycast",
+			"mode": "mode", "discover": "discover", "vxlan-port": "vxlan_port", "paths": "paths", "anycast": "anycast",
 			"anycast-sources": "anycast_sources", "vlans": "vlans", "prefix": "prefix", "labels": "labels", "underlay": "underlay", "file": "switches",
 		})
 		if err != nil {

@@ -26,6 +26,7 @@ func (in *Input) fabric(n yamlfile.Node) {
 		"vlans":           setting(in, spot{field: "vlans"}, &m.Vlans, textOf(optional(model.ParseVLANRange))),
 		"prefix":          setting(in, spot{field: "prefix"}, &m.Prefix, textOf(optional(model.ParseCIDR))),
 		"labels":          setting(in, spot{field: "labels"}, &m.Labels, textOf(model.ParseLabels)),
+		"discover":        setting(in, spot{field: "discover"}, &m.Discover, offUnlessAffirmed),
 		"underlay":        setting(in, spot{field: "underlay"}, &m.Underlay, listOf(textOf(model.ParsePrefix))),
 		"switches":        setting(in, spot{field: "switches"}, &m.Switches, switches),
 		"links":           setting(in, spot{field: "links"}, &m.Links, links),
@@ -106,6 +107,7 @@ func end(n yamlfile.Node) string {
 func (w *writer) fabric(f *rpc.Fabric) {
 	w.block(0, "fabric", pairs{}.
 		with("mode", text(f.GetMode())).
+		with("discover", affirmed(f.GetDiscover())).
 		with("vxlan-port", number(f.GetVxlanPort())).
 		with("paths", number(f.GetPaths())).
 		with("anycast", list(f.GetAnycast(), text)).

@@ -132,6 +132,12 @@ func onUnlessDenied(v value) bool {
 	return true
 }
 
+// offUnlessAffirmed is [onUnlessDenied] for a switch that is off by default, as it is with no value.
+func offUnlessAffirmed(v value) bool {
+	text, _ := v.node.Text()
+	return text != "" && onUnlessDenied(v)
+}
+
 // switchSetting is [setting] for a switch that is on by default, and then stays absent.
 func switchSetting(in *Input, s spot, field **bool) func(yamlfile.Node) {
 	return func(n yamlfile.Node) {

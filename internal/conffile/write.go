@@ -171,6 +171,14 @@ func truth(b *bool) string {
 	return strconv.FormatBool(*b)
 }
 
+// affirmed writes a switch that is off by default.
+func affirmed(on bool) string {
+	if !on {
+		return ""
+	}
+	return truth(&on)
+}
+
 func list[T any](items []T, write func(T) string) string {
 	if len(items) == 0 {
 		return ""

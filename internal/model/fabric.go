@@ -32,6 +32,10 @@ type Fabric struct {
 	// For ModeLESS.
 	Labels Labels
 
+	// Discover says that the switches run `weft switch`, and that the topology
+	// and the plan are the server's record of what those have reported.
+	Discover bool
+
 	Topology fabric.Topology
 	// Plan is what the server worked out from the rest, as the mode encodes it.
 	Plan string
@@ -44,14 +48,20 @@ func (f Fabric) TunnelPort() uint16 { return cmp.Or(f.VXLANPort, encap.DefaultPo
 func (f Fabric) ModeInUse() Mode { return cmp.Or(f.Mode, ModeVLB) }
 
 // LabelsInUse returns the kind of labels, or its default.
-func (f Fabric) LabelsInUse() Labels { return cmp.Or(f.Labels, LabelsVLAN) }
+func (f Fabric) LabelsInUse() Labels {
+	if f.Discover && f.Mode == ModeLESS {
+		return LabelsLESS
+	}
+	return cmp.Or(f.Labels, LabelsVLAN)
+}
 
 // Equal compares everything, the plan included. If one is a copy of the other,
 // the size of the topology costs nothing.
 func (f Fabric) Equal(g Fabric) bool {
 	return f.VXLANPort == g.VXLANPort && f.Mode == g.Mode && f.Paths == g.Paths && slices.Equal(f.Underlay, g.Underlay) &&
 		slices.Equal(f.Anycast, g.Anycast) && f.AnycastSources == g.AnycastSources &&
-		f.VLANs == g.VLANs && f.Prefix == g.Prefix && f.Labels == g.Labels && f.Topology.Equal(g.Topology) && f.Plan == g.Plan
+		f.VLANs == g.VLANs && f.Prefix == g.Prefix && f.Labels == g.Labels && f.Discover == g.Discover &&
+		f.Topology.Equal(g.Topology) && f.Plan == g.Plan
 }
 
 // MaxUnderlay is how many prefixes [Fabric.Underlay] holds.

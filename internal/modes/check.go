@@ -36,13 +36,19 @@ func Check(f model.Fabric) (faults model.Faults) {
 	faults.Add("", "anycast-sources", checkPrefix(f.AnycastSources, 32, "198.18.0.0/15"))
 	faults.Add("", "prefix", checkPrefix(f.Prefix, spain.MaxPrefixBits, spain.DefaultPrefix.String()))
 
-	if f.Mode.NeedsTopology() && len(f.Topology.Switches)+len(f.Topology.Links) == 0 {
+	if f.Discover && !f.Mode.NeedsTree() {
+		faults.Add("", "discover", fmt.Errorf("'weft switch' has no part in mode %s: use mode less, torii or portland, or turn discover off", f.ModeInUse()))
+	} else if f.Discover && f.Mode == model.ModeLESS && f.Labels != "" && f.Labels != model.LabelsLESS {
+		faults.Add("", "labels", fmt.Errorf("'weft switch' reads no %s labels: use labels less, or turn discover off", f.Labels))
+	}
+	blank := len(f.Topology.Switches)+len(f.Topology.Links) == 0
+	if f.Mode.NeedsTopology() && blank && !f.Discover {
 		faults.Add("", "mode", fmt.Errorf("%s needs the topology: list the switches and their links", f.Mode))
 	}
 	for _, fault := range f.Topology.Check() {
 		faults = append(faults, model.Fault{Field: fault.Field, Message: fault.Message})
 	}
-	if len(faults) == 0 && f.Mode.NeedsTree() {
+	if len(faults) == 0 && f.Mode.NeedsTree() && !blank {
 		if _, _, err := Located(f); err != nil {
 			faults = append(faults, PlanFault(err))
 		}

@@ -27,6 +27,9 @@ func For(f model.Fabric) fabric.Fabric {
 
 // Overhead is that of [For], without the cost of reading a plan.
 func Overhead(f model.Fabric) int {
+	if f.Mode == model.ModeLESS && f.Discover {
+		return lmac.ReroutingOverhead // so that no MTU depends on what has been discovered so far
+	}
 	if f.Mode == model.ModeLESS {
 		return lmac.LESSOverhead(f.Labels.Format(), lmac.EncodedLevels(f.Plan))
 	}

@@ -36,6 +36,9 @@ func placeless(mode model.Mode) lmac.Fabric {
 func over(tree *lmac.Tree, f model.Fabric) (lmac.Fabric, error) {
 	switch f.Mode {
 	case model.ModeLESS:
+		if f.Discover {
+			return lmac.NewReroutingLESS(tree, f.Paths)
+		}
 		return lmac.NewLESS(tree, f.Labels.Format(), f.Paths)
 	case model.ModeTorii:
 		return lmac.NewTorii(tree, f.Paths)

@@ -20,6 +20,7 @@ func FromFabric(f model.Fabric) *Fabric {
 		Vlans:          f.VLANs.String(),
 		Prefix:         prefixText(f.Prefix),
 		Labels:         string(f.Labels),
+		Discover:       f.Discover,
 		Underlay:       model.Texts(f.Underlay),
 	}
 	if f.Plan != "" {
@@ -51,6 +52,7 @@ func (m *Fabric) Model() (model.Fabric, model.Faults) {
 		VLANs:          optional(&f, "vlans", m.GetVlans(), model.ParseVLANRange),
 		Prefix:         optional(&f, "prefix", m.GetPrefix(), model.ParseCIDR),
 		Labels:         optional(&f, "labels", m.GetLabels(), model.ParseLabels),
+		Discover:       m.GetDiscover(),
 		Plan:           string(m.GetPlan()),
 		Underlay:       list(&f, "underlay", m.GetUnderlay(), model.ParsePrefix),
 	}

@@ -1532,7 +1532,10 @@ type Fabric struct {
 	// For less: how a frame carries its route: "vlan" (the default), "mpls" or "less".
 	Labels string `protobuf:"bytes,12,opt,name=labels,proto3" json:"labels,omitempty"`
 	// As for a Tenant.
-	Version       int64 `protobuf:"varint,13,opt,name=version,proto3" json:"version,omitempty"`
+	Version int64 `protobuf:"varint,13,opt,name=version,proto3" json:"version,omitempty"`
+	// For less, torii and portland: the switches run `weft switch`, and the server
+	// fills in switches and links from their reports. Apply then ignores those two.
+	Discover      bool `protobuf:"varint,14,opt,name=discover,proto3" json:"discover,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -1656,6 +1659,13 @@ func (x *Fabric) GetVersion() int64 {
 		return x.Version
 	}
 	return 0
+}
+
+func (x *Fabric) GetDiscover() bool {
+	if x != nil {
+		return x.Discover
+	}
+	return false
 }
 
 // A Switch is a node of the fabric. Any other node that a link names is a host.
@@ -2040,7 +2050,7 @@ const file_weft_v1_objects_proto_rawDesc = "" +
 	"\tNeighbour\x12\x18\n" +
 	"\achassis\x18\x01 \x01(\tR\achassis\x12\x16\n" +
 	"\x06system\x18\x02 \x01(\tR\x06system\x12\x12\n" +
-	"\x04port\x18\x03 \x01(\tR\x04port\"\xf6\x02\n" +
+	"\x04port\x18\x03 \x01(\tR\x04port\"\x92\x03\n" +
 	"\x06Fabric\x12\x1d\n" +
 	"\n" +
 	"vxlan_port\x18\x01 \x01(\rR\tvxlanPort\x12\x12\n" +
@@ -2056,7 +2066,8 @@ const file_weft_v1_objects_proto_rawDesc = "" +
 	" \x01(\fR\x04plan\x12\x1a\n" +
 	"\bunderlay\x18\v \x03(\tR\bunderlay\x12\x16\n" +
 	"\x06labels\x18\f \x01(\tR\x06labels\x12\x18\n" +
-	"\aversion\x18\r \x01(\x03R\aversion\"o\n" +
+	"\aversion\x18\r \x01(\x03R\aversion\x12\x1a\n" +
+	"\bdiscover\x18\x0e \x01(\bR\bdiscover\"o\n" +
 	"\x06Switch\x12\x12\n" +
 	"\x04name\x18\x01 \x01(\tR\x04name\x12\x10\n" +
 	"\x03mac\x18\x02 \x01(\tR\x03mac\x12\x17\n" +

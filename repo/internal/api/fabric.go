@@ -2,6 +2,9 @@ package api
 
 import (
 	"context"
+	"slices"
+
+	"connectrpc.com/connect"
 
 	"weft/internal/rpc"
 	"weft/repo/internal/plan"
@@ -21,8 +24,12 @@ func (s *service) GetFabric(ctx context.Context, _ *rpc.GetFabricRequest) (*rpc.
 func (s *service) SetFabric(ctx context.Context, req *rpc.SetFabricRequest) (*rpc.SetFabricResponse, error) {
 	describe := func(current *state.State) (*rpc.Fabric, error) {
 		m := rpc.FromFabric(current.Fabric)
-		return m, setFields(m, req.GetFabric(), req.GetFields(),
-			"vxlan_port", "mode", "paths", "anycast", "anycast_sources", "vlans", "prefix", "labels", "underlay", "switches", "links")
+		err := setFields(m, req.GetFabric(), req.GetFields(),
+			"vxlan_port", "mode", "discover", "paths", "anycast", "anycast_sources", "vlans", "prefix", "labels", "underlay", "switches", "links")
+		if fields := req.GetFields().GetPaths(); err == nil && m.GetDiscover() && (slices.Contains(fields, "switches") || slices.Contains(fields, "links")) {
+			err = refuse(connect.CodeInvalidArgument, "", "a discovered fabric takes its topology from its switches: give none, or turn discover off")
+		}
+		return m, err
 	}
 	var maker plan.Maker
 	current := s.Store.State()

@@ -64,11 +64,17 @@ func (m *Maker) replan(ctx context.Context, old, want model.Fabric) (string, err
 func (p *planner) readFabric(ctx context.Context, maker *Maker, m *rpc.Fabric) {
 	want, faults := m.Model()
 	want.Plan = "" // that is the server's to say
+	if want.Discover {
+		want.Topology = fabric.Topology{} // and so is this; an export has it, and may be old
+	}
 	misspelled := len(faults) > 0
 	if faults = slices.Concat(faults, modes.Check(want), want.CheckUnderlay()); !misspelled {
 		faults = slices.Concat(faults, modes.CheckMACs(want), p.checkPrefix(want))
 	}
-	if len(faults) == 0 && want.Mode.NeedsTopology() {
+	if want.Discover && p.old.Fabric.Discover {
+		want.Topology, want.Plan = p.old.Fabric.Topology, p.old.Fabric.Plan
+	}
+	if len(faults) == 0 && want.Mode.NeedsTopology() && !want.Discover {
 		var err error
 		if want.Plan, err = maker.replan(ctx, p.old.Fabric, want); err != nil {
 			faults = append(faults, modes.PlanFault(err))
@@ -92,6 +98,9 @@ func disruptive(old, want model.Fabric) (field, from, to string) {
 	}
 	if old.ModeInUse() != want.ModeInUse() {
 		return "mode", string(old.ModeInUse()), string(want.ModeInUse())
+	}
+	if old.Discover != want.Discover {
+		return "discover", fmt.Sprint(old.Discover), fmt.Sprint(want.Discover)
 	}
 	if a, b := Inbound(old), Inbound(want); a != b {
 		return "prefix", a.String(), b.String()
@@ -155,9 +164,13 @@ func (p *planner) checkIdle(want model.Fabric) (faults model.Faults) {
 		return nil
 	}
 	if bound := slices.Collect(p.old.Bound()); len(bound) > 0 {
+		setUp := "set the switches up with 'weft fabric config', "
+		if want.Discover {
+			setUp = "run 'weft switch' on the switches, "
+		}
 		faults.Add("", field, fmt.Errorf("cannot change from %s to %s while guests are attached, on %s: "+
 			"stop the guests or run 'weft port detach' (for a dead host, 'weft port release'), make this change, "+
-			"set the switches up with 'weft fabric config', and start the guests again", from, to, model.Enumerate(bound)))
+			"%sand start the guests again", from, to, model.Enumerate(bound), setUp))
 	}
 	return faults
 }
@@ -201,6 +214,8 @@ func enlarging(old, want model.Fabric) string {
 		return "anycast"
 	case old.ModeInUse() != want.ModeInUse():
 		return "mode"
+	case old.Discover != want.Discover:
+		return "discover"
 	case old.LabelsInUse() != want.LabelsInUse():
 		return "labels"
 	}
@@ -230,6 +245,7 @@ func fabricChanges(old, want model.Fabric) []*rpc.FieldChange {
 	from, to := rpc.FromFabric(old), rpc.FromFabric(want)
 	return []*rpc.FieldChange{
 		{Field: "mode", Old: from.GetMode(), New: to.GetMode()},
+		{Field: "discover", Old: textIf(old.Discover, "true"), New: textIf(want.Discover, "true")},
 		{Field: "vxlan-port", Old: numberText(int(old.VXLANPort)), New: numberText(int(want.VXLANPort))},
 		{Field: "paths", Old: numberText(old.Paths), New: numberText(want.Paths)},
 		{Field: "anycast", Old: strings.Join(from.GetAnycast(), ", "), New: strings.Join(to.GetAnycast(), ", ")},

@@ -17,8 +17,9 @@ import (
 // Format is the version of the records below. Raise it for any change that an
 // older server would misread. Format 1 had no security groups, which a server
 // that knows none would drop from the ports. Format 2 had no credentials, so
-// its server would let revoked ones in. Their records are read as they are.
-const Format = 3
+// its server would let revoked ones in. Format 3 had no discovered fabrics, which
+// its server would take for static ones. Their records are read as they are.
+const Format = 4
 
 // A Kind is a type of record. Objects are stored as the API's messages, in
 // protobuf; numbers and times as text.

@@ -1,0 +1,93 @@
+// Package registry is the server's half of location discovery. From what the
+// switches report it hands out the numbers of roots and pods, and keeps a record
+// of the tree. It does no I/O, so the simulator runs it as the server does.
+//
+// Reports come in any order, and from switches that have yet to settle. So a
+// link counts only once both its ends say the same, and a level only once a link
+// bears it out. For all else, what is on record stands.
+package registry
+
+import (
+	"maps"
+
+	"weft/internal/model"
+	"weft/internal/modes"
+	"weft/internal/switchd/protocol"
+	"weft/lmac"
+)
+
+// Views has the latest report of each switch, by its name. Each has passed [CheckView].
+type Views map[string]protocol.View
+
+// Numbers are those that the server has handed to a switch. Only an edge has a pod and a position.
+type Numbers struct{ Root, Pod, Position uint8 }
+
+// A Record is all that the server stores of a discovered fabric. Nothing changes it once it is shared.
+type Record struct {
+	// Fabric has the last tree that fitted, as its topology and its plan.
+	Fabric model.Fabric
+	// Numbers has an entry for each switch that holds one, in that tree or not yet.
+	Numbers map[string]Numbers
+}
+
+// Next returns the record as the reports leave it. If they make no tree, or one
+// that lacks an edge which is in use, the old tree stays and misfit says why.
+// The numbers are good either way.
+func (r Record) Next(views Views, inUse map[string]bool) (next Record, misfit error) {
+	if !r.Fabric.Discover {
+		return r, nil
+	}
+	return r.next(newGraph(r.tree(), views), inUse)
+}
+
+func (r Record) next(g *graph, inUse map[string]bool) (next Record, misfit error) {
+	next = Record{Fabric: r.Fabric, Numbers: g.number(r.Numbers, mostRoots(r.Fabric.Mode))}
+	f, err := g.survey(r.Fabric, next.Numbers, inUse)
+	if err == nil {
+		next.Fabric = f
+	}
+	return next, err
+}
+
+// Accept takes the cabling as it is now. It forgets the links on record that are
+// dead, or whose ports lead elsewhere, and with them any switch that has no others.
+func (r Record) Accept(views Views) (Record, error) {
+	g := newGraph(r.tree(), views)
+	g.forgetChanged()
+	return r.next(g, nil)
+}
+
+// Without forgets a switch, and any that only it has joined to the rest.
+func (r Record) Without(name string, inUse map[string]bool) (Record, error) {
+	next := Record{Fabric: r.Fabric, Numbers: maps.Clone(r.Numbers)}
+	delete(next.Numbers, name)
+	tree := r.tree()
+	if tree.Switch(name) == nil {
+		return next, nil
+	}
+	g := newGraph(tree, nil)
+	g.drop(func(n *node) bool { return n.name == name })
+	inUse = maps.Clone(inUse)
+	delete(inUse, name)
+	var err error
+	next.Fabric, err = g.survey(r.Fabric, next.Numbers, inUse)
+	return next, err
+}
+
+// Orders returns a switch's mode and numbers; nothing unless the fabric is to be discovered.
+func (r Record) Orders(name string) protocol.Orders {
+	if !r.Fabric.Discover {
+		return protocol.Orders{}
+	}
+	n := r.Numbers[name]
+	return protocol.Orders{Mode: r.Fabric.Mode, Root: n.Root, Pod: n.Pod, Position: n.Position}
+}
+
+// tree returns nil while nothing is on record.
+func (r Record) tree() *lmac.Tree {
+	if !r.Fabric.Discover || r.Fabric.Plan == "" {
+		return nil
+	}
+	tree, _ := modes.Tree(r.Fabric) // one that can't be read is made anew
+	return tree
+}
