@@ -50,7 +50,7 @@ type tree struct {
 	// seniority is how many trees its tenant had before it.
 	seniority int
 	// senders has until when each edge needs it.
-	senders map[prefix]time.Duration
+	senders map[Prefix]time.Duration
 
 	layout
 	// planted is the serial at which it was laid out; 0 while that is due.
@@ -82,11 +82,11 @@ func (l *leases) Lease(now time.Duration, sender lmac.PMAC, w Wish) (id uint32, 
 		if l.held[tenant]*tenantShare >= MaxTrees-len(l.trees) {
 			return 0, false
 		}
-		t = &tree{id: id, digest: digest, tenant: tenant, members: w.Members, seniority: l.held[tenant], senders: map[prefix]time.Duration{}}
+		t = &tree{id: id, digest: digest, tenant: tenant, members: w.Members, seniority: l.held[tenant], senders: map[Prefix]time.Duration{}}
 		l.trees[id] = t
 		l.held[tenant]++
 	}
-	at := prefix{sender.Pod, sender.Position}
+	at := Prefix{sender.Pod, sender.Position}
 	if _, known := t.senders[at]; !known {
 		t.planted = 0
 	}
@@ -98,7 +98,7 @@ func (l *leases) Lease(now time.Duration, sender lmac.PMAC, w Wish) (id uint32, 
 func (l *leases) Expire(now time.Duration) (news bool) {
 	for id, t := range l.trees {
 		before := len(t.senders)
-		maps.DeleteFunc(t.senders, func(_ prefix, until time.Duration) bool { return until <= now })
+		maps.DeleteFunc(t.senders, func(_ Prefix, until time.Duration) bool { return until <= now })
 		if len(t.senders) < before {
 			t.planted, news = 0, true
 		}

@@ -28,7 +28,7 @@ type Manager struct {
 
 	views  []protocol.View
 	matrix *matrix
-	avoid  map[string][]protocol.Avoid
+	avoid  [][]protocol.Avoid // by the switches' indexes
 	flood  layout
 	leases
 
@@ -44,16 +44,19 @@ func (m *Manager) Update(views []protocol.View) (affected []string) {
 	if m.matrix == nil || !slices.EqualFunc(views, m.views, sameView) {
 		m.survey(views)
 	}
-	groups := map[string][]protocol.Group{}
+	groups := make([][]protocol.Group, len(m.matrix.nodes))
 	for _, l := range append([]layout{m.flood}, m.plantTrees()...) {
 		for _, e := range l.entries {
-			groups[e.at.Name] = append(groups[e.at.Name], e.Group)
+			groups[e.at.index] = append(groups[e.at.index], e.Group)
 		}
 	}
 	last := m.orders
 	m.orders = make(map[string]protocol.Orders, len(views))
 	for _, v := range views {
-		o := protocol.Orders{Serial: last[v.Name].Serial, Avoid: m.avoid[v.Name], Groups: groups[v.Name]}
+		o := protocol.Orders{Serial: last[v.Name].Serial}
+		if n := m.matrix.named[v.Name]; isPlaced(n.Place) {
+			o.Avoid, o.Groups = m.avoid[n.index], groups[n.index]
+		}
 		if o.Serial == 0 || !o.Equal(last[v.Name]) {
 			o.Serial, affected = m.Serial, append(affected, v.Name)
 		}
@@ -85,15 +88,16 @@ func (m *Manager) Confirm(name string, serial uint64) {
 }
 
 func (m *Manager) survey(views []protocol.View) {
-	m.views, m.matrix, m.avoid = views, newMatrix(views), map[string][]protocol.Avoid{}
+	m.views, m.matrix, m.avoid = views, newMatrix(views), nil
 	for _, n := range m.matrix.nodes {
-		m.avoid[n.Name] = m.matrix.avoid(n)
+		m.avoid = append(m.avoid, m.matrix.avoid(n))
 	}
-	all := m.matrix.noEdges()
+	p := m.matrix.newPlanter(broadcast)
 	for _, e := range m.matrix.edges {
-		all.add(e.index)
+		p.senders.add(e.index)
+		p.members.add(e.index)
 	}
-	m.flood = (&planter{matrix: m.matrix, id: broadcast, senders: all, members: all}).plant(math.MaxInt)
+	m.flood = p.plant(math.MaxInt)
 	for _, t := range m.trees {
 		t.planted = 0
 	}
@@ -118,9 +122,8 @@ func (m *Manager) plantTrees() (layouts []layout) {
 }
 
 func (m *Manager) plant(t *tree, budget int) layout {
-	p := planter{matrix: m.matrix, id: t.id, senders: m.matrix.noEdges(), members: m.matrix.noEdges(), hosts: map[*node]protocol.PortSet{}}
-	known := true
-	add := func(to edgeSet, at prefix) *node {
+	p, known := m.matrix.newPlanter(t.id), true
+	add := func(to nodeSet, at Prefix) *node {
 		e := m.matrix.at[at]
 		if known = known && e != nil && !e.mute; e != nil {
 			to.add(e.index)
@@ -131,8 +134,9 @@ func (m *Manager) plant(t *tree, budget int) layout {
 		add(p.senders, at)
 	}
 	for _, host := range t.members {
-		e := add(p.members, prefix{host.Pod, host.Position})
-		p.hosts[e] = p.hosts[e].With(protocol.PortSetOf(host.Port))
+		if e := add(p.members, Prefix{host.Pod, host.Position}); e != nil {
+			p.hosts[e.index].Add(host.Port)
+		}
 	}
 	l := p.plant(budget)
 	l.whole = l.whole && known

@@ -8,18 +8,14 @@ import (
 	"weft/internal/switchd/protocol"
 )
 
-// A prefix is the part of a PMAC that names an edge. With position 0 it stands
+// A Prefix is the part of a PMAC that names an edge. With position 0 it stands
 // for a pod, and with pod 0 for everything.
-type prefix struct{ pod, position uint8 }
+type Prefix struct{ Pod, Position uint8 }
 
-func prefixOf(p protocol.Place) prefix { return prefix{p.Pod, p.Position} }
+func prefixOf(p protocol.Place) Prefix { return Prefix{p.Pod, p.Position} }
 
-func (p prefix) compare(q prefix) int {
-	return cmp.Or(cmp.Compare(p.pod, q.pod), cmp.Compare(p.position, q.position))
-}
-
-func (p prefix) covers(q prefix) bool {
-	return p.pod == 0 || p.pod == q.pod && (p.position == 0 || p.position == q.position)
+func (p Prefix) compare(q Prefix) int {
+	return cmp.Or(cmp.Compare(p.Pod, q.Pod), cmp.Compare(p.Position, q.Position))
 }
 
 // A matrix is the paper's fault matrix, turned round: it has the links that work.
@@ -27,7 +23,10 @@ func (p prefix) covers(q prefix) bool {
 type matrix struct {
 	// nodes are in the order of their levels, and edges are the first of them.
 	nodes, edges []*node
-	at           map[prefix]*node
+	at           map[Prefix]*node
+	named        map[string]*node
+	// under has the edges of each pod, and each edge alone.
+	under map[Prefix]nodeSet
 }
 
 // A node is a switch that has its place.
@@ -39,7 +38,9 @@ type node struct {
 	mute     bool
 	up, down []link
 	// below has the edges that it reaches downward, and reach those by going up first, too.
-	below, reach edgeSet
+	below, reach nodeSet
+	// above has itself, and the switches that it reaches upward.
+	above nodeSet
 }
 
 type link struct {
@@ -52,9 +53,9 @@ func isPlaced(p protocol.Place) bool {
 }
 
 func newMatrix(views []protocol.View) *matrix {
-	m, named := &matrix{at: map[prefix]*node{}}, make(map[string]*node, len(views))
+	m := &matrix{at: map[Prefix]*node{}, named: make(map[string]*node, len(views)), under: map[Prefix]nodeSet{}}
 	add := func(n *node) {
-		if named[n.Name] = n; isPlaced(n.Place) {
+		if m.named[n.Name] = n; isPlaced(n.Place) {
 			n.salt = crc32.ChecksumIEEE([]byte(n.Name))
 			m.nodes = append(m.nodes, n)
 		}
@@ -64,7 +65,7 @@ func newMatrix(views []protocol.View) *matrix {
 	}
 	for _, v := range views {
 		for _, p := range v.Ports {
-			if p.Alive && p.Side == protocol.Down && p.Far.Level == protocol.Edge && named[p.Far.Switch] == nil {
+			if p.Alive && p.Side == protocol.Down && p.Far.Level == protocol.Edge && m.named[p.Far.Switch] == nil {
 				add(&node{View: protocol.View{Name: p.Far.Switch, Place: p.Far.Place}, mute: true})
 			}
 		}
@@ -75,7 +76,7 @@ func newMatrix(views []protocol.View) *matrix {
 			m.edges = m.nodes[:i+1]
 		}
 		for _, p := range n.Ports {
-			if child := named[p.Far.Switch]; child != nil && n.leadsDown(p, child) {
+			if child := m.named[p.Far.Switch]; child != nil && n.leadsDown(p, child) {
 				n.down = append(n.down, link{p.Number, p.Far.Number, child})
 				child.up = append(child.up, link{p.Far.Number, p.Number, n})
 			}
@@ -85,6 +86,12 @@ func newMatrix(views []protocol.View) *matrix {
 		// The last report of a switch that was replaced has the same place, but no links.
 		if m.at[prefixOf(e.Place)] == nil || len(e.up) > 0 {
 			m.at[prefixOf(e.Place)] = e
+		}
+		for _, p := range []Prefix{prefixOf(e.Place), {Pod: e.Pod}} {
+			if m.under[p] == nil {
+				m.under[p] = m.noEdges()
+			}
+			m.under[p].add(e.index)
 		}
 	}
 	m.explore()
@@ -114,71 +121,71 @@ func (m *matrix) explore() {
 		}
 	}
 	for _, n := range slices.Backward(m.nodes) {
-		n.reach = slices.Clone(n.below)
+		n.reach, n.above = slices.Clone(n.below), make(nodeSet, (len(m.nodes)+63)/64)
+		n.above.add(n.index)
 		for _, l := range n.up {
+			n.above.addAll(l.far.above)
 			n.reach.addAll(l.far.reach)
 		}
 	}
 }
 
-func (m *matrix) noEdges() edgeSet { return make(edgeSet, (len(m.edges)+63)/64) }
+func (m *matrix) noEdges() nodeSet { return make(nodeSet, (len(m.edges)+63)/64) }
 
 // avoid returns what a switch can't tell by itself: which of its live ports are
 // dead ends for edges that it has another way to.
 func (m *matrix) avoid(n *node) []protocol.Avoid {
-	leads := map[uint8]edgeSet{}
+	var leads [256]nodeSet
 	for _, l := range n.down {
 		leads[l.port] = l.far.below
 	}
 	for _, l := range n.up {
 		leads[l.port] = l.far.reach
 	}
-	beyond := slices.Clone(n.reach)
+	beyond, lost := slices.Clone(n.reach), m.noEdges()
 	beyond.removeAll(n.below)
 
-	deadEnds := map[prefix]protocol.PortSet{}
+	deadEnds := map[Prefix]protocol.PortSet{}
 	for _, p := range n.Ports {
 		if !p.Alive || p.Side != protocol.Up && p.Side != protocol.Down {
 			continue
 		}
-		lost, tried := slices.Clone(beyond), prefix{}
+		tried := beyond
 		if p.Side == protocol.Down {
-			lost, tried = slices.Clone(n.reach), prefixOf(p.Far.Place)
-			if tried.pod == 0 {
-				continue
-			}
+			tried = m.under[prefixOf(p.Far.Place)]
 		}
+		clear(lost)
+		copy(lost, tried)
 		if leads[p.Number] != nil {
 			lost.removeAll(leads[p.Number])
 		}
-		for i := range lost.all() {
-			if to := prefixOf(m.edges[i].Place); tried.covers(to) {
-				deadEnds[to] = deadEnds[to].With(protocol.PortSetOf(p.Number))
-			}
+		for i := range lost.among(n.reach) {
+			to := prefixOf(m.edges[i].Place)
+			deadEnds[to] = deadEnds[to].With(protocol.PortSetOf(p.Number))
 		}
 	}
 	return m.byPod(n, deadEnds)
 }
 
 // byPod has one entry stand for a pod, where that is true of all its edges that a switch reaches.
-func (m *matrix) byPod(n *node, deadEnds map[prefix]protocol.PortSet) (avoid []protocol.Avoid) {
+func (m *matrix) byPod(n *node, deadEnds map[Prefix]protocol.PortSet) (avoid []protocol.Avoid) {
 	if len(deadEnds) == 0 {
 		return nil
 	}
 	common, mixed := map[uint8]protocol.PortSet{}, map[uint8]bool{}
 	for i := range n.reach.all() {
 		to := prefixOf(m.edges[i].Place)
-		if ports, seen := common[to.pod]; seen && ports != deadEnds[to] {
-			mixed[to.pod] = true
+		if ports, seen := common[to.Pod]; seen && ports != deadEnds[to] {
+			mixed[to.Pod] = true
 		}
-		common[to.pod] = deadEnds[to]
+		common[to.Pod] = deadEnds[to]
 	}
 	for to, ports := range deadEnds {
-		if !mixed[to.pod] {
-			to.position = 0
+		if !mixed[to.Pod] {
+			to.Position = 0
 		}
-		avoid = append(avoid, protocol.Avoid{Pod: to.pod, Position: to.position, Ports: ports})
+		avoid = append(avoid, protocol.Avoid{Pod: to.Pod, Position: to.Position, Ports: ports})
 	}
-	slices.SortFunc(avoid, func(a, b protocol.Avoid) int { return prefix{a.Pod, a.Position}.compare(prefix{b.Pod, b.Position}) })
+	slices.SortFunc(avoid, func(a, b protocol.Avoid) int { return Prefix{a.Pod, a.Position}.compare(Prefix{b.Pod, b.Position}) })
 	return slices.Compact(avoid)
 }

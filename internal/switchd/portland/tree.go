@@ -15,11 +15,12 @@ import (
 type planter struct {
 	*matrix
 	id               uint32
-	senders, members edgeSet
-	// hosts has the members' ports, by their edge.
-	hosts map[*node]protocol.PortSet
+	senders, members nodeSet
+	// hosts has the members' ports, by their switch's index.
+	hosts []protocol.PortSet
 
-	shared map[*node]protocol.Group
+	// shared is by the switches' indexes, and has nil for those off the tree.
+	shared []*protocol.Group
 	layout
 }
 
@@ -37,6 +38,10 @@ type entry struct {
 	protocol.Group
 }
 
+func (m *matrix) newPlanter(id uint32) *planter {
+	return &planter{matrix: m, id: id, senders: m.noEdges(), members: m.noEdges(), hosts: make([]protocol.PortSet, len(m.nodes))}
+}
+
 // plant gives up on further senders' own trees once those have spent the budget of entries.
 func (p *planter) plant(budget int) layout {
 	everyone := slices.Clone(p.members)
@@ -45,13 +50,13 @@ func (p *planter) plant(budget int) layout {
 	if root == nil {
 		return layout{}
 	}
-	p.shared, p.whole = map[*node]protocol.Group{}, true
+	p.shared, p.whole = make([]*protocol.Group, len(p.nodes)), true
 	for i := range everyone.among(root.below) {
 		p.share(p.edges[i], root)
 	}
 	for _, n := range p.nodes {
-		if g, ok := p.shared[n]; ok {
-			p.entries = append(p.entries, entry{n, g})
+		if g := p.shared[n.index]; g != nil {
+			p.entries = append(p.entries, entry{n, *g})
 		}
 	}
 	for i := range p.senders.all() {
@@ -71,7 +76,7 @@ func (p *planter) plant(budget int) layout {
 // best returns the switch that has most of some edges below it, or nil if none has any.
 // Of equals it takes the highest, and then goes by rendezvous hashing, so that
 // groups spread over the cores, and a failure moves only those that it hits.
-func (p *planter) best(candidates []*node, edges edgeSet) (best *node) {
+func (p *planter) best(candidates []*node, edges nodeSet) (best *node) {
 	var top uint64
 	for _, n := range candidates {
 		count := uint64(edges.shared(n.below))
@@ -100,28 +105,24 @@ func (p *planter) pick(links []link, fits func(*node) bool) (best link) {
 
 // toward returns the link by which a switch goes up to a root.
 func (p *planter) toward(n, root *node) link {
-	return p.pick(n.up, func(far *node) bool { return far.isUnder(root) })
-}
-
-func (n *node) isUnder(root *node) bool {
-	return n == root || n.Level < root.Level && slices.ContainsFunc(n.up, func(l link) bool { return l.far.isUnder(root) })
+	return p.pick(n.up, func(far *node) bool { return far.above.has(root.index) })
 }
 
 // share joins an edge to the shared tree. Frames come down only to members.
 func (p *planter) share(n, root *node) {
-	member, down := p.members.has(n.index), p.hosts[n]
+	member, down := p.members.has(n.index), p.hosts[n.index]
 	for {
-		g, joined := p.shared[n]
-		g.ID, g.Ports = p.id, g.Ports.With(down)
-		if n == root || joined && g == p.shared[n] {
-			p.shared[n] = g
+		if p.shared[n.index] == nil {
+			p.shared[n.index] = &protocol.Group{ID: p.id}
+		}
+		g := p.shared[n.index]
+		if g.Ports = g.Ports.With(down); n == root {
 			return
 		}
 		l := p.toward(n, root)
 		g.From = l.port
 		g.Ports.Add(l.port)
-		p.shared[n], n, down = g, l.far, protocol.PortSet{}
-		if member {
+		if n, down = l.far, (protocol.PortSet{}); member {
 			down.Add(l.farPort)
 		}
 	}
@@ -136,21 +137,22 @@ type hop struct {
 
 // except gives a sender a tree of its own, by greedy set cover over the switches above it.
 func (p *planter) except(sender, root *node) {
-	above := slices.DeleteFunc(slices.Clone(p.nodes[len(p.edges):]), func(n *node) bool { return !n.below.has(sender.index) })
-	hops := map[*node]*hop{sender: {out: p.hosts[sender]}}
+	above := slices.DeleteFunc(slices.Clone(p.nodes[len(p.edges):]), func(n *node) bool { return !sender.above.has(n.index) })
+	hops := make([]*hop, len(p.nodes))
+	hops[sender.index] = &hop{out: p.hosts[sender.index]}
 	var feed func(n, root *node) *hop
 	feed = func(n, root *node) *hop {
-		if hops[n] == nil {
-			h, l := &hop{falling: !n.below.has(sender.index), out: p.hosts[n]}, link{}
+		if hops[n.index] == nil {
+			h, l := &hop{falling: !n.below.has(sender.index), out: p.hosts[n.index]}, link{}
 			if h.falling {
 				l = p.toward(n, root)
 			} else {
 				l = p.pick(n.down, func(far *node) bool { return far.below.has(sender.index) })
 			}
-			h.in, hops[n] = l.port, h
+			h.in, hops[n.index] = l.port, h
 			feed(l.far, root).out.Add(l.farPort)
 		}
-		return hops[n]
+		return hops[n.index]
 	}
 
 	left := slices.Clone(p.members)
@@ -165,11 +167,11 @@ func (p *planter) except(sender, root *node) {
 	}
 
 	for _, n := range p.nodes {
-		h := hops[n]
+		h := hops[n.index]
 		if h == nil {
 			continue
 		}
-		if g, ok := p.shared[n]; ok && (!h.falling || h.in == g.From) && g.Ports.Without(protocol.PortSetOf(h.in)) == h.out {
+		if g := p.shared[n.index]; g != nil && (!h.falling || h.in == g.From) && g.Ports.Without(protocol.PortSetOf(h.in)) == h.out {
 			continue
 		}
 		g := protocol.Group{ID: p.id, Pod: sender.Pod, Position: sender.Position, Ports: h.out}
