@@ -44,7 +44,7 @@ func (d *Dir) Attach(ifindex int, hook Hook, prog *ebpf.Program) error {
 	}
 	l, err := link.AttachTCX(link.TCXOptions{Interface: ifindex, Program: prog, Attach: side, Anchor: link.Head()})
 	if errors.Is(err, ebpf.ErrNotSupported) {
-		return attachFilter(ifindex, hook, prog)
+		return d.Owner.attachFilter(ifindex, hook, prog)
 	}
 	if err != nil {
 		return err
@@ -57,7 +57,7 @@ func (d *Dir) Attached(ifindex int, hook Hook) bool {
 	if l := d.liveLink(ifindex, hook); l != nil {
 		return l.Close() == nil
 	}
-	return findFilter(ifindex, hook) != nil
+	return d.Owner.findFilter(ifindex, hook) != nil
 }
 
 // Detach removes the programs of a device, which may be gone.
@@ -70,13 +70,13 @@ func (d *Dir) Detach(ifindex int) error {
 		}
 		err = errors.Join(err, ignoreMissing(os.Remove(d.file(linkName(ifindex, hook)))))
 	}
-	return errors.Join(err, detachFilters(ifindex))
+	return errors.Join(err, d.Owner.detachFilters(ifindex))
 }
 
 // Devices returns the indexes of the devices that have programs, and of those
 // that vanished while they had.
 func (d *Dir) Devices() ([]int, error) {
-	devices, err := devicesWithFilters()
+	devices, err := d.Owner.devicesWithFilters()
 	if err != nil {
 		return nil, err
 	}

@@ -130,7 +130,7 @@ func bothWays(t *testing.T, test func(t *testing.T, path string, attach attachFu
 	for name, attach := range map[string]attachFunc{
 		"native": (*Dir).Attach,
 		"clsact": func(_ *Dir, ifindex int, hook Hook, prog *ebpf.Program) error {
-			return attachFilter(ifindex, hook, prog)
+			return Agent.attachFilter(ifindex, hook, prog)
 		},
 	} {
 		t.Run(name, func(t *testing.T) { test(t, filepath.Join(nstest.Enter(t), "a", "weft"), attach) })
@@ -232,13 +232,24 @@ func TestOtherPeoplesFiltersAndPinsStay(t *testing.T) {
 	})
 }
 
+func TestASwitchLeavesTheAgentsFiltersAlone(t *testing.T) {
+	o := start(t, nstest.Enter(t), counters("old", "new"))
+	w := newWire(t)
+	nstest.Check(t, Agent.attachFilter(w.index, Ingress, o.objects.Programs["old"]))
+	o.Owner = Switch
+	o.hasDevices()
+	nstest.Check(t, o.Detach(w.index))
+	nstest.Check(t, w.send(Ingress))
+	o.counted(tally{Old: 1})
+}
+
 func TestAnIngressDisciplineIsNotMistakenForClsact(t *testing.T) {
 	o := start(t, nstest.Enter(t), counters("old", "new"))
 	w := newWire(t)
 	nstest.Check(t, netlink.QdiscAdd(&netlink.Ingress{QdiscAttrs: clsact(w.index).QdiscAttrs}))
-	says(t, attachFilter(w.index, Egress, o.objects.Programs["old"]), "tc qdisc del")
+	says(t, Agent.attachFilter(w.index, Egress, o.objects.Programs["old"]), "tc qdisc del")
 
-	nstest.Check(t, attachFilter(w.index, Ingress, o.objects.Programs["old"]))
+	nstest.Check(t, Agent.attachFilter(w.index, Ingress, o.objects.Programs["old"]))
 	if o.Attached(w.index, Egress) {
 		t.Error("the filter is taken for one on the egress too")
 	}

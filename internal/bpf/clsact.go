@@ -16,6 +16,17 @@ const (
 	filterHandle = 0x77656674
 )
 
+// An Owner is one of the daemons that may share a machine. Each leaves the other's filters alone.
+type Owner uint32
+
+// The owners.
+const (
+	Agent Owner = iota
+	Switch
+)
+
+func (o Owner) handle() uint32 { return filterHandle + uint32(o) }
+
 func clsact(ifindex int) *netlink.Clsact {
 	return &netlink.Clsact{QdiscAttrs: netlink.QdiscAttrs{
 		LinkIndex: ifindex, Handle: netlink.MakeHandle(0xffff, 0), Parent: netlink.HANDLE_CLSACT,
@@ -33,7 +44,7 @@ func device(ifindex int) netlink.Link {
 	return &netlink.Device{LinkAttrs: netlink.LinkAttrs{Index: ifindex}}
 }
 
-func attachFilter(ifindex int, hook Hook, prog *ebpf.Program) error {
+func (o Owner) attachFilter(ifindex int, hook Hook, prog *ebpf.Program) error {
 	err := netlink.QdiscAdd(clsact(ifindex))
 	switch {
 	case errors.Is(err, unix.ENOENT):
@@ -49,7 +60,7 @@ func attachFilter(ifindex int, hook Hook, prog *ebpf.Program) error {
 
 	err = netlink.FilterReplace(&netlink.BpfFilter{
 		FilterAttrs: netlink.FilterAttrs{
-			LinkIndex: ifindex, Parent: parentOf(hook), Handle: filterHandle, Priority: 1, Protocol: unix.ETH_P_ALL,
+			LinkIndex: ifindex, Parent: parentOf(hook), Handle: o.handle(), Priority: 1, Protocol: unix.ETH_P_ALL,
 		},
 		Fd: prog.FD(), Name: filterName, DirectAction: true,
 	})
@@ -73,9 +84,9 @@ func filters(ifindex int, hook Hook) []netlink.Filter {
 	return all
 }
 
-func findFilter(ifindex int, hook Hook) netlink.Filter {
+func (o Owner) findFilter(ifindex int, hook Hook) netlink.Filter {
 	for _, f := range filters(ifindex, hook) {
-		if f, ok := f.(*netlink.BpfFilter); ok && f.Handle == filterHandle && f.Name == filterName {
+		if f, ok := f.(*netlink.BpfFilter); ok && f.Handle == o.handle() && f.Name == filterName {
 			// An ingress discipline lists its filters under either hook.
 			if hook == Egress && !hasClsact(ifindex) {
 				return nil
@@ -87,10 +98,10 @@ func findFilter(ifindex int, hook Hook) netlink.Filter {
 }
 
 // detachFilters also removes the queueing discipline, if that leaves it empty.
-func detachFilters(ifindex int) error {
+func (o Owner) detachFilters(ifindex int) error {
 	found, others := false, 0
 	for _, hook := range hooks {
-		if f := findFilter(ifindex, hook); f != nil {
+		if f := o.findFilter(ifindex, hook); f != nil {
 			found = true
 			if err := netlink.FilterDel(f); err != nil {
 				return err
@@ -104,7 +115,7 @@ func detachFilters(ifindex int) error {
 	return nil
 }
 
-func devicesWithFilters() (map[int]bool, error) {
+func (o Owner) devicesWithFilters() (map[int]bool, error) {
 	// An interrupted dump still lists what did not change.
 	qdiscs, err := netlink.QdiscList(nil)
 	if err != nil && !errors.Is(err, netlink.ErrDumpInterrupted) {
@@ -113,7 +124,7 @@ func devicesWithFilters() (map[int]bool, error) {
 	devices := map[int]bool{}
 	for _, q := range qdiscs {
 		ifindex := q.Attrs().LinkIndex
-		if q.Attrs().Parent == netlink.HANDLE_CLSACT && (findFilter(ifindex, Ingress) != nil || findFilter(ifindex, Egress) != nil) {
+		if q.Attrs().Parent == netlink.HANDLE_CLSACT && (o.findFilter(ifindex, Ingress) != nil || o.findFilter(ifindex, Egress) != nil) {
 			devices[ifindex] = true
 		}
 	}

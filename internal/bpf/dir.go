@@ -18,6 +18,8 @@ import (
 // A Dir is a directory on a BPF file system that this process alone uses. It
 // touches only the pins there that bear its own prefixes.
 type Dir struct {
+	Owner Owner
+
 	path string
 	lock *os.File
 }

@@ -40,7 +40,7 @@ type mode struct {
 // Open loads the shared programs, and takes over what is pinned in a directory.
 func Open(pinDir string) (_ *Plane, err error) {
 	p := &Plane{attached: map[int]bool{}}
-	if p.dir, err = bpf.OpenDir(pinDir); err != nil {
+	if p.dir, err = openDir(pinDir); err != nil {
 		return nil, err
 	}
 	defer func() {
@@ -69,6 +69,14 @@ func Open(pinDir string) (_ *Plane, err error) {
 	return p, err
 }
 
+func openDir(path string) (*bpf.Dir, error) {
+	dir, err := bpf.OpenDir(path)
+	if err == nil {
+		dir.Owner = bpf.Switch
+	}
+	return dir, err
+}
+
 // Close leaves the kernel forwarding.
 func (p *Plane) Close() error {
 	p.forgetMode()
@@ -80,7 +88,7 @@ func (p *Plane) Close() error {
 
 // Remove takes out of the kernel what a switch has pinned, and returns the devices that were its ports.
 func Remove(pinDir string) ([]int, error) {
-	dir, err := bpf.OpenDir(pinDir)
+	dir, err := openDir(pinDir)
 	if err != nil {
 		return nil, err
 	}

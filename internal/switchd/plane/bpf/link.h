@@ -1,6 +1,8 @@
 // The frames that cross one link and no more: keepalives, and those for the daemon.
 #pragma once
 
+#include <linux/pkt_sched.h>
+
 #include "plane.h"
 
 // As in package protocol.
@@ -53,6 +55,7 @@ static __always_inline int from_neighbour(struct __sk_buff *skb, __u8 port)
 		return punt(skb, port);
 	if (m->kind == KIND_KEEPALIVE) {
 		m->kind = KIND_ECHO;
+		skb->priority = TC_PRIO_CONTROL;
 		return bpf_redirect(skb->ifindex, 0);
 	}
 	if (m->kind != KIND_ECHO)
