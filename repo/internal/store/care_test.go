@@ -82,8 +82,8 @@ func (w *ward) put(key string) error {
 		ops = append(ops, clientv3.OpPut(fmt.Sprint(key, "/", i), strings.Repeat("x", 512)))
 	}
 	_, err := w.Client.Txn(w.t.Context()).Then(ops...).Commit()
-	_, errFlush := w.Client.HashKV(w.t.Context(), "", 0)
-	return errors.Join(err, errFlush)
+	w.Flush()
+	return err
 }
 
 func (w *ward) size() int64 {
@@ -104,8 +104,7 @@ func TestBindingsRewrittenForeverNeverFillTheQuota(t *testing.T) {
 			edits, written = append(edits, e), written+len(e.Name)+len(e.Value)
 		}
 		write(t, s, edits...)
-		_, err := w.Client.HashKV(t.Context(), "", 0) // etcd counts what it has flushed
-		noError(t, err)
+		w.Flush()
 		w.look()
 	}
 	if w.logged("store is") || w.logged("store was") || w.logged("defragmented") {
@@ -156,9 +155,9 @@ func TestMembersTakeTurnsToDefragmentAndNotAsLeader(t *testing.T) {
 	noError(t, err)
 	for inUse := int64(quota); inUse > quota/16; { // etcd counts pages as free some writes later
 		_, errPut := leader.Client.Put(ctx, "a", "")
-		_, errFlush := leader.Client.HashKV(ctx, "", 0)
+		leader.Flush()
 		s, err := leader.Client.Status(ctx, "")
-		noError(t, errPut, errFlush, err)
+		noError(t, errPut, err)
 		inUse = s.DbSizeInUse
 	}
 
