@@ -86,7 +86,7 @@ func rootCommand() *cobra.Command {
 	section(root, "Cluster commands:",
 		applyCommand(), exportCommand(), getCommand(),
 		tenantCommand(), networkCommand(), portCommand(portXMLCommand(), attachCommand(), detachCommand()),
-		routerCommand(), groupCommand(), poolCommand(), hostCommand(), fabricCommand(), tokenCommand(), credentialCommand(), auditCommand())
+		routerCommand(), groupCommand(), poolCommand(), hostCommand(), fabricCommand(), tokenCommand(), credentialCommand(), auditCommand(), uiCommand())
 	section(root, "Host commands:", statusCommand(), pathsCommand(), dropsCommand(), resetCommand(), hookCommand())
 	section(root, "Daemons:", serverCommand(), agentCommand())
 	section(root, "Trying it out:", demoCommand(), labCommand())

@@ -26,7 +26,9 @@ const (
 )
 
 // SVG draws a topology that has passed its check. Each link shows its ports as a tooltip.
-func SVG(t fabric.Topology, traces []Trace) []byte {
+func SVG(t fabric.Topology, traces []Trace) []byte { return draw(t, traces, Marks{}) }
+
+func draw(t fabric.Topology, traces []Trace, marks Marks) []byte {
 	l := arrange(t)
 	size := point{l.size.x, l.size.y + legendHeight*float64(len(traces))}
 	for _, trace := range traces {
@@ -38,7 +40,7 @@ func SVG(t fabric.Topology, traces []Trace) []byte {
 
 	bows := l.bows(t.Links)
 	for _, link := range t.Links {
-		fmt.Fprintf(&w, `<path d="%s" fill="none" stroke="#b0b0b0"><title>%s</title></path>`+"\n", l.curve(link, bows[link], 0), html.EscapeString(link.String()))
+		fmt.Fprintf(&w, `<path d="%s" fill="none" %s><title>%s</title></path>`+"\n", l.curve(link, bows[link], 0), marks.Links[link].stroke("#b0b0b0"), html.EscapeString(link.String()))
 	}
 	// Traces that share a link run side by side.
 	total, drawn := map[fabric.Link]float64{}, map[fabric.Link]float64{}
@@ -68,7 +70,7 @@ func SVG(t fabric.Topology, traces []Trace) []byte {
 		} else if b.edge {
 			fill = "#dbe9f6"
 		}
-		fmt.Fprintf(&w, `<rect x="%.1f" y="%.1f" width="%.1f" height="%d" rx="%d" fill="%s" stroke="#444444"/>`, b.x-b.width()/2, b.y-boxHeight/2, b.width(), boxHeight, corner, fill)
+		fmt.Fprintf(&w, `<rect x="%.1f" y="%.1f" width="%.1f" height="%d" rx="%d" fill="%s" %s/>`, b.x-b.width()/2, b.y-boxHeight/2, b.width(), boxHeight, corner, fill, marks.Nodes[b.name].stroke("#444444"))
 		fmt.Fprintf(&w, `<text x="%.1f" y="%.1f" text-anchor="middle">%s</text>`+"\n", b.x, b.y+4, html.EscapeString(b.name))
 	}
 	w.WriteString("</svg>\n")
