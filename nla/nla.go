@@ -71,6 +71,8 @@ type Config struct {
 	// KernelReceive leaves received TCP to the kernel's VXLAN device, even
 	// where eBPF could strip its header.
 	KernelReceive bool
+	// NoFailover leaves dead paths to the switches: flows leave one only when a switch reroutes it.
+	NoFailover bool
 	// Logger is [slog.Default] if nil.
 	Logger *slog.Logger
 }
@@ -120,7 +122,7 @@ func Run(ctx context.Context, cfg Config) (err error) {
 		return err
 	}
 	defer closeLater(a.datapath)
-	a.pilot, a.slowPath = newPilot(a.datapath.Steering()), slowpath.New(a.datapath.SlowPath(), a, log)
+	a.pilot, a.slowPath = newPilot(a.datapath.Steering(), cfg.NoFailover), slowpath.New(a.datapath.SlowPath(), a, log)
 	a.slowPath.ResolvConf = cmp.Or(cfg.ResolvConf, paths.ResolvConf)
 
 	credentials, err := ownCredentials(ctx, cfg, a.dataDir, log)

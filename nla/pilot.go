@@ -16,8 +16,9 @@ import (
 // A pilot watches the paths to the busy peers, and steers their flows. It waits
 // for nothing else in the agent.
 type pilot struct {
-	steering *datapath.Steering
-	woken    chan struct{}
+	steering   *datapath.Steering
+	noFailover bool
+	woken      chan struct{}
 
 	mu     sync.Mutex
 	peers  map[model.HostID]*piloted
@@ -44,6 +45,7 @@ func (peer *piloted) fresh(g steer.Gauges) *steer.Peer {
 func (p *pilot) stateOf(peer *piloted, g steer.Gauges) *steer.Peer {
 	if peer.state == nil {
 		peer.state = peer.fresh(g)
+		peer.state.NoFailover = p.noFailover
 		p.states++
 	}
 	return peer.state
@@ -56,8 +58,8 @@ func (p *pilot) forget(peer *piloted) {
 	}
 }
 
-func newPilot(steering *datapath.Steering) *pilot {
-	return &pilot{steering: steering, woken: make(chan struct{}, 1), peers: map[model.HostID]*piloted{}, due: map[model.HostID]time.Duration{}}
+func newPilot(steering *datapath.Steering, noFailover bool) *pilot {
+	return &pilot{steering: steering, noFailover: noFailover, woken: make(chan struct{}, 1), peers: map[model.HostID]*piloted{}, due: map[model.HostID]time.Duration{}}
 }
 
 // release lets go of the flows whose paths are about to be others. Their numbers would be of those.

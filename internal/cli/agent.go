@@ -33,6 +33,7 @@ guests' frames. Stopping it removes nothing: guests keep talking.`,
 	flags.IntVar(&cfg.CachedPorts, "cached-ports", nla.DefaultCachedPorts, "how many `ports` of large networks the host holds, up to 8192; raise it if its guests talk to more")
 	flags.Var((*receivePath)(&cfg.KernelReceive), "receive-path", "what strips the header from received TCP: auto (eBPF, if the kernel can) or kernel (its VXLAN device)")
 	completeFlag(cmd, "receive-path", "auto", "kernel")
+	failover := flags.Bool("failover", true, "move flows off the paths that probes find dead or full; false leaves repair to the switches")
 	token := tokenFlags(cmd, "join", "the `token` with which to join a cluster; ignored once the host has")
 	flags.BoolVar(&cfg.Replace, "replace", false, "join in place of the offline host that has this name, after a rebuild")
 	logger := daemonLogger(cmd)
@@ -44,6 +45,7 @@ guests' frames. Stopping it removes nothing: guests keep talking.`,
 		if cfg.Uplink = strings.Join(*uplinks, ","); cfg.Uplink == "" {
 			return usageError{errors.New("--uplink is missing: name the device that has this host's underlay address")}
 		}
+		cfg.NoFailover = !*failover
 		if cfg.Logger, err = logger(); err != nil {
 			return err
 		}

@@ -268,6 +268,8 @@ type bpfMeaning struct {
 	Src     bpfMac
 	Vni     uint32
 	From    bpfStation
+	Turned  bool
+	_       [3]byte
 }
 
 type bpfMembers struct {
@@ -409,7 +411,7 @@ type bpfProbe struct {
 	Kind     uint8
 	Path     uint8
 	Back     uint8
-	Zero     uint8
+	Rerouted uint8
 	Host     uint32
 	Asked    uint64
 	Sent     uint32
@@ -480,7 +482,8 @@ type bpfSettings struct {
 	InboundMac    bpfMac
 	AnyMac        uint8
 	Rewrites      uint8
-	_             [4]byte
+	Turns         uint8
+	_             [3]byte
 }
 
 type bpfSighting struct {
@@ -514,7 +517,9 @@ type bpfSteering struct {
 		Delay     uint32
 		RoundTrip uint32
 	}
-	_ [48]byte
+	Rerouted uint32
+	Detours  [32]int8
+	_        [12]byte
 }
 
 type bpfTraffic struct {

@@ -230,6 +230,9 @@ func (d *Datapath) settings(s State, devices ownDevices) bpfSettings {
 	if s.View.Fabric.NumbersPorts() {
 		settings.Rewrites = 1
 	}
+	if s.turns() {
+		settings.Turns = 1
+	}
 	if p := s.Inbound.Prefix; p.IsValid() {
 		settings.Inbound, settings.InboundMask = wireAddr(p.Addr()), binary.NativeEndian.Uint32(net.CIDRMask(p.Bits(), 32))
 		settings.InboundMac.Bytes = s.Inbound.MAC

@@ -5,6 +5,7 @@ import (
 
 	"weft/encap"
 	"weft/internal/model"
+	"weft/lmac"
 )
 
 func numberOf(p model.Port, host model.HostID) bpfNumber {
@@ -29,12 +30,18 @@ func (c *program) addNumbers(s State, n *network) {
 	}
 }
 
+// turns reports whether a switch may give a frame's source another root.
+func (s State) turns() bool { return s.View.Fabric.Mode == model.ModeTorii }
+
 // SourceOf returns the number of the port that has sent a frame under location addresses.
 func (s State) SourceOf(frame []byte) (model.PortNumber, bool) {
 	if len(frame) < ethernetLen {
 		return model.PortNumber{}, false
 	}
 	dst, src := encap.MAC(frame), encap.MAC(frame[len(encap.MAC{}):])
+	if s.turns() && lmac.HLMACs.Contains(src) {
+		src[0] = dst[0]
+	}
 	number, leg := binary.BigEndian.Uint16(src[4:])&model.MaxPortNumber, bpfLeg{Dst: hostPart(dst), Src: hostPart(src)}
 	for host, r := range s.Routes {
 		if _, ok := r.legs[leg]; ok && number != 0 {

@@ -90,12 +90,16 @@ func (g gauges) Watch(on bool) (busy bool) {
 		watched = 1
 	}
 	atomic.StoreUint32(&g.Watched, watched)
-	return atomic.LoadUint32(&g.Used) != 0
+	return atomic.LoadUint32(&g.Used)|atomic.LoadUint32(&g.Rerouted) != 0
 }
 
 func (g gauges) TakeUsed() steer.Set { return steer.Set(atomic.SwapUint32(&g.Used, 0)) }
 
 func (g gauges) TakeReturned() steer.Set { return steer.Set(atomic.SwapUint32(&g.Returned, 0)) }
+
+func (g gauges) TakeRerouted() steer.Set { return steer.Set(atomic.SwapUint32(&g.Rerouted, 0)) }
+
+func (g gauges) Detour(path int) int { return int(g.Detours[path]) }
 
 func (g gauges) Summary() (asked time.Duration, heard [steer.MaxPaths]uint16) {
 	asked = time.Duration(atomic.LoadUint64(&g.Asked))

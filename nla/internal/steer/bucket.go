@@ -45,13 +45,14 @@ func (p *Peer) move(now time.Duration, g Gauges, i, to int, urgent bool) {
 // place takes the buckets off the paths that are not live, and brings back
 // those whose home is live again. It touches no others.
 func (p *Peer) place(now time.Duration, g Gauges) {
-	good := p.good() & p.where(func(a *path) bool { return a.heardAt != 0 })
+	good := p.good()&p.where(func(a *path) bool { return a.heardAt != 0 }) | p.lastResort(now)
 	if good == 0 {
 		return
 	}
 	for i := range p.buckets {
 		b, home := &p.buckets[i], p.home(i)
 		switch state := p.paths[b.path].state; {
+		case state == Dead && good.has(b.path):
 		case p.Mirrored && !good.has(home):
 			if to := refuge(i, good); to != b.path && (state == Dead || b.path != home) {
 				p.move(now, g, i, to, state == Dead)
@@ -109,7 +110,7 @@ func (p *Peer) weighOne(g Gauges, i int) {
 // review does what follows the buckets' sizes, or the clock.
 func (p *Peer) review(now time.Duration, g Gauges) {
 	p.weigh(g)
-	if !p.Mirrored {
+	if !p.Mirrored && !p.NoFailover {
 		p.shed(now, g)
 	}
 	for i := range p.buckets {

@@ -51,6 +51,8 @@ type path struct {
 	// changedAt is when it last died or came to life, and fitSince since when a dead one answers.
 	changedAt, fitSince time.Duration
 	flaps               int
+	// reroutedAt is when a frame of it last came by a detour.
+	reroutedAt time.Duration
 
 	echo  Echo
 	queue queue
@@ -200,7 +202,7 @@ type doubt struct {
 }
 
 func (p *Peer) suspect(now time.Duration) {
-	if p.doubt.since == 0 {
+	if p.doubt.since == 0 && !p.NoFailover {
 		p.doubt, p.scouting = doubt{since: now}, scouting{}
 		p.returns = 0 // those may be what has failed
 	}
@@ -213,7 +215,7 @@ func (p *Peer) good() Set {
 
 // investigate sends the probes that a doubt calls for, and returns how long to wait.
 func (p *Peer) investigate(now time.Duration, g Gauges, ask func(Probe)) time.Duration {
-	d, good := &p.doubt, p.good()
+	d, good := &p.doubt, p.good()|p.lastResort(now)
 	open := p.where(func(a *path) bool { return a.state != Dead }) &^ good
 	if open == 0 && good != 0 {
 		*d, p.waiting = doubt{}, 0

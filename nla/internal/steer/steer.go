@@ -59,12 +59,16 @@ func (s Set) after(path int) int {
 // Gauges are what the datapath knows of one peer, and its levers.
 type Gauges interface {
 	// Watch says whether someone is looking. If not, the next use is announced.
-	// It reports whether there has been a use already.
+	// It reports whether there has been a use, or a rerouting, already.
 	Watch(on bool) (busy bool)
 	// TakeUsed returns the paths that data has been sent on since the last call.
 	TakeUsed() Set
 	// TakeReturned returns the peer's own paths by which answers have come since the last call.
 	TakeReturned() Set
+	// TakeRerouted returns the paths whose frames have come by a detour since the last call.
+	TakeRerouted() Set
+	// Detour returns the path that a switch last took in place of one; -1 if that is not known.
+	Detour(path int) int
 	// Summary returns the peer's counts, from its answer to the latest probe that it has answered.
 	Summary() (asked time.Duration, heard [MaxPaths]uint16)
 	Echo(path int) Echo
@@ -90,6 +94,8 @@ type Peer struct {
 	// Mirrored puts each bucket where the peer, seeing the same paths alive, puts
 	// it for the way back. No flow is then shed for congestion.
 	Mirrored bool
+	// NoFailover keeps flows on a path however much it loses, unless a switch reroutes it.
+	NoFailover bool
 
 	paths   []path
 	buckets [Buckets]bucket
@@ -146,6 +152,7 @@ func (p *Peer) Step(now time.Duration, g Gauges, ask func(Probe)) (next time.Dur
 			p.paths[i].owe(now - 1) // before any probe of this step
 		}
 	}
+	rerouted := p.heed(now, g, ask)
 	if p.listen(now, g) {
 		p.place(now, g)
 	}
@@ -165,6 +172,9 @@ func (p *Peer) Step(now time.Duration, g Gauges, ask func(Probe)) (next time.Dur
 		if p.unsettled() || p.waiting != 0 || now-p.usedAt < reviewEvery {
 			wait = Tick
 		}
+	}
+	if rerouted && (wait == 0 || wait > Tick) {
+		wait = Tick // unwatched, each further frame would be announced
 	}
 	// In a long silence, traffic brings no news.
 	if watching := wait != 0 && (wait <= Tick || p.doubt.since != 0); g.Watch(watching) && !watching {

@@ -17,6 +17,7 @@ type world struct {
 	random *rand.Rand
 
 	cut, cutBack Set
+	detoured     Set // switches reroute these, both ways
 	loss         float64
 	delay        func(path int) time.Duration
 	flows        []*flow
@@ -25,6 +26,8 @@ type world struct {
 
 	watched         bool
 	used, returned  Set
+	rerouted        Set
+	onto            int
 	wanted, current [Buckets]int
 	bytes           [Buckets]uint64
 	counts, summary [MaxPaths]uint16
@@ -47,7 +50,7 @@ type flow struct {
 }
 
 func newWorld(paths int, unproven Set, seed uint64) *world {
-	w := &world{now: time.Hour, paths: paths, random: rand.New(rand.NewPCG(seed, 1))}
+	w := &world{now: time.Hour, paths: paths, onto: -1, random: rand.New(rand.NewPCG(seed, 1))}
 	w.delay = func(int) time.Duration { return grain }
 	for i := range w.current {
 		if unproven == 0 {
@@ -87,8 +90,13 @@ func (w *world) run(d time.Duration) {
 }
 
 func (w *world) cross(path int, arrive func()) {
-	if !w.cut.has(path) && w.random.Float64() >= w.loss {
-		w.inFlight = append(w.inFlight, event{w.now + w.delay(path), func() { w.counts[path]++; arrive() }})
+	if detoured := w.detoured.has(path); !w.cut.has(path) && w.random.Float64() >= w.loss {
+		w.inFlight = append(w.inFlight, event{w.now + w.delay(path), func() {
+			if !detoured {
+				w.counts[path]++
+			}
+			arrive()
+		}})
 	}
 }
 
@@ -107,6 +115,7 @@ func (w *world) ask(p Probe) {
 	const clockOffset = 4_000_000_000
 	w.probes++
 	asked, back := w.now, p.Back%w.paths
+	rerouted := w.detoured & (1<<p.Path | 1<<back)
 	w.cross(p.Path, func() {
 		counts, delay := w.counts, uint32((w.now-asked).Microseconds()+clockOffset)
 		if w.cutBack.has(back) {
@@ -114,7 +123,12 @@ func (w *world) ask(p Probe) {
 		}
 		w.inFlight = append(w.inFlight, event{w.now + grain, func() {
 			w.returned |= 1 << back
-			w.echoes[p.Path] = Echo{asked, w.now - asked, delay}
+			if w.rerouted |= rerouted; !rerouted.has(p.Path) {
+				w.echoes[p.Path] = Echo{asked, w.now - asked, delay}
+			}
+			if rerouted != 0 && !w.watched {
+				w.due = w.now
+			}
 			if asked >= w.asked {
 				w.asked, w.summary = asked, counts
 			}
@@ -122,9 +136,11 @@ func (w *world) ask(p Probe) {
 	})
 }
 
-func (w *world) Watch(on bool) bool                         { w.watched = on; return w.used != 0 }
+func (w *world) Watch(on bool) bool                         { w.watched = on; return w.used|w.rerouted != 0 }
 func (w *world) TakeUsed() (s Set)                          { s, w.used = w.used, 0; return s }
 func (w *world) TakeReturned() (s Set)                      { s, w.returned = w.returned, 0; return s }
+func (w *world) TakeRerouted() (s Set)                      { s, w.rerouted = w.rerouted, 0; return s }
+func (w *world) Detour(int) int                             { return w.onto }
 func (w *world) Summary() (time.Duration, [MaxPaths]uint16) { return w.asked, w.summary }
 func (w *world) Echo(path int) Echo                         { return w.echoes[path] }
 func (w *world) Bucket(i int) (int, uint64)                 { return w.current[i], w.bytes[i] }

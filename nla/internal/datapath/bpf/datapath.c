@@ -98,7 +98,7 @@ static __always_inline int receive_rewritten(struct __sk_buff *skb, struct locat
 	struct arrival a = {.eth = {m->dst, m->src}, .vni = m->vni, .from = m->from.host, .ttl = TTL};
 
 	if (likely(!replayed))
-		count_heard(a.from, m->from.path);
+		note_arrival(a.from, m->from.path, m->turned);
 	copy(l, &a.eth, sizeof(*l));
 	reason = find_ports(hints, &a);
 	if (likely(!reason && a.port))
@@ -114,6 +114,9 @@ int from_uplink(struct __sk_buff *skb)
 
 	if (!host)
 		return TC_ACT_UNSPEC;
+
+	bool rerouted = false;
+
 	// This comes first, or a guest's own VXLAN would pass for a host's. Some kernels
 	// let a guest have its checksum written over one number, but never over both.
 	if (host->rewrites && skb->pkt_type == PACKET_OTHERHOST) {
@@ -121,6 +124,7 @@ int from_uplink(struct __sk_buff *skb)
 
 		if (!l || l->dst.number | l->src.number)
 			return l ? receive_rewritten(skb, l) : TC_ACT_UNSPEC;
+		rerouted = was_turned(host, l);
 	}
 
 	struct wrapped *w = tunnel_packet(skb, host);
@@ -144,9 +148,9 @@ int from_uplink(struct __sk_buff *skb)
 	enum drop_reason reason = locate(&a);
 
 	if (likely(a.from && !replayed && bpf_ntohs(source_port) >= FIRST_PATH_PORT))
-		count_heard(a.from, bpf_ntohs(source_port));
+		note_arrival(a.from, bpf_ntohs(source_port), rerouted);
 	if (unlikely(!a.vni && a.from))
-		return receive_probe(skb, a.from, source_port);
+		return receive_probe(skb, a.from, source_port, rerouted);
 	// What can't be relayed or stripped here goes up to the VXLAN device, and from_tunnel.
 	if (unlikely(reason))
 		return a.moved_to ? TC_ACT_UNSPEC : miss(skb, UPLINK_SLOT, replayed, false, reason);

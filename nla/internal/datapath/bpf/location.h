@@ -24,6 +24,16 @@ struct locations {
 	struct location dst, src;
 } aligned(4);
 
+// A switch that finds a link dead gives the source another root, and leaves the
+// destination's (Torii, section II-C). The two low bits are no part of a root.
+static __always_inline bool was_turned(const struct settings *host, const void *macs)
+{
+	const __u8 *bytes = macs;
+	__u8 difference = bytes[0] ^ bytes[ETH_ALEN];
+
+	return unlikely(difference) && host->turns && !(difference & 3);
+}
+
 // The two hosts' parts of an arriving frame's addresses, to its sender and its path.
 struct leg {
 	__u16 dst[2], src[2];
@@ -50,6 +60,7 @@ struct meaning {
 	struct mac dst, src;
 	__u32 vni;
 	struct station from;
+	bool turned;
 };
 
 #define MEANINGS 512
@@ -110,6 +121,12 @@ static __noinline enum drop_reason interpret(struct meaning *m)
 {
 	const struct locations *l = &m->locations;
 	struct leg leg = {{l->dst.host[0], l->dst.host[1]}, {l->src.host[0], l->src.host[1]}};
+	struct settings *host = host_settings();
+
+	m->turned = host && was_turned(host, l);
+	if (m->turned)
+		*(__u8 *)leg.src = *(__u8 *)leg.dst;
+
 	struct station *station = bpf_map_lookup_elem(&stations, &leg);
 	__u16 source = bpf_ntohs(l->src.number);
 	struct numbered from, to;

@@ -71,3 +71,28 @@ static __always_inline void count_heard(__u32 host, __u32 path)
 	if (s)
 		s->heard[path % PATHS]++;
 }
+
+#define NO_PATH (-1)
+
+// Notes that this host's path to another is broken, and that a switch carries its
+// frames on another path, or on NO_PATH of the pair's. They are not counted as heard.
+static __noinline void note_rerouted(__u32 host, __u32 path, __s32 onto)
+{
+	struct steering *s = bpf_map_lookup_elem(&steering, &host);
+
+	if (!s)
+		return;
+	path %= PATHS;
+	s->detours[path] = onto;
+	if (!__sync_fetch_and_or(&s->rerouted, 1 << path) && !s->watched)
+		notify(&(struct notice){NOTICE_TRAFFIC, .place.host = host});
+}
+
+// Notes a packet's arrival, where each path is the reverse of the peer's with the same number.
+static __always_inline void note_arrival(__u32 host, __u32 path, bool rerouted)
+{
+	if (unlikely(rerouted))
+		note_rerouted(host, path, NO_PATH);
+	else
+		count_heard(host, path);
+}

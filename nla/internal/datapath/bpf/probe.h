@@ -14,7 +14,7 @@ enum probe_kind {
 struct probe {
 	__u8 kind; // a new format takes new kinds
 	__u8 path, back; // the asker's path, and the answerer's to use
-	__u8 zero;
+	__u8 rerouted; // in an answer: the question came by a detour, and so proves nothing of its path
 	__u32 host; // the answerer, as the asker numbers it
 	__u64 asked;
 	__u32 sent, arrived; // microseconds, each by its own host's clock
@@ -62,13 +62,16 @@ static __noinline int ask(struct __sk_buff *skb)
 	return send_probe(skb, path_to(probe.host, probe.path), &probe);
 }
 
-static __always_inline void note_answer(struct steering *s, const struct probe *probe, __u16 source_port)
+static __always_inline void note_answer(struct steering *s, __u32 host, const struct probe *probe, __u16 source_port)
 {
-	s->echoes[probe->path % PATHS] = (struct echo){
-		.asked = probe->asked,
-		.delay = probe->arrived - probe->sent,
-		.round_trip = microseconds() - probe->sent,
-	};
+	if (probe->rerouted)
+		note_rerouted(host, probe->path, NO_PATH);
+	else
+		s->echoes[probe->path % PATHS] = (struct echo){
+			.asked = probe->asked,
+			.delay = probe->arrived - probe->sent,
+			.round_trip = microseconds() - probe->sent,
+		};
 	__sync_fetch_and_or(&s->returned, 1 << source_port % PATHS);
 	if (probe->asked >= s->asked) {
 		copy(s->summary, probe->heard, sizeof(s->summary));
@@ -77,7 +80,7 @@ static __always_inline void note_answer(struct steering *s, const struct probe *
 }
 
 // Deals with a probe from a cluster host.
-static __noinline int receive_probe(struct __sk_buff *skb, __u32 host, __be16 source_port)
+static __noinline int receive_probe(struct __sk_buff *skb, __u32 host, __be16 source_port, bool rerouted)
 {
 	struct steering *s = bpf_map_lookup_elem(&steering, &host);
 	struct route *route = bpf_map_lookup_elem(&routes, &host);
@@ -92,12 +95,13 @@ static __noinline int receive_probe(struct __sk_buff *skb, __u32 host, __be16 so
 		return drop(UPLINK_SLOT, DROP_NOT_HERE);
 	s->revision = probe.revision;
 	if (probe.kind == PROBE_ANSWER) {
-		note_answer(s, &probe, bpf_ntohs(source_port));
+		note_answer(s, host, &probe, bpf_ntohs(source_port));
 		return CONSUMED;
 	}
 	if (probe.kind != PROBE_QUESTION)
 		return drop(UPLINK_SLOT, DROP_NOT_HERE);
 	probe.kind = PROBE_ANSWER;
+	probe.rerouted = rerouted;
 	probe.arrived = microseconds();
 	copy(probe.heard, s->heard, sizeof(probe.heard));
 	return send_probe(skb, path_to(host, probe.back), &probe);

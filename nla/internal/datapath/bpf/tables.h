@@ -60,6 +60,7 @@ struct settings {
 	struct mac inbound_mac;
 	__u8 any_mac; // frames come to location addresses, which are not the uplink's own
 	__u8 rewrites; // and those that end in a number are guests' frames with no header
+	__u8 turns; // and those whose two roots differ have been turned aside by a switch
 };
 TABLE(settings, ARRAY, __u32, struct settings, 1, 0);
 
@@ -245,6 +246,9 @@ struct steering {
 	__u64 asked;
 	__u32 returned;
 	struct echo echoes[PATHS];
+	// The paths that switches have rerouted since the agent last looked, and onto which.
+	__u32 rerouted;
+	__s8 detours[PATHS];
 };
 TABLE(steering, ARRAY, __u32, struct steering, SIZED_BY_AGENT, BPF_F_MMAPABLE);
 
@@ -268,7 +272,7 @@ TABLE(revision, ARRAY, __u32, __u64, 1, 0);
 enum notice_kind {
 	NOTICE_ARRIVAL, // an awaited guest has spoken
 	NOTICE_STRAGGLER, // a host has sent a frame for a MAC that has left
-	NOTICE_TRAFFIC, // a frame has gone to a host that is not watched
+	NOTICE_TRAFFIC, // a frame has gone to a host that is not watched, or has come from it by a detour
 	NOTICE_LAG, // a host may not know a port's number yet, or has probed in vain
 };
 
