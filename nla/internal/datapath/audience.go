@@ -42,9 +42,11 @@ func (c *program) addAudiences(s State, n *network) {
 		for _, place := range places {
 			m.add(place)
 		}
+		m.Tree = c.treeFor(s, n, group, m)
 		c.audiences[n.key(group)] = m
 	}
 	if always != (bpfMembers{}) {
+		always.Tree = c.treeFor(s, n, model.AllMulticast, always)
 		c.audiences[n.key(model.AllMulticast)] = always
 	}
 

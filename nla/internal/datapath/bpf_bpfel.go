@@ -280,6 +280,8 @@ type bpfMembers struct {
 	Managed  uint8
 	Physical uint16
 	Start    uint32
+	Tree     uint32
+	Zero     uint32
 }
 
 type bpfNeighbour struct {
@@ -471,6 +473,7 @@ type bpfSettings struct {
 	Addresses     [2]uint32
 	Inbound       uint32
 	InboundMask   uint32
+	TreeAddress   uint32
 	Uplink        uint32
 	TunnelDevice  uint32
 	SlowDevice    uint32
@@ -483,7 +486,7 @@ type bpfSettings struct {
 	AnyMac        uint8
 	Rewrites      uint8
 	Turns         uint8
-	_             [3]byte
+	_             [7]byte
 }
 
 type bpfSighting struct {
@@ -589,6 +592,8 @@ const (
 	bpfMapSteering             = "steering"
 	bpfMapSwept                = "swept"
 	bpfMapTraffic              = "traffic"
+	bpfMapTreeLease            = "tree_lease"
+	bpfMapTreePath             = "tree_path"
 	bpfMapWays                 = "ways"
 	bpfProgFromAgent           = "from_agent"
 	bpfProgFromGuest           = "from_guest"
@@ -702,6 +707,8 @@ type bpfMapSpecs struct {
 	Steering      *ebpf.MapSpec `ebpf:"steering"`
 	Swept         *ebpf.MapSpec `ebpf:"swept"`
 	Traffic       *ebpf.MapSpec `ebpf:"traffic"`
+	TreeLease     *ebpf.MapSpec `ebpf:"tree_lease"`
+	TreePath      *ebpf.MapSpec `ebpf:"tree_path"`
 	Ways          *ebpf.MapSpec `ebpf:"ways"`
 }
 
@@ -777,6 +784,8 @@ type bpfMaps struct {
 	Steering      *ebpf.Map `ebpf:"steering"`
 	Swept         *ebpf.Map `ebpf:"swept"`
 	Traffic       *ebpf.Map `ebpf:"traffic"`
+	TreeLease     *ebpf.Map `ebpf:"tree_lease"`
+	TreePath      *ebpf.Map `ebpf:"tree_path"`
 	Ways          *ebpf.Map `ebpf:"ways"`
 }
 
@@ -818,6 +827,8 @@ func (m *bpfMaps) Close() error {
 		m.Steering,
 		m.Swept,
 		m.Traffic,
+		m.TreeLease,
+		m.TreePath,
 		m.Ways,
 	)
 }

@@ -34,6 +34,7 @@ type contents struct {
 	forbidden map[bpfPrefix]uint32
 	stations  map[bpfLeg]bpfStation
 	numbers   map[uint32]bpfNumbered
+	treePath  map[uint32]bpfPath
 }
 
 // A program is all that follows from a state.
@@ -43,6 +44,7 @@ type program struct {
 	queues   map[queue]model.Rate
 	tracked  map[holder]Slot // the ports whose connections are tracked
 	policies policies
+	wished   map[Audience]bool
 }
 
 // A network is one of the view's, with what the compiler finds out about it.
@@ -79,9 +81,9 @@ func compile(s State, earlier policies) program {
 			senders: make(map[uint32]uint32, hosts), hosts: make(map[uint32]bpfEnds, hosts), routes: make(map[uint32]packedRoute, len(s.Routes)),
 			ways: map[bpfPrefix]bpfWay{}, remotes: map[bpfPrefix]bpfRemote{}, services: map[bpfService]uint32{},
 			mappings: map[bpfAddressKey]bpfMapping{}, entrances: map[bpfIp]bpfMapping{}, forbidden: map[bpfPrefix]uint32{},
-			stations: map[bpfLeg]bpfStation{}, numbers: map[uint32]bpfNumbered{},
+			stations: map[bpfLeg]bpfStation{}, numbers: map[uint32]bpfNumbered{}, treePath: map[uint32]bpfPath{},
 		},
-		queues: map[queue]model.Rate{}, tracked: map[holder]Slot{}, policies: policies{},
+		queues: map[queue]model.Rate{}, tracked: map[holder]Slot{}, policies: policies{}, wished: map[Audience]bool{},
 	}
 	c.addHosts(s)
 	networks := survey(s)

@@ -10,9 +10,11 @@ import (
 	"fmt"
 	"maps"
 	"net"
+	"slices"
 
 	"weft/internal/bpf"
 	"weft/internal/model"
+	"weft/lmac"
 	"weft/nla/internal/outside"
 )
 
@@ -45,11 +47,12 @@ type Datapath struct {
 	steering    *Steering
 	connections Connections
 
-	objects  *bpf.Objects
-	tables   tables
-	shaper   shaper
-	policies policies
-	exits    *outside.State
+	objects   *bpf.Objects
+	tables    tables
+	shaper    shaper
+	policies  policies
+	exits     *outside.State
+	audiences []Audience
 	// roles has the devices that are known to run the current programs. It is
 	// nil when the kernel must be looked at afresh.
 	roles    map[int]role
@@ -157,7 +160,7 @@ func (d *Datapath) grow(c program) error {
 // much as possible is in place, and the next call goes on from there.
 func (d *Datapath) Sync(s State) error {
 	want := compile(s, d.policies)
-	d.policies = want.policies
+	d.policies, d.audiences = want.policies, slices.Collect(maps.Keys(want.wished))
 	if err := d.grow(want); err != nil {
 		return err
 	}
@@ -232,6 +235,9 @@ func (d *Datapath) settings(s State, devices ownDevices) bpfSettings {
 	}
 	if s.turns() {
 		settings.Turns = 1
+	}
+	if replicates(s.View.Fabric) {
+		settings.TreeAddress = wireAddr(lmac.TreeAddress)
 	}
 	if p := s.Inbound.Prefix; p.IsValid() {
 		settings.Inbound, settings.InboundMask = wireAddr(p.Addr()), binary.NativeEndian.Uint32(net.CIDRMask(p.Bits(), 32))

@@ -32,7 +32,9 @@ type Path struct {
 type Route struct {
 	entry packedRoute
 	// legs has the number of each path that rewrites, by the addresses of frames that come back on it.
-	legs   map[bpfLeg]uint16
+	legs map[bpfLeg]uint16
+	// only is its one path, if that is usable and goes by location addresses.
+	only   *Path
 	splits bool // some of its packets cross the splitter
 }
 
@@ -53,6 +55,9 @@ func NewRoute(paths []Path) *Route {
 		}
 		entry.Paths[i] = pathEntry(p)
 		r.splits = r.splits || entry.Paths[i].Bounces|entry.Paths[i].LabelsLen != 0
+	}
+	if len(paths) == 1 && len(usable) == 1 && usable[0].Header.Rewrites {
+		r.only = &usable[0]
 	}
 	r.entry = entry.pack()
 	return r

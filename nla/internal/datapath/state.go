@@ -38,6 +38,8 @@ type State struct {
 	Segments []Segment
 	// Joined has the multicast groups of guests here, where they may be newer than the View's.
 	Joined map[model.PortName][]netip.Addr
+	// Trees has those that the switches have ready. They are used only for as long as [Datapath.LeaseTrees] says.
+	Trees map[Audience]uint32
 	// Offline says that the View may lack what guests elsewhere have joined.
 	Offline bool
 	// Forbidden has what no guest may reach, beyond what the View says.

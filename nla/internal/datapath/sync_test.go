@@ -50,7 +50,7 @@ func TestStepsEndWhereAFreshStartWould(t *testing.T) {
 		got := contents{
 			kernel.devices.have, kernel.ports.have, kernel.places.have, kernel.owners.have, kernel.networks.have, kernel.audiences.have, kernel.senders.have, kernel.hosts.have, kernel.routes.have,
 			kernel.ways.have, kernel.remotes.have, kernel.services.have, kernel.mappings.have, kernel.entrances.have, kernel.forbidden.have,
-			kernel.stations.have, kernel.numbers.have,
+			kernel.stations.have, kernel.numbers.have, kernel.treePath.have,
 		}
 		if diff := cmp.Diff(compile(s, nil).contents, got, cmp.AllowUnexported(contents{}), cmpopts.EquateComparable(bpfPort{}, bpfListing{}, bpfOwner{}, bpfMembers{}, bpfEnds{}, bpfWay{}, bpfRemote{}, bpfMapping{}, bpfStation{}, bpfNumbered{})); diff != "" {
 			r.Fatalf("the kernel's tables differ (-want +got):\n%s", diff)

@@ -112,6 +112,8 @@ type tables struct {
 	mappings  table[bpfAddressKey, bpfMapping]
 	entrances table[bpfIp, bpfMapping]
 	forbidden table[bpfPrefix, uint32]
+	treePath  table[uint32, bpfPath]
+	treeLease table[uint32, uint64]
 }
 
 func (t *tables) open(maps map[string]*ebpf.Map) error {
@@ -136,6 +138,8 @@ func (t *tables) open(maps map[string]*ebpf.Map) error {
 		t.mappings.open(maps, bpfMapMappings),
 		t.entrances.open(maps, bpfMapEntrances),
 		t.forbidden.open(maps, bpfMapForbidden),
+		t.treePath.open(maps, bpfMapTreePath),
+		t.treeLease.open(maps, bpfMapTreeLease),
 	)
 }
 
@@ -167,6 +171,7 @@ func (t *tables) put(c contents) error {
 		t.entrances.put(c.entrances),
 		t.mappings.put(c.mappings),
 		t.networks.put(c.networks),
+		t.treePath.put(c.treePath),
 		t.audiences.put(c.audiences),
 		t.stations.put(c.stations),
 		t.numbers.put(c.numbers),
@@ -185,6 +190,7 @@ func (t *tables) prune(c contents) error {
 		t.stations.prune(c.stations),
 		t.places.prune(c.places), t.republish(),
 		t.audiences.prune(c.audiences),
+		t.treePath.prune(c.treePath),
 		t.networks.prune(c.networks),
 		t.mappings.prune(c.mappings),
 		t.entrances.prune(c.entrances),

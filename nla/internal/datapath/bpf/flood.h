@@ -2,7 +2,7 @@
 #pragma once
 
 #include "serve.h"
-#include "tunnel.h"
+#include "tree.h"
 
 // Which hosts a walk serves.
 enum round {
@@ -154,6 +154,11 @@ __noinline int flood(struct __sk_buff *skb, const struct port *port, const struc
 		flood_here(skb, members, f->label.vni, f->routed ? UPLINK_SLOT : port->slot);
 	else if (!f->announces && port->slot != UPLINK_SLOT)
 		return drop(port->slot, DROP_FORBIDDEN);
+
+	int verdict = members->tree ? send_by_tree(skb, port, f, members->tree) : NEXT;
+
+	if (verdict != NEXT)
+		return verdict;
 
 	// A header can't come off again, so the copies that need none go first.
 	struct walk w = {

@@ -49,6 +49,7 @@ struct settings {
 	__u64 strip_flags; // for bpf_skb_adjust_room; 0 where the kernel lacks them
 	__be32 addresses[UPLINKS]; // of this host, in the underlay; the same twice if it has one
 	__be32 inbound, inbound_mask; // a prefix that stands for this host too, unless the mask is 0
+	__be32 tree_address; // that of packets which the switches replicate; 0 if they don't
 	__u32 uplink; // these six are interface indexes
 	__u32 tunnel_device;
 	__u32 slow_device;
@@ -179,6 +180,8 @@ struct members {
 	// Always 0, but the verifier can't know. That of Linux 6.1 follows only a
 	// loop's first step, and cuts out the code that this step can't reach.
 	__u32 start;
+	__u32 tree; // the switches' tree to just these hosts, if they have one; see tree.h
+	__u32 zero;
 };
 TABLE(networks, HASH, __u32, struct members, SIZED_BY_AGENT, BPF_F_NO_PREALLOC);
 

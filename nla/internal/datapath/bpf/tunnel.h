@@ -191,6 +191,19 @@ static __always_inline bool adopt(struct __sk_buff *skb, const struct settings *
 	return host->any_mac && skb->pkt_type == PACKET_OTHERHOST && !bpf_skb_change_type(skb, PACKET_HOST);
 }
 
+static __always_inline bool is_inbound(struct wrapped *w, const struct settings *host)
+{
+	return host->inbound_mask && (OUTER_IP(w)->daddr & host->inbound_mask) == host->inbound &&
+	       mac_equal(&WRAPPED(struct mac, w, eth.dst), &host->inbound_mac);
+}
+
+// A source with a number is a guest's, whatever its packet looks like.
+static __always_inline bool came_by_tree(struct wrapped *w, const struct settings *host)
+{
+	return host->tree_address && OUTER_IP(w)->daddr == host->tree_address &&
+	       mac_is_group(&WRAPPED(struct mac, w, eth.dst)) && !WRAPPED(struct location, w, eth.src).number;
+}
+
 // Returns the headers of a VXLAN packet for this host. For anything else, even
 // an unusual one such as a fragment, it returns NULL: that is for the host's stack.
 static __always_inline struct wrapped *tunnel_packet(struct __sk_buff *skb, const struct settings *host)
@@ -208,8 +221,7 @@ static __always_inline struct wrapped *tunnel_packet(struct __sk_buff *skb, cons
 		return NULL;
 	if (likely(ip->daddr == host->addresses[0] || ip->daddr == host->addresses[1]))
 		return !skb->vlan_present && (skb->pkt_type == PACKET_HOST || adopt(skb, host)) ? w : NULL;
-	if (!host->inbound_mask || (ip->daddr & host->inbound_mask) != host->inbound ||
-	    !mac_equal(&WRAPPED(struct mac, w, eth.dst), &host->inbound_mac))
+	if (!is_inbound(w, host) && !came_by_tree(w, host))
 		return NULL;
 	return readdress(skb, ip->daddr, host->addresses[0]) ? linear(skb, 0, sizeof(*w)) : NULL;
 }
