@@ -3,10 +3,7 @@
 package vmtest
 
 import (
-	"cmp"
 	"math/rand/v2"
-	"os"
-	"strconv"
 	"testing"
 	"time"
 
@@ -44,8 +41,7 @@ func (o *ordeal) restart(server *rig.Daemon) {
 
 // SOAK_SEED chooses the faults, their victims and the load's requests.
 func TestSoakServersFail(t *testing.T) {
-	seed, err := strconv.ParseUint(cmp.Or(os.Getenv("SOAK_SEED"), "1"), 10, 64)
-	rig.Check(t, err)
+	seed := soakSeed(t)
 	o, rng := newOrdeal(t, seed, 10*time.Millisecond), rand.New(rand.NewPCG(seed, seed))
 	faults := []func(*rig.Daemon){o.kill, o.partition, o.freeze, o.fillDisk, o.restartAll, o.unplug, o.estrange, o.restart}
 	for range 3 {
