@@ -179,6 +179,7 @@ func (a *agent) reconcileLocked() {
 	if now != a.applied {
 		for i := range a.underlay {
 			a.lldp.SetUplink(i, now.uplinks[i].Uplink.Ifindex)
+			a.lldp.Announce(i, a.station(now, i))
 		}
 		a.resolver.Report(reportOf(model.Host{Version: version.Version, Neighbours: now.heard, Guarded: now.surroundings.reported}, now.uplinks))
 		a.applied, a.failure = now, a.program(now, known.Revision)
@@ -195,6 +196,15 @@ func (a *agent) reconcileLocked() {
 	if a.failure == nil {
 		a.resolver.Programmed(known.Revision)
 	}
+}
+
+// station returns what the host says on an uplink. Only switches that discover the fabric need to hear it.
+func (a *agent) station(in inputs, uplink int) lldp.Station {
+	u := in.uplinks[uplink]
+	if in.view == nil || !in.view.Fabric.Discover || u.Trouble != nil {
+		return lldp.Station{}
+	}
+	return lldp.Station{MAC: u.Uplink.MAC, Host: string(a.name), Device: a.uplinkNames[uplink]}
 }
 
 // program leaves the kernel alone while it doesn't know better than what is there.

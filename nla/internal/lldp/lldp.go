@@ -1,5 +1,5 @@
 // Package lldp hears which switch and port each uplink is cabled to (IEEE
-// 802.1AB). It sends nothing, and sleeps until a frame comes.
+// 802.1AB). To switches that discover their hosts, it also announces this one.
 package lldp
 
 import (
@@ -20,6 +20,9 @@ import (
 // rest keeps a storm of frames from taking a core.
 const rest = 5 * time.Millisecond
 
+// protocol is LLDP's EtherType, as a packet socket takes it.
+var protocol = binary.NativeEndian.Uint16(binary.BigEndian.AppendUint16(nil, unix.ETH_P_LLDP))
+
 // Neighbours has what is known of each uplink.
 type Neighbours = [model.MaxUplinks]model.Neighbour
 
@@ -28,6 +31,7 @@ type Listener struct {
 	socket  *os.File
 	raw     syscall.RawConn
 	changed chan struct{}
+	woken   chan struct{} // an announcement may be due
 
 	mu      sync.Mutex
 	uplinks [model.MaxUplinks]uplink
@@ -37,17 +41,17 @@ type uplink struct {
 	ifindex int
 	voices  voices
 	chosen  model.Neighbour
+	herald  herald
 }
 
 // Listen opens a socket for all devices, since the frames arrive on a NIC that
 // may lie below an uplink. Run closes it.
 func Listen() (*Listener, error) {
-	protocol := binary.NativeEndian.Uint16(binary.BigEndian.AppendUint16(nil, unix.ETH_P_LLDP))
 	fd, err := unix.Socket(unix.AF_PACKET, unix.SOCK_RAW|unix.SOCK_NONBLOCK|unix.SOCK_CLOEXEC, int(protocol))
 	if err != nil {
 		return nil, fmt.Errorf("opening a packet socket, which takes CAP_NET_RAW: %w", err)
 	}
-	l := &Listener{socket: os.NewFile(uintptr(fd), "lldp"), changed: make(chan struct{}, 1)}
+	l := &Listener{socket: os.NewFile(uintptr(fd), "lldp"), changed: make(chan struct{}, 1), woken: make(chan struct{}, 1)}
 	l.raw, err = l.socket.SyscallConn()
 	return l, err
 }
@@ -92,11 +96,14 @@ func (l *Listener) SetUplink(i, ifindex int) {
 	}
 }
 
-// Run listens until ctx ends.
+// Run listens and announces until ctx ends.
 func (l *Listener) Run(ctx context.Context) {
 	if l == nil {
 		return
 	}
+	var announcing sync.WaitGroup
+	defer announcing.Wait()
+	announcing.Go(func() { l.announce(ctx) })
 	context.AfterFunc(ctx, func() { l.socket.Close() })
 	for buf := make([]byte, 9216); ; time.Sleep(rest) {
 		var n int
@@ -128,12 +135,13 @@ func (l *Listener) hear(frame []byte, ifindex int) {
 		if u.ifindex == 0 || !carries(ifindex, u.ifindex, netlink.LinkByIndex) {
 			continue
 		}
+		if u.herald.station != (Station{}) {
+			u.herald.hear(time.Now())
+			signal(l.woken)
+		}
 		if chosen, ok := u.voices.hear(neighbour, ttl, time.Now()); ok && chosen != u.chosen {
 			u.chosen = chosen
-			select {
-			case l.changed <- struct{}{}:
-			default:
-			}
+			signal(l.changed)
 		}
 	}
 }
