@@ -210,6 +210,7 @@ const (
 	bpfLimitUPLINKS             bpfLimit = 2
 	bpfLimitPATHS               bpfLimit = 32
 	bpfLimitLABELS              bpfLimit = 8
+	bpfLimitMOST_LABELS_LEN     bpfLimit = 44
 	bpfLimitBUCKETS             bpfLimit = 128
 	bpfLimitFIRST_PATH_PORT     bpfLimit = 49152
 )
@@ -330,21 +331,22 @@ type bpfOwner struct {
 }
 
 type bpfPath struct {
-	_          structs.HostLayout
-	Header     [50]uint8
-	HeaderSum  uint16
-	TagCount   uint8
-	LabelsLen  uint8
-	Bounces    uint8
-	Rewrites   uint8
-	Ifindex    uint32
-	TenantMask uint32
-	Since      uint64
-	Ends       bpfEnds
-	Bounce     bpfEnds
-	Tags       [8]uint16
-	Labels     [36]uint8
-	_          [4]byte
+	_               structs.HostLayout
+	Header          [50]uint8
+	HeaderSum       uint16
+	TagCount        uint8
+	LabelsLen       uint8
+	Bounces         uint8
+	Rewrites        uint8
+	Ifindex         uint32
+	TenantMask      uint32
+	Since           uint64
+	Ends            bpfEnds
+	Bounce          bpfEnds
+	Tags            [8]uint16
+	Labels          [46]uint8
+	AlternativesLen uint8
+	_               [1]byte
 }
 
 type bpfPlace struct {
@@ -486,7 +488,8 @@ type bpfSettings struct {
 	AnyMac        uint8
 	Rewrites      uint8
 	Turns         uint8
-	_             [7]byte
+	Reroutes      uint8
+	_             [6]byte
 }
 
 type bpfSighting struct {

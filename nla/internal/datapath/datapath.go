@@ -236,6 +236,9 @@ func (d *Datapath) settings(s State, devices ownDevices) bpfSettings {
 	if s.turns() {
 		settings.Turns = 1
 	}
+	if f := s.View.Fabric; f.Discover && f.Mode == model.ModeLESS {
+		settings.Reroutes = 1
+	}
 	if replicates(s.View.Fabric) {
 		settings.TreeAddress = wireAddr(lmac.TreeAddress)
 	}

@@ -159,6 +159,8 @@ func pathEntry(p Path) bpfPath {
 	default:
 		entry.LabelsLen = uint8(labels.Len())
 		copy(entry.Labels[:], labels.Bytes())
+		clear(labels.Alternatives[:])
+		entry.AlternativesLen = entry.LabelsLen - uint8(labels.Len())
 	}
 	if b := p.Header.Bounce; b.Dst.IsValid() {
 		entry.Bounces, entry.Bounce = 1, bpfEnds{Local: wireAddr(b.Src), Remote: wireAddr(b.Dst)}

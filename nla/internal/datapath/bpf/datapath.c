@@ -5,6 +5,7 @@
 // function's up to 32. So stages follow each other, rather than call each other.
 
 #include "splitter.h"
+#include "alternative.h"
 #include "destination.h"
 #include "migration.h"
 #include "router.h"
@@ -147,8 +148,12 @@ int from_uplink(struct __sk_buff *skb)
 
 	enum drop_reason reason = locate(&a);
 
-	if (likely(a.from && !replayed && bpf_ntohs(source_port) >= FIRST_PATH_PORT))
-		note_arrival(a.from, bpf_ntohs(source_port), rerouted);
+	if (likely(a.from && !replayed && bpf_ntohs(source_port) >= FIRST_PATH_PORT)) {
+		if (unlikely(host->reroutes) && a.vni)
+			note_labelled(skb, a.from, bpf_ntohs(source_port));
+		else
+			note_arrival(a.from, bpf_ntohs(source_port), rerouted);
+	}
 	if (unlikely(!a.vni && a.from))
 		return receive_probe(skb, a.from, source_port, rerouted);
 	// What can't be relayed or stripped here goes up to the VXLAN device, and from_tunnel.

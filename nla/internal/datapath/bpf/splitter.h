@@ -5,12 +5,13 @@
 
 #include "probe.h"
 
-static __always_inline int push_labels(struct __sk_buff *skb, const struct path *path)
+// A probe carries no alternatives: rerouted, it would prove nothing of its path.
+static __always_inline int push_labels(struct __sk_buff *skb, const struct path *path, bool probe)
 {
-	__u64 len = path->labels_len;
+	__u64 len = path->labels_len - (probe ? path->alternatives_len : 0);
 
 	barrier_var(len);
-	if (len > 4 * LABELS || bpf_skb_change_head(skb, len, 0) ||
+	if (len > MOST_LABELS_LEN || bpf_skb_change_head(skb, len, 0) ||
 	    bpf_skb_store_bytes(skb, 0, path->header, 2 * ETH_ALEN, 0) ||
 	    bpf_skb_store_bytes(skb, 2 * ETH_ALEN, path->labels, sizeof(__be16) + len, 0))
 		return drop(UPLINK_SLOT, DROP_KERNEL_REFUSED);
@@ -31,7 +32,7 @@ static __always_inline int finish_header(struct __sk_buff *skb)
 	if (!path)
 		return drop(UPLINK_SLOT, DROP_UNKNOWN_HOST);
 	if (path->labels_len)
-		return push_labels(skb, path);
+		return push_labels(skb, path, !WRAPPED(__be32, w, vni));
 	if (!path->bounces) // it did a moment ago
 		return bpf_redirect(path->ifindex, 0);
 

@@ -23,6 +23,8 @@ enum limit {
 	UPLINKS = 2,
 	PATHS = 32,
 	LABELS = 8,
+	// Two labels of LESS and three alternatives, which is more than LABELS of MPLS.
+	MOST_LABELS_LEN = 2 * 4 + 3 * 2 * ETH_ALEN,
 	// The flows to one host fall into so many buckets, which are steered whole.
 	BUCKETS = 128,
 	// Source ports from here on end in a path's number. The kernel's VXLAN device uses lower ones.
@@ -62,6 +64,7 @@ struct settings {
 	__u8 any_mac; // frames come to location addresses, which are not the uplink's own
 	__u8 rewrites; // and those that end in a number are guests' frames with no header
 	__u8 turns; // and those whose two roots differ have been turned aside by a switch
+	__u8 reroutes; // a switch may give a labelled frame the addresses of one of its alternatives
 };
 TABLE(settings, ARRAY, __u32, struct settings, 1, 0);
 
@@ -210,7 +213,8 @@ struct path {
 	__u64 since; // a host whose tables are at this revision knows the path's addresses
 	struct ends ends, bounce;
 	__u16 tags[LABELS]; // VLAN ids, the innermost first
-	__u8 labels[4 * LABELS + 4]; // an EtherType, and so many more bytes
+	__u8 labels[sizeof(__be16) + MOST_LABELS_LEN]; // an EtherType, and labels_len more bytes
+	__u8 alternatives_len; // the last of those
 };
 
 // The ways to a host that shares a network with this one, by its id.
