@@ -42,6 +42,14 @@ func (m *Machine) Table() *Table {
 	return m.table
 }
 
+// Settled reports whether the table may replace an earlier machine's. What it has yet to hear, it has from [Machine.Resume].
+func (m *Machine) Settled() bool { return m.Table().Level != protocol.Unplaced }
+
+// Forward implements [protocol.Forwarder].
+func (m *Machine) Forward(in uint8, frame []byte, hash uint32) []protocol.Exit {
+	return m.Table().Forward(in, frame, hash)
+}
+
 // Step implements [protocol.Machine].
 func (m *Machine) Step(now time.Duration, in protocol.Input) (out []protocol.Message) {
 	news := in.Changed || m.byNumber == nil

@@ -35,9 +35,6 @@ func (d *Driver) Inherit(tables *plane.Tables) error {
 	return err
 }
 
-// Settled implements [plane.Driver]. What the machine has yet to hear, it has inherited.
-func (d *Driver) Settled() bool { return d.Table().Level != protocol.Unplaced }
-
 // Write implements [plane.Driver].
 func (d *Driver) Write(tables *plane.Tables) error {
 	t := d.Table()
