@@ -17,6 +17,7 @@ import (
 	"google.golang.org/protobuf/reflect/protoregistry"
 
 	"weft/internal/client"
+	"weft/internal/model"
 	"weft/internal/paths"
 	"weft/internal/pki"
 	"weft/internal/rpc"
@@ -72,7 +73,7 @@ var whoMayCall = map[string]string{
 	"AccessService/CreateCredential": admins,
 	"AccessService/ListCredentials":  readers,
 	"AccessService/RevokeCredential": admins,
-	"AccessService/Renew":            users + " host read-only-server",
+	"AccessService/Renew":            users + " host read-only-server switch",
 	"AccessService/ListTokens":       readers,
 	"AccessService/RevokeToken":      admins,
 	"AccessService/ListAudit":        users,
@@ -101,6 +102,11 @@ var whoMayCall = map[string]string{
 	"ServerService/JoinServer":      evenStranger,
 
 	"PresenceService/ListPresence": "server read-only-server",
+
+	"SwitchService/Attend":        "switch server",
+	"SwitchService/ListSwitches":  readers + " server",
+	"SwitchService/AcceptCabling": "admin server",
+	"SwitchService/DeleteSwitch":  admins,
 
 	"JoinService/Join": evenStranger,
 }
@@ -180,6 +186,10 @@ func (c *cluster) joinReadOnly(name string) *pki.Credentials {
 	return must(pki.NewCredentials(nil, must(x509.ParseCertificate(res.GetCa())), must(x509.ParseCertificate(res.GetCertificate())), key))
 }
 
+func (c *cluster) joinSwitch(name model.HostName) *pki.Credentials {
+	return must(client.JoinSwitch(c.ctx, must(pki.ParseToken(c.tokenFor("switch"))), name, c.t.TempDir(), false))
+}
+
 // identity returns the server's own credentials.
 func (c *cluster) identity() *pki.Credentials {
 	return must(pki.LoadCredentials(filepath.Join(c.dir, paths.ServerIdentity)))
@@ -196,12 +206,14 @@ func TestWhoMayCall(t *testing.T) {
 		"revoked admin":  c.user("former", pki.RoleAdmin, ""),
 		"revoked tenant": c.user("reused", pki.RoleTenant, "acme"),
 		"deleted host":   c.join("h0"),
+		"deleted switch": c.joinSwitch("sw0"),
 		"removed server": c.joinReadOnly("r0"),
 	}
 	c.revoke("former")
 	c.revoke("reused")
 	must(c.Config.DeleteHost(c.ctx, &rpc.DeleteHostRequest{Name: "h0"}))
 	must(c.Cluster.RemoveServer(c.ctx, &rpc.RemoveServerRequest{Name: "r0"}))
+	must(c.Switches.DeleteSwitch(c.ctx, &rpc.DeleteSwitchRequest{Name: "sw0"}))
 	foreign := c.admin.ClientTLS()
 	foreign.GetClientCertificate = must(must(pki.NewAuthority()).Issue(pki.RoleAdmin, "admin", nil)).ClientTLS().GetClientCertificate
 
@@ -215,6 +227,7 @@ func TestWhoMayCall(t *testing.T) {
 		"read-only":        {"read-only", c.user("monitor", pki.RoleReadOnly, "").ClientTLS()},
 		"tenant":           {"tenant", c.user("reused", pki.RoleTenant, "acme").ClientTLS()},
 		"host":             {"host", c.join("h1").ClientTLS()},
+		"switch":           {"switch", c.joinSwitch("sw1").ClientTLS()},
 		"server":           {"server", c.identity().ClientTLS()},
 		"read-only server": {"read-only-server", c.joinReadOnly("r1").ClientTLS()},
 
@@ -223,6 +236,7 @@ func TestWhoMayCall(t *testing.T) {
 		"expired admin":           {"", c.aged(c.user("late", pki.RoleAdmin, ""), 2*pki.DefaultLifetime).ClientTLS()},
 		"expired host":            {"", c.aged(c.join("h2"), 2*pki.DefaultLifetime).ClientTLS()},
 		"host with another key":   {"", must(c.authority().Issue(pki.RoleHost, "h1", nil)).ClientTLS()},
+		"switch with another key": {"", must(c.authority().Issue(pki.RoleSwitch, "sw1", nil)).ClientTLS()},
 		"server without a record": {"", must(c.authority().Issue(pki.RoleServer, "s9", nil)).ClientTLS()},
 		"admin without a record":  {"", must(c.authority().Issue(pki.RoleAdmin, "mallory", nil)).ClientTLS()},
 	}

@@ -18,10 +18,10 @@ type tokenResult struct {
 func tokenCommand() *cobra.Command {
 	create := &cobra.Command{
 		Use:   "create",
-		Short: "Print a token with which hosts or servers join",
-		Long: `Print a token with which hosts or servers join. It holds the servers' addresses,
-the fingerprint of the cluster's CA and a secret, and is good for any number of
-them until it expires.
+		Short: "Print a token with which hosts, switches or servers join",
+		Long: `Print a token with which hosts, switches or servers join. It holds the servers'
+addresses, the fingerprint of the cluster's CA and a secret, and is good for any
+number of them until it expires.
 
 A token of the role server admits read-only servers and hosts too. Whoever has it
 can get the key of the cluster's CA, so keep it short-lived.`,
@@ -29,8 +29,8 @@ can get the key of the cluster's CA, so keep it short-lived.`,
   weft token create --role server`,
 		Args: noArgs,
 	}
-	role := create.Flags().String("role", "host", "the `role` of those who join with it: host, server or read-only-server")
-	completeFlag(create, "role", "host", "server", "read-only-server")
+	role := create.Flags().String("role", "host", "the `role` of those who join with it: host, switch, server or read-only-server")
+	completeFlag(create, "role", "host", "switch", "server", "read-only-server")
 	ttl := time.Hour
 	create.Flags().Var((*span)(&ttl), "ttl", "how long the token is good for")
 	output := formatFlag(create)
@@ -45,5 +45,5 @@ can get the key of the cluster's CA, so keep it short-lived.`,
 			return err
 		})
 	}
-	return family("token", "Let hosts and servers join the cluster", create.Example, create, revokeTokenCommand())
+	return family("token", "Let hosts, switches and servers join the cluster", create.Example, create, revokeTokenCommand())
 }

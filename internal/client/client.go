@@ -28,6 +28,7 @@ type Client struct {
 	Presence  rpc.PresenceServiceClient
 	Cluster   rpc.ServerServiceClient
 	Backup    rpc.BackupServiceClient
+	Switches  rpc.SwitchServiceClient
 
 	pool    *pool
 	main    *route
@@ -62,6 +63,7 @@ func clientOf(p *pool) *Client {
 		Backup:    through(main, rpc.NewBackupServiceClient),
 		Cluster:   through(main, rpc.NewServerServiceClient),
 		Presence:  through(main, rpc.NewPresenceServiceClient),
+		Switches:  through(main, rpc.NewSwitchServiceClient),
 		pool:      p,
 		main:      main,
 		lookups:   []rpc.DirectoryServiceClient{through(first, rpc.NewDirectoryServiceClient), through(second, rpc.NewDirectoryServiceClient)},

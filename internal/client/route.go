@@ -25,7 +25,7 @@ type route struct {
 	// The pool's lock guards these.
 	current  *link
 	since    time.Time
-	followed *link // has the latest Follow stream
+	followed *link // has the latest Follow or Attend stream
 	stale    string
 }
 
@@ -36,7 +36,7 @@ func (r *route) Do(req *http.Request) (*http.Response, error) {
 	if !ok { // a stream, which its caller opens again
 		a = &attempt{}
 	}
-	follows := req.URL.Path == rpc.DirectoryServiceFollowProcedure
+	follows := req.URL.Path == rpc.DirectoryServiceFollowProcedure || req.URL.Path == rpc.SwitchServiceAttendProcedure
 	if follows {
 		// The last stream has failed, perhaps on a server that still takes connections.
 		r.pool.shun(r.following())

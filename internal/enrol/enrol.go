@@ -1,4 +1,4 @@
-// Package enrol gets a host its credentials, and keeps them in its agent's data directory.
+// Package enrol gets a host or a switch its credentials, and keeps them in its daemon's data directory.
 package enrol
 
 import (
@@ -15,15 +15,20 @@ import (
 	"weft/internal/pki"
 )
 
-const credentialsFile = "host.yaml"
+const hostFile, switchFile = "host.yaml", "switch.yaml"
 
 // patience is how long a new host waits for a server that is restarting.
 // After that, a wrong address or a firewall is likelier, and needs an operator.
 const patience = 10 * time.Second
 
 // Load returns the host's credentials, or nil if it has joined no cluster.
-func Load(dir string) (*pki.Credentials, error) {
-	credentials, err := pki.LoadCredentials(filepath.Join(dir, credentialsFile))
+func Load(dir string) (*pki.Credentials, error) { return load(filepath.Join(dir, hostFile)) }
+
+// LoadSwitch is [Load] for a switch.
+func LoadSwitch(dir string) (*pki.Credentials, error) { return load(filepath.Join(dir, switchFile)) }
+
+func load(path string) (*pki.Credentials, error) {
+	credentials, err := pki.LoadCredentials(path)
 	if errors.Is(err, fs.ErrNotExist) {
 		return nil, nil
 	}
@@ -46,17 +51,28 @@ func Name(chosen string) (name model.HostName, err error) {
 // Join joins the token's cluster, and saves the credentials. With replace, it
 // takes the name from an offline host.
 func Join(ctx context.Context, dir string, token pki.Token, name model.HostName, replace bool) (*pki.Credentials, error) {
-	const pause, attempt = 500 * time.Millisecond, 20 * time.Second
 	ask := client.Join
 	if replace {
 		ask = client.Replace
 	}
+	return join(ctx, filepath.Join(dir, hostFile), func(ctx context.Context) (*pki.Credentials, error) { return ask(ctx, token, name, dir) })
+}
+
+// JoinSwitch is [Join] for a switch.
+func JoinSwitch(ctx context.Context, dir string, token pki.Token, name model.HostName, replace bool) (*pki.Credentials, error) {
+	return join(ctx, filepath.Join(dir, switchFile), func(ctx context.Context) (*pki.Credentials, error) {
+		return client.JoinSwitch(ctx, token, name, dir, replace)
+	})
+}
+
+func join(ctx context.Context, path string, ask func(context.Context) (*pki.Credentials, error)) (*pki.Credentials, error) {
+	const pause, attempt = 500 * time.Millisecond, 20 * time.Second
 	for giveUp := time.Now().Add(patience); ; {
 		attemptCtx, cancel := context.WithTimeout(ctx, attempt)
-		credentials, err := ask(attemptCtx, token, name, dir)
+		credentials, err := ask(attemptCtx)
 		cancel()
 		if err == nil {
-			return credentials, credentials.Save(filepath.Join(dir, credentialsFile))
+			return credentials, credentials.Save(path)
 		}
 		if client.Unreachable(err) && time.Now().Before(giveUp) {
 			select {

@@ -14,7 +14,7 @@ import (
 	"weft/internal/rpc"
 )
 
-// A Keeper renews a host's certificate while its agent runs.
+// A Keeper renews a host's or a switch's certificate while its daemon runs.
 type Keeper struct {
 	Client      *client.Client
 	Credentials *pki.Credentials
@@ -46,8 +46,12 @@ func (k *Keeper) rejoin(ctx context.Context) error {
 	if err == nil && token.CA != k.Credentials.CA() {
 		err = errors.New("the token is another cluster's")
 	}
+	again := Join
+	if k.Credentials.Identity().Role == pki.RoleSwitch {
+		again = JoinSwitch
+	}
 	if err == nil {
-		_, err = Join(ctx, k.Dir, token, model.HostName(k.Credentials.Name()), false)
+		_, err = again(ctx, k.Dir, token, model.HostName(k.Credentials.Name()), false)
 	}
 	if err != nil {
 		return fmt.Errorf("--join did not help: %w", err)

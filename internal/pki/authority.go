@@ -34,6 +34,7 @@ const (
 	RoleReadOnly Role = "read-only"
 	RoleTenant   Role = "tenant"
 	RoleHost     Role = "host"
+	RoleSwitch   Role = "switch"
 	RoleServer   Role = "server"
 	// RoleReadOnlyServer has no key of the CA, and no place in the quorum.
 	RoleReadOnlyServer Role = "read-only-server"

@@ -3643,7 +3643,7 @@ func (x *SetFabricResponse) GetFabric() *Fabric {
 
 type CreateTokenRequest struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
-	// "host", the default.
+	// "host" (the default), "switch", "server" or "read-only-server".
 	Role string `protobuf:"bytes,1,opt,name=role,proto3" json:"role,omitempty"`
 	// One hour by default.
 	Ttl           *durationpb.Duration `protobuf:"bytes,2,opt,name=ttl,proto3" json:"ttl,omitempty"`

@@ -30,7 +30,9 @@ type JoinRequest struct {
 	// The host's ECDSA P-256 key, as a DER SubjectPublicKeyInfo.
 	PublicKey []byte `protobuf:"bytes,3,opt,name=public_key,json=publicKey,proto3" json:"public_key,omitempty"`
 	// Take the name from a host that is offline. Its key is revoked, and its ports are released.
-	Replace       bool `protobuf:"varint,4,opt,name=replace,proto3" json:"replace,omitempty"`
+	Replace bool `protobuf:"varint,4,opt,name=replace,proto3" json:"replace,omitempty"`
+	// Join as a switch, which takes a token of that role. One that replaces another keeps its place.
+	Switch        bool `protobuf:"varint,5,opt,name=switch,proto3" json:"switch,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -93,6 +95,13 @@ func (x *JoinRequest) GetReplace() bool {
 	return false
 }
 
+func (x *JoinRequest) GetSwitch() bool {
+	if x != nil {
+		return x.Switch
+	}
+	return false
+}
+
 type JoinResponse struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
 	// Both in DER.
@@ -150,13 +159,14 @@ var File_weft_v1_join_proto protoreflect.FileDescriptor
 
 const file_weft_v1_join_proto_rawDesc = "" +
 	"\n" +
-	"\x12weft/v1/join.proto\x12\aweft.v1\"r\n" +
+	"\x12weft/v1/join.proto\x12\aweft.v1\"\x8a\x01\n" +
 	"\vJoinRequest\x12\x16\n" +
 	"\x06secret\x18\x01 \x01(\fR\x06secret\x12\x12\n" +
 	"\x04name\x18\x02 \x01(\tR\x04name\x12\x1d\n" +
 	"\n" +
 	"public_key\x18\x03 \x01(\fR\tpublicKey\x12\x18\n" +
-	"\areplace\x18\x04 \x01(\bR\areplace\"@\n" +
+	"\areplace\x18\x04 \x01(\bR\areplace\x12\x16\n" +
+	"\x06switch\x18\x05 \x01(\bR\x06switch\"@\n" +
 	"\fJoinResponse\x12 \n" +
 	"\vcertificate\x18\x01 \x01(\fR\vcertificate\x12\x0e\n" +
 	"\x02ca\x18\x02 \x01(\fR\x02ca2B\n" +

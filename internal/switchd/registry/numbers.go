@@ -125,6 +125,9 @@ func (g *graph) numberPods(numbers map[string]Numbers) {
 		if p.number == 0 && len(p.edges) > 0 {
 			p.number = free.take(0, math.MaxUint8)
 		}
+		for _, n := range p.parents {
+			numbers[n.name] = Numbers{Root: numbers[n.name].Root, Pod: p.number}
+		}
 	}
 	numberPositions(pods, numbers)
 }
@@ -135,7 +138,7 @@ func numberPositions(pods []*pod, numbers map[string]Numbers) {
 	wishes := map[*node]uint8{}
 	for _, p := range pods {
 		for _, n := range p.edges {
-			if own := numbers[n.name]; own.Pod != p.number {
+			if own := numbers[n.name]; own.Pod != p.number || own.Position == 0 {
 				wishes[n], numbers[n.name] = cmp.Or(own.Position, n.place().Position), Numbers{Root: own.Root}
 			}
 		}

@@ -9,6 +9,7 @@ package registry
 
 import (
 	"maps"
+	"slices"
 
 	"weft/internal/model"
 	"weft/internal/modes"
@@ -19,7 +20,8 @@ import (
 // Views has the latest report of each switch, by its name. Each has passed [CheckView].
 type Views map[string]protocol.View
 
-// Numbers are those that the server has handed to a switch. Only an edge has a pod and a position.
+// Numbers are those that the server has handed to a switch. A switch right above
+// edges takes its pod from them, and needs its own only where they disagree.
 type Numbers struct{ Root, Pod, Position uint8 }
 
 // A Record is all that the server stores of a discovered fabric. Nothing changes it once it is shared.
@@ -51,10 +53,14 @@ func (r Record) next(g *graph, inUse map[string]bool) (next Record, misfit error
 
 // Accept takes the cabling as it is now. It forgets the links on record that are
 // dead, or whose ports lead elsewhere, and with them any switch that has no others.
-func (r Record) Accept(views Views) (Record, error) {
+func (r Record) Accept(views Views, inUse map[string]bool) (Record, error) {
 	g := newGraph(r.tree(), views)
 	g.forgetChanged()
-	return r.next(g, nil)
+	next, err := r.next(g, inUse)
+	if err != nil {
+		return r, err
+	}
+	return next, nil
 }
 
 // Without forgets a switch, and any that only it has joined to the rest.
@@ -81,6 +87,33 @@ func (r Record) Orders(name string) protocol.Orders {
 	}
 	n := r.Numbers[name]
 	return protocol.Orders{Mode: r.Fabric.Mode, Root: n.Root, Pod: n.Pod, Position: n.Position}
+}
+
+// Views returns what is on record of each switch, as a report in which no port is alive.
+func (r Record) Views() Views {
+	views, tree := Views{}, r.tree()
+	if tree == nil {
+		return views
+	}
+	place := func(s *lmac.Switch) protocol.Place {
+		return protocol.Place{Level: protocol.Level(s.Level), Root: uint8(s.Root), Pod: r.Numbers[s.Name].Pod, Position: s.Position}
+	}
+	for _, s := range tree.Switches {
+		v := protocol.View{Name: s.Name, Place: place(s)}
+		for _, p := range s.Ports {
+			port := protocol.Port{Name: p.Name, Number: p.Number, Side: protocol.Host}
+			if p.Far != nil {
+				port.Side, port.Far = protocol.Down, protocol.Neighbour{Switch: p.Far.Switch.Name, Place: place(p.Far.Switch), Port: p.Far.Name, Number: p.Far.Number}
+			}
+			if p.Upward() {
+				port.Side = protocol.Up
+			}
+			v.Ports = append(v.Ports, port)
+		}
+		slices.SortFunc(v.Ports, func(a, b protocol.Port) int { return int(a.Number) - int(b.Number) })
+		views[s.Name] = v
+	}
+	return views
 }
 
 // tree returns nil while nothing is on record.

@@ -8,7 +8,7 @@ import (
 )
 
 // roles is a set of the kinds of caller.
-type roles uint8
+type roles uint16
 
 const (
 	forAdmin roles = 1 << iota
@@ -19,12 +19,13 @@ const (
 	forHost
 	forServer
 	forReadOnlyServer
+	forSwitch
 	// forAnyone needs no certificate, so its handler must ask for other proof.
 	forAnyone
 )
 
 // roleNames is in the order of the constants.
-var roleNames = []pki.Role{pki.RoleAdmin, pki.RoleReadOnly, pki.RoleTenant, pki.RoleHost, pki.RoleServer, pki.RoleReadOnlyServer}
+var roleNames = []pki.Role{pki.RoleAdmin, pki.RoleReadOnly, pki.RoleTenant, pki.RoleHost, pki.RoleServer, pki.RoleReadOnlyServer, pki.RoleSwitch}
 
 // access says who may call each method. Nobody may call one that has no row.
 var access = map[string]roles{
@@ -94,10 +95,16 @@ var access = map[string]roles{
 	rpc.AccessServiceCreateCredentialProcedure: forAdmin,
 	rpc.AccessServiceListCredentialsProcedure:  forAdmin | forReader,
 	rpc.AccessServiceRevokeCredentialProcedure: forAdmin,
-	rpc.AccessServiceRenewProcedure:            forAdmin | forReader | forTenant | forHost | forReadOnlyServer,
+	rpc.AccessServiceRenewProcedure:            forAdmin | forReader | forTenant | forHost | forReadOnlyServer | forSwitch,
 	rpc.AccessServiceListTokensProcedure:       forAdmin | forReader,
 	rpc.AccessServiceRevokeTokenProcedure:      forAdmin,
 	rpc.AccessServiceListAuditProcedure:        forAdmin | forReader | forTenant,
+
+	// Servers pass calls on to the fabric manager.
+	rpc.SwitchServiceAttendProcedure:        forServer | forSwitch,
+	rpc.SwitchServiceListSwitchesProcedure:  forAdmin | forReader | forServer,
+	rpc.SwitchServiceAcceptCablingProcedure: forAdmin | forServer,
+	rpc.SwitchServiceDeleteSwitchProcedure:  forAdmin,
 
 	rpc.JoinServiceJoinProcedure: forAnyone,
 }

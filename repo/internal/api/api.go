@@ -20,6 +20,7 @@ import (
 	"weft/internal/rpc"
 	"weft/repo/internal/audit"
 	"weft/repo/internal/directory"
+	"weft/repo/internal/manager"
 	"weft/repo/internal/numbering"
 	"weft/repo/internal/presence"
 	"weft/repo/internal/state"
@@ -29,7 +30,7 @@ import (
 const (
 	// Enough for the cluster's limit of ports, as export writes them.
 	maxConfigBytes = 256 << 20
-	// Enough for the longest interest.
+	// Enough for the longest interest, and a switch's report.
 	maxFollowBytes  = 1 << 20
 	maxRequestBytes = 64 << 10
 
@@ -68,6 +69,7 @@ type service struct {
 	reserved atomic.Pointer[state.Claims]
 	numbers  numbering.Limits
 	others   *presence.Peers
+	office   *manager.Office
 	limits   *limits
 }
 
@@ -77,6 +79,7 @@ func NewServer(ctx context.Context, b Backend) *http.Server {
 	s := &service{Backend: b, running: ctx, planning: make(chan struct{}, 1), numbers: numbering.Default, limits: newLimits(b.RateLimit)}
 	s.others = presence.New(b.Name, b.Identity, func() []model.Server { return b.Store.State().Servers() })
 	go s.others.Run(ctx)
+	s.office = &manager.Office{Server: b.Name, Store: b.Store, Log: b.Log}
 	options := connect.WithHandlerOptions(
 		connect.WithCodec(strictJSON("json")),
 		connect.WithCodec(strictJSON("json; charset=utf-8")),
@@ -94,6 +97,7 @@ func NewServer(ctx context.Context, b Backend) *http.Server {
 	mux.Handle(rpc.NewJoinServiceHandler(s, options))
 	mux.Handle(rpc.NewPresenceServiceHandler(s, options))
 	mux.Handle(rpc.NewServerServiceHandler(s, options))
+	mux.Handle(rpc.NewSwitchServiceHandler(s, options))
 	return &http.Server{
 		Handler:           s.guard(s.stand(s.refuseWrites(mux))),
 		BaseContext:       func(net.Listener) context.Context { return ctx },
@@ -114,7 +118,7 @@ func requestLimit(procedure string) int {
 		rpc.ConfigServiceCreateRouterProcedure, rpc.ConfigServiceSetRouterProcedure,
 		rpc.ConfigServiceCreateSecurityGroupProcedure, rpc.ConfigServiceSetSecurityGroupProcedure:
 		return maxConfigBytes
-	case rpc.DirectoryServiceFollowProcedure, rpc.DirectoryServiceLookupProcedure:
+	case rpc.DirectoryServiceFollowProcedure, rpc.DirectoryServiceLookupProcedure, rpc.SwitchServiceAttendProcedure:
 		return maxFollowBytes
 	}
 	return maxRequestBytes

@@ -23,8 +23,13 @@ const (
 	tokenMemory = 30 * 24 * time.Hour
 )
 
-// tokenRoles are those that a token can have. Each also admits the ones before it.
-var tokenRoles = []pki.Role{pki.RoleHost, pki.RoleReadOnlyServer, pki.RoleServer}
+// tokenRoles are those that a token can have.
+var tokenRoles = []pki.Role{pki.RoleSwitch, pki.RoleHost, pki.RoleReadOnlyServer, pki.RoleServer}
+
+// admits reports whether a token of one role lets another join. A switch's stands apart; any other also admits the roles before it.
+func admits(token, joiner pki.Role) bool {
+	return token == joiner || joiner != pki.RoleSwitch && slices.Index(tokenRoles, token) > slices.Index(tokenRoles, joiner)
+}
 
 // tokenName is that of a token's record. It has the role, so a server that knows no roles finds only hosts' tokens.
 func tokenName(secret []byte, role pki.Role) string {
@@ -35,7 +40,7 @@ func tokenName(secret []byte, role pki.Role) string {
 func (s *service) CreateToken(ctx context.Context, req *rpc.CreateTokenRequest) (*rpc.CreateTokenResponse, error) {
 	role := cmp.Or(pki.Role(strings.ToLower(req.GetRole())), pki.RoleHost)
 	if !slices.Contains(tokenRoles, role) {
-		return nil, refuse(connect.CodeInvalidArgument, "", "%.80q is not a role that a token can have: use host, server or read-only-server", req.GetRole())
+		return nil, refuse(connect.CodeInvalidArgument, "", "%.80q is not a role that a token can have: use host, switch, server or read-only-server", req.GetRole())
 	}
 	ttl, err := positive("ttl", req.GetTtl(), defaultTokenTTL)
 	if err != nil {
@@ -59,8 +64,12 @@ func (s *service) CreateToken(ctx context.Context, req *rpc.CreateTokenRequest) 
 }
 
 func (s *service) Join(ctx context.Context, req *rpc.JoinRequest) (*rpc.JoinResponse, error) {
+	role := pki.RoleHost
+	if req.GetSwitch() {
+		role = pki.RoleSwitch
+	}
 	// Before anything that would let a stranger hold up the writers.
-	if err := s.checkToken(ctx, req.GetSecret(), pki.RoleHost); err != nil {
+	if err := s.checkToken(ctx, req.GetSecret(), role); err != nil {
 		return nil, err
 	}
 	name, err := parseName(req.GetName(), model.ParseHostName)
@@ -71,19 +80,31 @@ func (s *service) Join(ctx context.Context, req *rpc.JoinRequest) (*rpc.JoinResp
 	if err != nil {
 		return nil, connect.NewError(connect.CodeInvalidArgument, err)
 	}
-	cert, err := s.CA.Sign(pki.RoleHost, string(name), key)
+	cert, err := s.CA.Sign(role, string(name), key)
 	if err != nil {
 		return nil, err
 	}
-	seen := s.sight(ctx, req.GetReplace())
-	if _, err := s.Store.Update(ctx, func(current *state.State) ([]state.Edit, error) {
-		return admit(current, seen, name, pki.IdentityOf(cert).Key, req.GetReplace())
-	}); err != nil {
+	if role == pki.RoleSwitch {
+		err = s.admitSwitch(ctx, string(name), pki.IdentityOf(cert).Key, req.GetReplace())
+	} else {
+		err = s.admitHost(ctx, name, pki.IdentityOf(cert).Key, req.GetReplace())
+	}
+	if err != nil {
 		return nil, err
 	}
-	s.Log.Info("a host joined", "host", name)
 	s.introduce(ctx)
 	return &rpc.JoinResponse{Certificate: cert.Raw, Ca: s.CA.Certificate().Raw}, nil
+}
+
+func (s *service) admitHost(ctx context.Context, name model.HostName, key pki.Fingerprint, replace bool) error {
+	seen := s.sight(ctx, replace)
+	_, err := s.Store.Update(ctx, func(current *state.State) ([]state.Edit, error) {
+		return admit(current, seen, name, key, replace)
+	})
+	if err == nil {
+		s.Log.Info("a host joined", "host", name)
+	}
+	return err
 }
 
 func (s *service) checkToken(ctx context.Context, secret []byte, needed pki.Role) error {
@@ -95,10 +116,10 @@ func (s *service) checkToken(ctx context.Context, secret []byte, needed pki.Role
 	if err != nil {
 		return err
 	}
-	for rank, role := range tokenRoles {
+	for _, role := range tokenRoles {
 		switch expiry, known := current.TokenExpiry(tokenName(secret, role)); {
 		case !known:
-		case rank < slices.Index(tokenRoles, needed):
+		case !admits(role, needed):
 			return fail(connect.CodePermissionDenied, "this join token admits a %s, but no %s: %s", role, needed, remedy)
 		case time.Now().After(expiry):
 			return fail(connect.CodeUnauthenticated, "the join token expired at %s: %s", expiry.Format(time.RFC3339), remedy)

@@ -20,7 +20,7 @@ import (
 const (
 	// DefaultRateLimit is how many calls a second a tenant's or a read-only credential may make, or an address that joins.
 	DefaultRateLimit = 200
-	// trusted is how many times as many an admin or a host may make.
+	// trusted is how many times as many an admin, a host or a switch may make.
 	trusted = 10
 	// burst is how many seconds' worth may come at once.
 	burst = 10
@@ -53,7 +53,7 @@ type payer struct {
 	role    pki.Role
 	name    string
 	edition string
-	key     pki.Fingerprint // of a host, which has no edition
+	key     pki.Fingerprint // of a host or a switch, which has no edition
 	from    netip.Prefix
 }
 
@@ -72,7 +72,7 @@ func newLimits(callsPerSecond int) *limits {
 // charge counts a call of a credential's.
 func (l *limits) charge(id pki.Identity) (*account, error) {
 	p := payer{role: id.Role, name: id.Name, edition: id.Edition}
-	if id.Role == pki.RoleHost {
+	if id.Role == pki.RoleHost || id.Role == pki.RoleSwitch {
 		p.key = id.Key
 	}
 	a := l.account(p)
@@ -110,7 +110,7 @@ func (l *limits) account(p payer) *account {
 	switch p.role {
 	case pki.RoleTenant, pki.RoleReadOnly:
 		a.maxOpen = maxOpen
-	case pki.RoleAdmin, pki.RoleHost:
+	case pki.RoleAdmin, pki.RoleHost, pki.RoleSwitch:
 		n *= trusted
 	case pki.RoleServer, pki.RoleReadOnlyServer: // they call on behalf of many
 		n = -1

@@ -23,7 +23,7 @@ func onReadOnly(procedure string) bool {
 	switch procedure {
 	case rpc.DirectoryServiceLookupProcedure, rpc.DirectoryServiceResolveProcedure, rpc.DirectoryServiceCheckMemberProcedure, rpc.ServerServiceGetServerHealthProcedure:
 		return true
-	case rpc.AccessServiceRenewProcedure, rpc.AccessServiceListAuditProcedure, rpc.ServerServiceListServersProcedure:
+	case rpc.AccessServiceRenewProcedure, rpc.AccessServiceListAuditProcedure, rpc.ServerServiceListServersProcedure, rpc.SwitchServiceListSwitchesProcedure:
 		return false
 	}
 	return access[procedure]&forReader != 0

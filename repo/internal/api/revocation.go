@@ -1,6 +1,7 @@
 package api
 
 import (
+	"bytes"
 	"context"
 	"time"
 
@@ -37,6 +38,11 @@ func reachOf(current *state.State, id pki.Identity) (model.TenantName, error) {
 	case pki.RoleHost:
 		_, err := member(current, id)
 		return "", err
+	case pki.RoleSwitch:
+		if !bytes.Equal(current.Switch(id.Name).GetKey(), id.Key[:]) {
+			return "", revokedSwitch(id.Name)
+		}
+		return "", nil
 	case pki.RoleServer, pki.RoleReadOnlyServer:
 		if server, known := current.Server(model.ServerName(id.Name)); !known || server.Key != id.Key {
 			return "", fail(connect.CodeUnauthenticated, "the cluster has no server %q with this key, so it was removed: empty its data directory, and join it anew", id.Name)
@@ -79,6 +85,8 @@ func (c call) checkExpiry() error {
 	switch {
 	case c.caller.Role == pki.RoleHost:
 		remedy = rpc.RejoinRemedy
+	case c.caller.Role == pki.RoleSwitch:
+		remedy = "restart 'weft switch' with --join and a token from 'weft token create --role switch'; it keeps its name and its place"
 	case !c.byUser():
 		remedy = "run 'weft server remove " + c.caller.Name + "', empty its data directory, and join it anew"
 	case c.caller.Name == pki.AdminName:

@@ -50,7 +50,7 @@ func Revive(h Header, now time.Time) *Revival {
 // Record returns what takes the place of one of the backup's records.
 func (r *Revival) Record(e state.Edit) ([]state.Edit, error) {
 	switch e.Kind {
-	case state.KindServer:
+	case state.KindServer, state.KindManager:
 		return nil, nil
 	case state.KindLastVNI, state.KindLastHostID, state.KindFreeHostID, state.KindRestore:
 		return nil, r.old.Apply(e, 0)

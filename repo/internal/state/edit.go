@@ -220,6 +220,8 @@ func (s *State) remove(k Key) {
 		s.hosts.Delete(model.HostName(k.Name))
 	case KindCredential:
 		s.credentials.Delete(k.Name)
+	case KindSwitch:
+		s.switches.Delete(k.Name)
 	case KindServer:
 		s.servers.Delete(model.ServerName(k.Name))
 	case KindFreeHostID:
@@ -271,6 +273,10 @@ func (s *State) insert(k Key, value []byte) (err error) {
 		return err
 	case KindCredential:
 		return s.insertCredential(k.Name, value)
+	case KindSwitch:
+		return s.insertSwitch(k.Name, value)
+	case KindManager:
+		s.Manager = model.ServerName(value)
 	case KindServer:
 		r, err := decode(value, &rpc.Server{})
 		s.servers.Set(r.Name, &r)

@@ -36,6 +36,8 @@ type State struct {
 	LastVNI    encap.VNI
 	LastHostID model.HostID
 	Restore    Restore
+	// Manager is the server that the switches report to.
+	Manager model.ServerName
 
 	tenants  btree.Map[model.TenantName, *model.Tenant]
 	networks btree.Map[model.NetworkName, *model.Network]
@@ -51,6 +53,7 @@ type State struct {
 	ledger   ledger
 
 	credentials btree.Map[string, *rpc.Credential]
+	switches    btree.Map[string, *rpc.SwitchRecord]
 
 	claims  Claims
 	bridged btree.Map[model.NetworkName, *model.Network]
@@ -69,6 +72,7 @@ func (s *State) Clone() *State {
 	detach(&c.tokens)
 	detach(&c.servers)
 	detach(&c.credentials)
+	detach(&c.switches)
 	detach(&c.routers)
 	detach(&c.groups)
 	detach(&c.pools)

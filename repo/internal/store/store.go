@@ -107,6 +107,13 @@ func (s *Store) Run(ctx context.Context) error {
 // State returns what this server has in memory: at least its own writes.
 func (s *Store) State() *state.State { return s.replica().state }
 
+// Watch is [Store.State], with a channel that is closed when there may be a newer one.
+func (s *Store) Watch() (_ *state.State, advanced <-chan struct{}) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	return s.copy.state, s.advanced
+}
+
 // Sync returns a state with every write that any server has acknowledged.
 func (s *Store) Sync(ctx context.Context) (*state.State, error) {
 	ctx, done := s.quorum.during(ctx)

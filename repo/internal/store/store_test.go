@@ -108,7 +108,7 @@ func TestReloadAfterCompaction(t *testing.T) {
 func TestUnreadableStore(t *testing.T) {
 	t.Parallel()
 	for _, tt := range []struct{ key, value, want string }{
-		{"/weft/head", "4", "format 4, newer than this weft reads (3): upgrade weft"},
+		{"/weft/head", "5", "format 5, newer than this weft reads (4): upgrade weft"},
 		{"/weft/port/a/b/c", "\xff", `the stored port "a/b/c" is damaged`},
 	} {
 		etcd := storetest.Etcd(t)

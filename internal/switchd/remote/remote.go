@@ -1,0 +1,217 @@
+// Package remote is a switch's side of its stream to the fabric manager.
+package remote
+
+import (
+	"cmp"
+	"context"
+	"fmt"
+	"log/slog"
+	"math/rand/v2"
+	"slices"
+	"strings"
+	"sync"
+	"time"
+
+	"weft/internal/client"
+	"weft/internal/enrol"
+	"weft/internal/model"
+	"weft/internal/pki"
+	"weft/internal/rpc"
+	"weft/internal/switchd/protocol"
+	"weft/internal/version"
+)
+
+// The pause between streams grows between these bounds. The second is well
+// within the time for which a new manager waits for the switches.
+const (
+	firstPause = 20 * time.Millisecond
+	lastPause  = time.Second
+)
+
+// Config says who a switch is.
+type Config struct {
+	// Dir holds its key and its credentials.
+	Dir string
+	// Name is what it joins as; the machine's by default.
+	Name string
+	// Token is needed to join, and to join again once its certificate has expired.
+	Token string
+	// Replace takes the name, and so the place, from a switch that is offline.
+	Replace bool
+	// Log may be nil, for no log.
+	Log *slog.Logger
+}
+
+// A Client keeps a switch in touch with the cluster's servers.
+type Client struct {
+	keeper *enrol.Keeper
+	log    *slog.Logger
+	due    chan struct{}
+
+	mu     sync.Mutex
+	view   *protocol.View // nil before the first report
+	obeyed uint64
+
+	groups []protocol.Group // of the last orders
+}
+
+// Open reads the switch's credentials, which takes no server, or else joins the cluster.
+func Open(ctx context.Context, cfg Config) (*Client, error) {
+	cfg.Log = cmp.Or(cfg.Log, slog.New(slog.DiscardHandler))
+	credentials, err := enrol.LoadSwitch(cfg.Dir)
+	if err == nil && credentials == nil {
+		credentials, err = join(ctx, cfg)
+	}
+	if err != nil {
+		return nil, err
+	}
+	if cfg.Name != "" && !strings.EqualFold(cfg.Name, credentials.Name()) {
+		cfg.Log.Warn("ignoring --name: this switch has joined under another", "name", credentials.Name())
+	}
+	servers, err := client.New(credentials)
+	if err != nil {
+		return nil, err
+	}
+	keeper := &enrol.Keeper{Client: servers, Credentials: credentials, Dir: cfg.Dir, Token: cfg.Token, Log: cfg.Log}
+	return &Client{keeper: keeper, log: cfg.Log, due: make(chan struct{}, 1)}, nil
+}
+
+func join(ctx context.Context, cfg Config) (*pki.Credentials, error) {
+	if cfg.Token == "" {
+		return nil, fmt.Errorf("this switch has joined no cluster (%s holds no credentials): run 'weft token create --role switch' on a server, and give the token to --join", cfg.Dir)
+	}
+	token, err := pki.ParseToken(cfg.Token)
+	if err != nil {
+		return nil, err
+	}
+	name, err := enrol.Name(cfg.Name)
+	if err != nil {
+		return nil, err
+	}
+	credentials, err := enrol.JoinSwitch(ctx, cfg.Dir, token, name, cfg.Replace)
+	if err == nil {
+		cfg.Log.Info("joined the cluster", "switch", name)
+	}
+	return credentials, err
+}
+
+// Name returns the name under which the switch has joined.
+func (c *Client) Name() string { return c.keeper.Credentials.Name() }
+
+// Report has a view sent, with the serial of the last orders that are in the
+// kernel. It never blocks, and replaces a report that has yet to go.
+func (c *Client) Report(view protocol.View, obeyed uint64) {
+	c.mu.Lock()
+	c.view, c.obeyed = &view, obeyed
+	c.mu.Unlock()
+	select {
+	case c.due <- struct{}{}:
+	default:
+	}
+}
+
+// Run keeps a stream open from the first report on, and the certificate fresh,
+// until ctx ends. It calls obey with all orders, one after the other. While
+// there is no manager it calls nothing, and the last orders stand.
+func (c *Client) Run(ctx context.Context, obey func(protocol.Orders)) {
+	defer c.keeper.Client.Close()
+	var wg sync.WaitGroup
+	defer wg.Wait()
+	wg.Go(func() { c.keeper.Run(ctx) })
+	select {
+	case <-c.due:
+	case <-ctx.Done():
+	}
+	for pause, trouble := firstPause, ""; ctx.Err() == nil; pause = min(2*pause, lastPause) {
+		began, heard := time.Now(), false
+		err := c.attend(ctx, func(orders protocol.Orders) {
+			if !heard {
+				c.log.Info("in touch with the fabric manager")
+			}
+			heard, trouble = true, ""
+			obey(orders)
+		})
+		if time.Since(began) > lastPause && heard {
+			pause = firstPause
+		}
+		if text := c.keeper.Client.Explain(err).Error(); text != trouble && ctx.Err() == nil {
+			c.log.Warn("out of touch with the fabric manager; forwarding by the last orders", "cause", text)
+			trouble = text
+		}
+		select {
+		case <-time.After(pause/2 + rand.N(pause/2)):
+		case <-ctx.Done():
+		}
+	}
+}
+
+// attend returns why its stream has ended.
+func (c *Client) attend(ctx context.Context, obey func(protocol.Orders)) error {
+	ctx, cancel := context.WithCancel(ctx)
+	defer cancel()
+	stream, err := c.keeper.Client.Switches.Attend(ctx)
+	if err != nil {
+		return err
+	}
+	var wg sync.WaitGroup
+	defer func() {
+		cancel()
+		wg.Wait()
+		_ = stream.CloseResponse()
+	}()
+	wg.Go(func() {
+		defer func() { _ = stream.CloseRequest() }()
+		for stream.Send(c.request()) == nil { // Receive has the reason
+			select {
+			case <-c.due:
+			case <-ctx.Done():
+				return
+			}
+		}
+	})
+	for {
+		res, err := stream.Receive()
+		if err != nil {
+			return err
+		}
+		orders, faults := res.GetOrders().Model()
+		if faults != nil {
+			return fmt.Errorf("the server's orders cannot be read: %w", faults)
+		}
+		obey(c.complete(orders, res.GetKeepGroups()))
+		c.learn(res.GetServers())
+	}
+}
+
+func (c *Client) request() *rpc.AttendRequest {
+	c.mu.Lock()
+	view, obeyed := *c.view, c.obeyed
+	c.mu.Unlock()
+	return &rpc.AttendRequest{View: rpc.FromSwitchView(view), Version: version.Version, Obeyed: obeyed}
+}
+
+// complete adds the trees that hosts have yet to ask a new manager for.
+func (c *Client) complete(orders protocol.Orders, keepGroups bool) protocol.Orders {
+	if keepGroups {
+		given := map[uint32]bool{}
+		for _, g := range orders.Groups {
+			given[g.ID] = true
+		}
+		// The tree of the hosts' broadcasts, with ID 0, is nobody's to ask for.
+		orders.Groups = append(orders.Groups, slices.DeleteFunc(slices.Clone(c.groups), func(g protocol.Group) bool { return g.ID == 0 || given[g.ID] })...)
+	}
+	c.groups = orders.Groups
+	return orders
+}
+
+func (c *Client) learn(messages []*rpc.Server) {
+	var servers []model.Server
+	for _, m := range messages {
+		if s, faults := m.Model(); faults == nil {
+			servers = append(servers, s)
+		}
+	}
+	if err := c.keeper.Client.Learn(servers); err != nil {
+		c.log.Warn("could not save the list of servers", "error", err)
+	}
+}
