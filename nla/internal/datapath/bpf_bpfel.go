@@ -66,9 +66,10 @@ const (
 )
 
 type bpfDropCount struct {
-	_       structs.HostLayout
-	Dropped uint64
-	Logged  uint64
+	_        structs.HostLayout
+	Dropped  uint64
+	Logged   uint64
+	Reported [2]uint64
 }
 
 type bpfDropKey struct {
@@ -114,6 +115,16 @@ const (
 	bpfDropReasonDROP_RATE_LIMIT           bpfDropReason = 31
 	bpfDropReasonDROP_UNKNOWN_SOURCE       bpfDropReason = 32
 )
+
+type bpfDropReport struct {
+	_       structs.HostLayout
+	Time    uint64
+	Key     bpfDropKey
+	Len     uint32
+	TagType uint16
+	Tag     uint16
+	Head    [128]uint8
+}
 
 type bpfEnds struct {
 	_      structs.HostLayout
@@ -248,6 +259,16 @@ type bpfMapping struct {
 	Inside  bpfIp
 	Outside bpfIp
 }
+
+type bpfMark uint32
+
+const (
+	bpfMarkMARK_PASSED    bpfMark = 2003133953
+	bpfMarkMARK_REPLAYED  bpfMark = 2003133954
+	bpfMarkMARK_SHAPED    bpfMark = 2003133955
+	bpfMarkMARK_INSPECT   bpfMark = 2003133956
+	bpfMarkMARK_REINSPECT bpfMark = 2003133957
+)
 
 type bpfMeaning struct {
 	_         structs.HostLayout
@@ -563,9 +584,11 @@ const (
 	bpfMapBudgets              = "budgets"
 	bpfMapConnections          = "connections"
 	bpfMapDevices              = "devices"
+	bpfMapDropReports          = "drop_reports"
 	bpfMapDrops                = "drops"
 	bpfMapEdition              = "edition"
 	bpfMapEntrances            = "entrances"
+	bpfMapFollowing            = "following"
 	bpfMapForbidden            = "forbidden"
 	bpfMapFragments            = "fragments"
 	bpfMapHints                = "hints"
@@ -608,8 +631,10 @@ const (
 	bpfProgToGuest             = "to_guest"
 	bpfVarUnusedBeacon         = "unused_beacon"
 	bpfVarUnusedConnectionFlag = "unused_connection_flag"
+	bpfVarUnusedDropReport     = "unused_drop_report"
 	bpfVarUnusedErrand         = "unused_errand"
 	bpfVarUnusedLimit          = "unused_limit"
+	bpfVarUnusedMark           = "unused_mark"
 	bpfVarUnusedNotice         = "unused_notice"
 	bpfVarUnusedPortFlag       = "unused_port_flag"
 	bpfVarUnusedProbe          = "unused_probe"
@@ -678,9 +703,11 @@ type bpfMapSpecs struct {
 	Budgets       *ebpf.MapSpec `ebpf:"budgets"`
 	Connections   *ebpf.MapSpec `ebpf:"connections"`
 	Devices       *ebpf.MapSpec `ebpf:"devices"`
+	DropReports   *ebpf.MapSpec `ebpf:"drop_reports"`
 	Drops         *ebpf.MapSpec `ebpf:"drops"`
 	Edition       *ebpf.MapSpec `ebpf:"edition"`
 	Entrances     *ebpf.MapSpec `ebpf:"entrances"`
+	Following     *ebpf.MapSpec `ebpf:"following"`
 	Forbidden     *ebpf.MapSpec `ebpf:"forbidden"`
 	Fragments     *ebpf.MapSpec `ebpf:"fragments"`
 	Hints         *ebpf.MapSpec `ebpf:"hints"`
@@ -721,8 +748,10 @@ type bpfMapSpecs struct {
 type bpfVariableSpecs struct {
 	UnusedBeacon         *ebpf.VariableSpec `ebpf:"unused_beacon"`
 	UnusedConnectionFlag *ebpf.VariableSpec `ebpf:"unused_connection_flag"`
+	UnusedDropReport     *ebpf.VariableSpec `ebpf:"unused_drop_report"`
 	UnusedErrand         *ebpf.VariableSpec `ebpf:"unused_errand"`
 	UnusedLimit          *ebpf.VariableSpec `ebpf:"unused_limit"`
+	UnusedMark           *ebpf.VariableSpec `ebpf:"unused_mark"`
 	UnusedNotice         *ebpf.VariableSpec `ebpf:"unused_notice"`
 	UnusedPortFlag       *ebpf.VariableSpec `ebpf:"unused_port_flag"`
 	UnusedProbe          *ebpf.VariableSpec `ebpf:"unused_probe"`
@@ -755,9 +784,11 @@ type bpfMaps struct {
 	Budgets       *ebpf.Map `ebpf:"budgets"`
 	Connections   *ebpf.Map `ebpf:"connections"`
 	Devices       *ebpf.Map `ebpf:"devices"`
+	DropReports   *ebpf.Map `ebpf:"drop_reports"`
 	Drops         *ebpf.Map `ebpf:"drops"`
 	Edition       *ebpf.Map `ebpf:"edition"`
 	Entrances     *ebpf.Map `ebpf:"entrances"`
+	Following     *ebpf.Map `ebpf:"following"`
 	Forbidden     *ebpf.Map `ebpf:"forbidden"`
 	Fragments     *ebpf.Map `ebpf:"fragments"`
 	Hints         *ebpf.Map `ebpf:"hints"`
@@ -798,9 +829,11 @@ func (m *bpfMaps) Close() error {
 		m.Budgets,
 		m.Connections,
 		m.Devices,
+		m.DropReports,
 		m.Drops,
 		m.Edition,
 		m.Entrances,
+		m.Following,
 		m.Forbidden,
 		m.Fragments,
 		m.Hints,
@@ -842,8 +875,10 @@ func (m *bpfMaps) Close() error {
 type bpfVariables struct {
 	UnusedBeacon         *ebpf.Variable `ebpf:"unused_beacon"`
 	UnusedConnectionFlag *ebpf.Variable `ebpf:"unused_connection_flag"`
+	UnusedDropReport     *ebpf.Variable `ebpf:"unused_drop_report"`
 	UnusedErrand         *ebpf.Variable `ebpf:"unused_errand"`
 	UnusedLimit          *ebpf.Variable `ebpf:"unused_limit"`
+	UnusedMark           *ebpf.Variable `ebpf:"unused_mark"`
 	UnusedNotice         *ebpf.Variable `ebpf:"unused_notice"`
 	UnusedPortFlag       *ebpf.Variable `ebpf:"unused_port_flag"`
 	UnusedProbe          *ebpf.Variable `ebpf:"unused_probe"`

@@ -44,15 +44,9 @@ type Drop struct {
 
 // Drops returns the counts that are not zero, by slot and reason.
 func (d *Datapath) Drops() ([]Drop, error) {
-	names, err := reasonNames()
-	if err != nil {
-		return nil, err
-	}
 	var drops []Drop
-	err = each(d.objects.Maps[bpfMapDrops], func(key bpfDropKey, count bpfDropCount) {
-		// A newer agent may have counted before this one.
-		reason := cmp.Or(names[key.Reason], fmt.Sprint("reason-", key.Reason))
-		drops = append(drops, Drop{Slot: Slot(key.Slot), Reason: reason, Dropped: count.Dropped, Logged: count.Logged})
+	err := each(d.objects.Maps[bpfMapDrops], func(key bpfDropKey, count bpfDropCount) {
+		drops = append(drops, Drop{Slot: Slot(key.Slot), Reason: reasonName(key.Reason), Dropped: count.Dropped, Logged: count.Logged})
 	})
 	overflows, errShaper := d.shaper.drops()
 	bySlot := map[Slot]uint64{}
@@ -61,13 +55,19 @@ func (d *Datapath) Drops() ([]Drop, error) {
 	}
 	for slot, n := range bySlot {
 		if n > 0 {
-			drops = append(drops, Drop{Slot: slot, Reason: names[bpfDropReasonDROP_RATE_LIMIT], Dropped: n})
+			drops = append(drops, Drop{Slot: slot, Reason: reasonName(bpfDropReasonDROP_RATE_LIMIT), Dropped: n})
 		}
 	}
 	slices.SortFunc(drops, func(a, b Drop) int {
 		return cmp.Or(cmp.Compare(a.Slot, b.Slot), cmp.Compare(a.Reason, b.Reason))
 	})
 	return drops, errors.Join(err, errShaper)
+}
+
+func reasonName(reason bpfDropReason) string {
+	names, _ := reasonNames() // the programs have been loaded from the same object
+	// A newer agent may have counted before this one.
+	return cmp.Or(names[reason], fmt.Sprint("reason-", reason))
 }
 
 // reasonNames takes the names from the C enum: DROP_TOO_BIG is too-big.

@@ -36,8 +36,8 @@ type Options struct {
 	KernelReceive bool
 }
 
-// A Datapath is a host's forwarding. Its SlowPath, Steering and Connections may be used
-// at any time; the rest, by one goroutine at a time.
+// A Datapath is a host's forwarding. Its SlowPath, Steering, Connections, Tracer and
+// DropReports may be used at any time; the rest, by one goroutine at a time.
 type Datapath struct {
 	dir         *bpf.Dir
 	dataDir     string
@@ -46,6 +46,8 @@ type Datapath struct {
 	notices     ring
 	steering    *Steering
 	connections Connections
+	tracer      Tracer
+	reports     DropReports
 
 	objects   *bpf.Objects
 	tables    tables
@@ -70,7 +72,7 @@ func Open(opts Options) (*Datapath, error) {
 	d := &Datapath{dir: dir, dataDir: opts.DataDir, slow: newSlowPath()}
 	d.steering = &Steering{slow: d.slow}
 	if err = d.load(least); err == nil {
-		err = errors.Join(d.notices.open(d.objects.Maps[bpfMapNotices]), d.slow.use(d.objects.Maps))
+		err = errors.Join(d.notices.open(d.objects.Maps[bpfMapNotices]), d.slow.use(d.objects.Maps), d.reports.open(d.objects.Maps))
 	}
 	if err == nil && !opts.KernelReceive {
 		d.stripFlags, err = probeStripFlags()
@@ -83,10 +85,11 @@ func Open(opts Options) (*Datapath, error) {
 
 // Close lets go of the datapath, which goes on forwarding.
 func (d *Datapath) Close() error {
+	d.tracer.use(nil)
 	if d.connections.close(); d.objects != nil {
 		d.objects.Close()
 	}
-	return errors.Join(d.notices.close(), d.steering.close(), d.slow.close(), d.slow.neighbours.Close(), d.slow.joiners.Close(), d.dir.Close())
+	return errors.Join(d.notices.close(), d.reports.close(), d.steering.close(), d.slow.close(), d.slow.neighbours.Close(), d.slow.joiners.Close(), d.dir.Close())
 }
 
 // SlowPath returns the way to and from the programs for single frames.
@@ -100,6 +103,12 @@ func (d *Datapath) KernelReceives() bool { return d.stripFlags == 0 }
 
 // Connections returns the connections of the ports that have security groups or a way outside.
 func (d *Datapath) Connections() *Connections { return &d.connections }
+
+// Tracer returns the way to try frames out.
+func (d *Datapath) Tracer() *Tracer { return &d.tracer }
+
+// DropReports returns the way to see frames as they are dropped.
+func (d *Datapath) DropReports() *DropReports { return &d.reports }
 
 // load loads the programs anew, with tables of the given capacity.
 func (d *Datapath) load(c capacity) error {
@@ -122,6 +131,7 @@ func (d *Datapath) load(c capacity) error {
 		objects.Close()
 		return err
 	}
+	d.tracer.use(objects.Maps)
 	if d.connections.use(objects.Maps); d.objects != nil {
 		d.objects.Close()
 	}

@@ -5,6 +5,8 @@ import (
 	"encoding/binary"
 	"errors"
 	"fmt"
+	"os"
+	"time"
 
 	"github.com/cilium/ebpf"
 	"github.com/cilium/ebpf/ringbuf"
@@ -43,6 +45,20 @@ func (r *ring) close() (err error) {
 		err = r.Close()
 	}
 	return errors.Join(err, r.m.Close())
+}
+
+// drain visits the records that are there, whose writers wake nobody.
+func (r *ring) drain(visit func([]byte) error) (errs error) {
+	r.SetDeadline(time.Now())
+	for record := new(ringbuf.Record); r.AvailableBytes() > 0; {
+		switch err := r.ReadInto(record); {
+		case err == nil:
+			errs = errors.Join(errs, visit(record.RawSample))
+		case !errors.Is(err, os.ErrDeadlineExceeded):
+			return err
+		}
+	}
+	return errs
 }
 
 // Listen passes notices on until ctx ends. It may run beside the other methods.

@@ -40,6 +40,20 @@ func (c *program) addPolicy(view *model.View, n *network, names []model.GroupNam
 		return p
 	}
 
+	p := newPolicy(view, n, names)
+	if old := earlier[name]; old != nil && old.sameSource(p) {
+		p = old
+	} else {
+		p.compile(name)
+	}
+	c.policies[name] = p
+	maps.Copy(c.remotes, p.remotes)
+	maps.Copy(c.services, p.services)
+	return p
+}
+
+// newPolicy gathers what a policy is made from.
+func newPolicy(view *model.View, n *network, names []model.GroupName) *policy {
 	p := &policy{members: map[model.GroupName][]netip.Addr{}}
 	for _, name := range names {
 		g := view.Groups[name]
@@ -53,14 +67,6 @@ func (c *program) addPolicy(view *model.View, n *network, names []model.GroupNam
 		}
 	}
 	n.findMembers(p.members)
-	if old := earlier[name]; old != nil && old.sameSource(p) {
-		p = old
-	} else {
-		p.compile(name)
-	}
-	c.policies[name] = p
-	maps.Copy(c.remotes, p.remotes)
-	maps.Copy(c.services, p.services)
 	return p
 }
 

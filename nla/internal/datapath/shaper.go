@@ -33,6 +33,12 @@ func (q queue) class(ifindex int) netlink.ClassAttrs {
 	return netlink.ClassAttrs{LinkIndex: ifindex, Parent: netlink.MakeHandle(shaperMajor, 0), Handle: netlink.MakeHandle(shaperMajor, uint16(q))}
 }
 
+func bytesIn(d time.Duration, rate model.Rate) uint32 {
+	return uint32(min(float64(rate)/8*d.Seconds(), math.MaxInt32))
+}
+
+func queueBytes(rate model.Rate) uint32 { return max(bytesIn(queueTime, rate), leastQueue) }
+
 // A shaper keeps an HTB class for each queue.
 type shaper struct {
 	ifindex int
@@ -53,10 +59,9 @@ func (s *shaper) put(ifindex int, want map[queue]model.Rate) error {
 		if s.have[q] == rate || ifindex == 0 {
 			continue
 		}
-		bytesIn := func(d time.Duration) uint32 { return uint32(min(float64(rate)/8*d.Seconds(), math.MaxInt32)) }
-		burst := max(bytesIn(burstTime), model.MaxMTU)
+		burst := max(bytesIn(burstTime, rate), model.MaxMTU)
 		class := netlink.NewHtbClass(q.class(ifindex), netlink.HtbClassAttrs{Rate: uint64(rate), Buffer: burst, Cbuffer: burst, Quantum: maxFrame})
-		if err := errors.Join(netlink.ClassReplace(class), limitBytes(class.ClassAttrs, max(bytesIn(queueTime), leastQueue))); err != nil {
+		if err := errors.Join(netlink.ClassReplace(class), limitBytes(class.ClassAttrs, queueBytes(rate))); err != nil {
 			return fmt.Errorf("setting a rate limit: %w", err)
 		}
 		s.have[q] = rate
@@ -106,16 +111,32 @@ func (s *shaper) drops() (map[queue]uint64, error) {
 	if s.ifindex == 0 {
 		return nil, nil
 	}
-	classes, err := netlink.ClassList(byIndex(s.ifindex), netlink.MakeHandle(shaperMajor, 0))
+	classes, err := queuesOf(s.ifindex)
+	drops := map[queue]uint64{}
+	for q, class := range classes {
+		drops[q] = uint64(class.Statistics.Queue.Drops)
+	}
+	return drops, err
+}
+
+// isFull reports whether a queue has no room now for so many bytes.
+func isFull(ifindex int, q queue, bytes int) (bool, error) {
+	classes, err := queuesOf(ifindex)
+	class := classes[q]
+	return class != nil && class.Statistics.Queue.Backlog+uint32(bytes) > queueBytes(model.Rate(8*class.Rate)), err
+}
+
+func queuesOf(ifindex int) (map[queue]*netlink.HtbClass, error) {
+	classes, err := netlink.ClassList(byIndex(ifindex), netlink.MakeHandle(shaperMajor, 0))
 	if err != nil && !errors.Is(err, netlink.ErrDumpInterrupted) {
 		return nil, err
 	}
-	drops := map[queue]uint64{}
+	queues := map[queue]*netlink.HtbClass{}
 	for _, class := range classes {
-		if a := class.Attrs(); a.Statistics != nil && a.Statistics.Queue != nil {
-			_, minor := netlink.MajorMinor(a.Handle)
-			drops[queue(minor)] = uint64(a.Statistics.Queue.Drops)
+		if htb, ok := class.(*netlink.HtbClass); ok && htb.Statistics != nil && htb.Statistics.Queue != nil {
+			_, minor := netlink.MajorMinor(htb.Handle)
+			queues[queue(minor)] = htb
 		}
 	}
-	return drops, nil
+	return queues, nil
 }

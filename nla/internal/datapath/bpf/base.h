@@ -31,6 +31,13 @@
 // that for "next program", and the frame would enter the host's stack.
 #define CONSUMED TC_ACT_SHOT
 
+// These tell `weft trace` what a stage has found. Only tracing.c makes code of them.
+#ifndef TRACING
+#define trace(kind, first, second)
+#define trace_question(policy, remote, proto, dst_port)
+#define trace_match()
+#endif
+
 // No header that weft reads starts further into a frame than this.
 #define MAX_OFFSET 0x3fff
 

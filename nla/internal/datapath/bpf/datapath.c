@@ -18,9 +18,9 @@ int from_guest(struct __sk_buff *skb)
 	struct port *port = port_of(skb);
 
 	if (!port)
-		return drop(UPLINK_SLOT, DROP_NOT_BOUND);
+		return drop(skb, UPLINK_SLOT, DROP_NOT_BOUND);
 	if (!port->vni)
-		return drop(port->slot, DROP_NOT_BOUND);
+		return drop(skb, port->slot, DROP_NOT_BOUND);
 	if (unlikely(port->flags & PORT_PHYSICAL) && from_segment(skb, port) != NEXT)
 		return CONSUMED;
 
@@ -35,7 +35,7 @@ int from_guest(struct __sk_buff *skb)
 	}
 	skb->mark = 0;
 	if (!parse(skb, &f))
-		return drop(port->slot, DROP_MALFORMED);
+		return drop(skb, port->slot, DROP_MALFORMED);
 	// The outer header has the inner one's ECN (RFC 6040, 4.1).
 	f.label = (struct label){port->vni, port->dscp << 2 | f.ecn, port->flags & PORT_PHYSICAL ? PHYSICAL_TTL : TTL};
 
@@ -69,15 +69,15 @@ int to_guest(struct __sk_buff *skb)
 	if (!port || stands_by(port))
 		return CONSUMED;
 	if (skb->mark != MARK_INSPECT && skb->mark != MARK_REINSPECT)
-		return drop(port->slot, DROP_FROM_HOST);
+		return drop(skb, port->slot, DROP_FROM_HOST);
 
 	struct frame f = {.replayed = skb->mark == MARK_REINSPECT};
-	int verdict = parse(skb, &f) ? guard(skb, port, &f, INWARD) : drop(port->slot, DROP_MALFORMED);
+	int verdict = parse(skb, &f) ? guard(skb, port, &f, INWARD) : drop(skb, port->slot, DROP_MALFORMED);
 
 	if (verdict != NEXT)
 		return verdict;
 	if (port->flags & PORT_PHYSICAL && addresses_switch(&f.eth.dst))
-		return drop(port->slot, DROP_FORBIDDEN);
+		return drop(skb, port->slot, DROP_FORBIDDEN);
 	if (unlikely(port->flags & PORT_LIMITED_IN))
 		return enqueue(skb, port, true);
 	count_received(skb, port->slot);
@@ -104,7 +104,7 @@ static __always_inline int receive_rewritten(struct __sk_buff *skb, struct locat
 	reason = find_ports(hints, &a);
 	if (likely(!reason && a.port))
 		return deliver(skb, a.port);
-	return a.moved_to ? relay(skb, &a) : drop(UPLINK_SLOT, DROP_NOT_HERE);
+	return a.moved_to ? relay(skb, &a) : drop(skb, UPLINK_SLOT, DROP_NOT_HERE);
 }
 
 // The ingress of the uplink.
@@ -163,7 +163,7 @@ int from_uplink(struct __sk_buff *skb)
 		return TC_ACT_UNSPEC;
 	// A switch's mark goes on to the guest, or else must become a loss (RFC 6040, 4.2).
 	if (unlikely((a.tos & ECN_BITS) == ECN_CONGESTED) && !bpf_skb_ecn_set_ce(skb))
-		return drop(UPLINK_SLOT, DROP_CONGESTION);
+		return drop(skb, UPLINK_SLOT, DROP_CONGESTION);
 	return receive(skb, &a);
 }
 
@@ -174,7 +174,7 @@ int from_tunnel(struct __sk_buff *skb)
 	struct bpf_tunnel_key key;
 
 	if (bpf_skb_get_tunnel_key(skb, &key, sizeof(key), 0))
-		return drop(UPLINK_SLOT, DROP_UNKNOWN_HOST);
+		return drop(skb, UPLINK_SLOT, DROP_UNKNOWN_HOST);
 
 	struct arrival a = {
 		.vni = key.tunnel_id,
@@ -184,12 +184,12 @@ int from_tunnel(struct __sk_buff *skb)
 	};
 
 	if (bpf_skb_load_bytes(skb, 0, &a.eth, sizeof(a.eth)))
-		return drop(UPLINK_SLOT, DROP_MALFORMED);
+		return drop(skb, UPLINK_SLOT, DROP_MALFORMED);
 
 	enum drop_reason reason = locate(&a);
 
 	if (unlikely(reason))
-		return a.moved_to ? relay(skb, &a) : drop(UPLINK_SLOT, reason);
+		return a.moved_to ? relay(skb, &a) : drop(skb, UPLINK_SLOT, reason);
 	return receive(skb, &a);
 }
 
@@ -220,7 +220,7 @@ static __always_inline int send(struct __sk_buff *skb, const struct port *nobody
 	struct frame f = {.routed = true};
 
 	if (!parse_again(skb, &f))
-		return drop(UPLINK_SLOT, DROP_MALFORMED);
+		return drop(skb, UPLINK_SLOT, DROP_MALFORMED);
 	f.label = (struct label){f.eth.src.bytes[3] << 16 | f.eth.src.bytes[4] << 8 | f.eth.src.bytes[5], .ttl = TTL};
 	f.eth.src = GATEWAY_MAC;
 
@@ -248,22 +248,24 @@ int from_agent(struct __sk_buff *skb)
 	struct settings *host = host_settings();
 
 	if (!skb->vlan_present || !port || !nobody || !host || bpf_skb_vlan_pop(skb))
-		return drop(UPLINK_SLOT, DROP_MALFORMED);
+		return drop(skb, UPLINK_SLOT, DROP_MALFORMED);
 	if (errand == ERRAND_PROBE)
 		return ask(skb);
 	if (errand == ERRAND_DELIVER)
-		return port->vni ? hand(skb, port) : drop(slot, DROP_NOT_BOUND);
+		return port->vni ? hand(skb, port) : drop(skb, slot, DROP_NOT_BOUND);
 	if (errand == ERRAND_SEND || errand == ERRAND_BEACON)
 		return send(skb, nobody, slot, errand == ERRAND_BEACON);
 	if (errand == ERRAND_STRANGER) {
 		skb->mark = MARK_REINSPECT;
-		return port->vni ? bpf_redirect(port->ifindex, 0) : drop(slot, DROP_NOT_BOUND);
+		return port->vni ? bpf_redirect(port->ifindex, 0) : drop(skb, slot, DROP_NOT_BOUND);
 	}
 	skb->mark = MARK_REPLAYED;
 	return bpf_redirect(slot == UPLINK_SLOT ? host->uplink : port->ifindex, BPF_F_INGRESS);
 }
 
 // Only types that something refers to are generated into Go.
+const enum mark *unused_mark __attribute__((unused));
+const struct drop_report *unused_drop_report __attribute__((unused));
 const enum limit *unused_limit __attribute__((unused));
 const enum port_flag *unused_port_flag __attribute__((unused));
 const enum reply *unused_reply __attribute__((unused));

@@ -26,7 +26,7 @@ static __always_inline int forward(struct __sk_buff *skb, const struct port *por
 	if (to.host)
 		return send_to_host(skb, port, f, to.host, known);
 	if (unlikely(to.slot == port->slot && !f->routed))
-		return port->flags & PORT_PHYSICAL ? CONSUMED : drop(port->slot, DROP_SENT_TO_SELF);
+		return port->flags & PORT_PHYSICAL ? CONSUMED : drop(skb, port->slot, DROP_SENT_TO_SELF);
 
 	struct port *neighbour = port_in(to.slot, vni);
 
@@ -61,6 +61,7 @@ static __always_inline enum drop_reason find_ports(struct hints *hints, struct a
 	const struct listing *known = listing_of(hints, a->vni, &a->eth.dst);
 	bool open;
 
+	trace(EVENT_ARRIVAL, a->from, a->vni);
 	if (likely(known)) {
 		a->port = port_in(known->place.slot, a->vni);
 		if (unlikely(!a->port)) {

@@ -197,6 +197,7 @@ static __always_inline enum drop_reason check_flow(const struct port *port, cons
 		return open_connection(port, f, flow, passage);
 	if (unlikely(passage & REPLY_ONLY && inward == (c->flags & CONNECTION_INBOUND)))
 		return DROP_NO_CONNECTION;
+	trace(EVENT_CONNECTION, c->flags, 0);
 	if (!still_permits(port, flow, c))
 		return DROP_SECURITY_GROUP;
 	advance(c, f, inward);
@@ -212,20 +213,25 @@ __noinline enum drop_reason filter(struct __sk_buff *skb, const struct port *por
 
 	bool inward = passage & INWARD;
 
+	trace(EVENT_FILTER, port->slot, inward);
 	if (unlikely(!is_ip(f))) {
 		bool open = !inward && !(port->policy.egress.words[0] | port->policy.egress.words[1]);
 
 		return open || f->eth.type == bpf_htons(ETH_P_ARP) ? DROP_NONE : DROP_SECURITY_GROUP;
 	}
-	if (unlikely(f->proto != IPPROTO_TCP && !(passage & OUTSIDE) && keeps_link(f, inward)))
+	if (unlikely(f->proto != IPPROTO_TCP && !(passage & OUTSIDE) && keeps_link(f, inward))) {
+		trace(EVENT_EXEMPT, 0, 0);
 		return DROP_NONE;
+	}
 
 	struct flow flow = {.vni = port->vni, .mac = port->mac};
 	enum drop_reason reason = DROP_NONE;
 
 	if (unlikely(is_icmp_error(f))) {
-		if (is_related(skb, port, f, inward, &flow))
+		if (is_related(skb, port, f, inward, &flow)) {
+			trace(EVENT_RELATED, 0, 0);
 			return DROP_NONE;
+		}
 		// The host would take one for news of another guest's connection.
 		if (passage & OUTSIDE)
 			return DROP_NO_CONNECTION;
@@ -272,5 +278,5 @@ static __always_inline int guard(struct __sk_buff *skb, const struct port *port,
 	if (port->flags & PORT_CURIOUS && (reason == DROP_SECURITY_GROUP || reason == DROP_NO_CONNECTION) &&
 	    !(passage & OUTSIDE) && !f->replayed && is_ip(f) && is_stranger(port, passage & INWARD ? &f->src : &f->dst))
 		return punt(skb, port->slot, passage & INWARD ? ERRAND_STRANGER : ERRAND_MISS);
-	return drop(port->slot, reason);
+	return drop(skb, port->slot, reason);
 }

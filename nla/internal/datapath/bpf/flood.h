@@ -147,13 +147,13 @@ __noinline int flood(struct __sk_buff *skb, const struct port *port, const struc
 	struct budget *budget = bpf_map_lookup_elem(&budgets, &(__u32){port->slot});
 
 	if (!members || !budget)
-		return is_report(f) ? CONSUMED : drop(port->slot, DROP_NO_LISTENER);
+		return is_report(f) ? CONSUMED : drop(skb, port->slot, DROP_NO_LISTENER);
 	if (!spend(skb, is_snooped(&f->dst) ? &budget->multicast : &budget->broadcast, port->broadcast_interval, SECOND))
-		return drop(port->slot, DROP_BROADCAST_LIMIT);
+		return drop(skb, port->slot, DROP_BROADCAST_LIMIT);
 	if (!mac_equal(&f->eth.dst, &HOSTS_MAC))
 		flood_here(skb, members, f->label.vni, f->routed ? UPLINK_SLOT : port->slot);
 	else if (!f->announces && port->slot != UPLINK_SLOT)
-		return drop(port->slot, DROP_FORBIDDEN);
+		return drop(skb, port->slot, DROP_FORBIDDEN);
 
 	int verdict = members->tree ? send_by_tree(skb, port, f, members->tree) : NEXT;
 

@@ -97,7 +97,7 @@ static __always_inline int send_rewritten(struct __sk_buff *skb, const struct po
 	struct locations *l = linear(skb, 0, sizeof(*l));
 
 	if (!l)
-		return drop(port->slot, DROP_KERNEL_REFUSED);
+		return drop(skb, port->slot, DROP_KERNEL_REFUSED);
 	copy(l, path->header, sizeof(*l));
 	l->dst.number = bpf_htons(to->value);
 	l->src.number = bpf_htons(port->number.value | (f->routed ? NUMBER_ROUTED : 0));

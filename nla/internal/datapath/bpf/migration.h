@@ -23,10 +23,10 @@ static __noinline int relay(struct __sk_buff *skb, const struct arrival *a)
 		notify(&(struct notice){NOTICE_STRAGGLER, .place.host = a->from, .to = {.vni = a->vni, .mac = a->eth.dst}});
 	// Two hosts may each take the other for the owner.
 	if (!ends || !ends->remote || a->ttl < 2 || (was_relayed(a) && a->from == a->moved_to))
-		return drop(UPLINK_SLOT, DROP_NOT_HERE);
+		return drop(skb, UPLINK_SLOT, DROP_NOT_HERE);
 
 	struct label label = {a->vni, a->tos, (a->ttl < TTL ? a->ttl : TTL) / 2};
 	__u32 device = address_by_kernel(skb, ends, &label);
 
-	return device ? bpf_redirect(device, 0) : drop(UPLINK_SLOT, DROP_KERNEL_REFUSED);
+	return device ? bpf_redirect(device, 0) : drop(skb, UPLINK_SLOT, DROP_KERNEL_REFUSED);
 }

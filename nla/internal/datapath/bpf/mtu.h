@@ -66,7 +66,7 @@ static __always_inline int fit_mtu(struct __sk_buff *skb, const struct port *por
 		return NEXT;
 	}
 	if (!is_ip(f) || f->malformed || f->replayed)
-		return drop(port->slot, DROP_TOO_BIG);
+		return drop(skb, port->slot, DROP_TOO_BIG);
 
 	// An answer made here would keep the packet's unfinished checksum, and be
 	// spoilt by it. The agent gets finished packets. It gives back those that

@@ -154,7 +154,7 @@ static __noinline int answer_arp(struct __sk_buff *skb, const struct port *port,
 		return verdict;
 	reply.arp.sender_mac = reply.eth.src;
 	if (bpf_skb_store_bytes(skb, 0, &reply, sizeof(reply), 0))
-		return drop(port->slot, DROP_KERNEL_REFUSED);
+		return drop(skb, port->slot, DROP_KERNEL_REFUSED);
 	return hand(skb, port);
 }
 
@@ -204,7 +204,7 @@ static __noinline int answer_solicitation(struct __sk_buff *skb, const struct po
 	if (bpf_skb_change_tail(skb, sizeof(eth) + sizeof(reply), 0) ||
 	    bpf_skb_store_bytes(skb, 0, &eth, sizeof(eth), 0) ||
 	    bpf_skb_store_bytes(skb, sizeof(eth), &reply, sizeof(reply), 0))
-		return drop(port->slot, DROP_KERNEL_REFUSED);
+		return drop(skb, port->slot, DROP_KERNEL_REFUSED);
 	return hand(skb, port);
 }
 

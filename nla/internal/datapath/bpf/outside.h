@@ -63,7 +63,7 @@ static __always_inline int leave(struct __sk_buff *skb, const struct port *port,
 	struct settings *host = host_settings();
 
 	if (!host || !set_ttl(skb, f, f->ttl - 1) || !translate(skb, f, true, address))
-		return drop(port->slot, DROP_KERNEL_REFUSED);
+		return drop(skb, port->slot, DROP_KERNEL_REFUSED);
 	return bpf_redirect(host->outside_device, BPF_F_INGRESS);
 }
 
@@ -84,16 +84,16 @@ static __always_inline int enter(struct __sk_buff *skb)
 	struct port *port = m.vni && ip_equal(&m.outside, &f.dst) ? port_in(m.slot, m.vni) : NULL;
 
 	if (!port)
-		return drop(UPLINK_SLOT, DROP_NOT_HERE);
+		return drop(skb, UPLINK_SLOT, DROP_NOT_HERE);
 	if (f.malformed)
-		return drop(port->slot, DROP_MALFORMED);
+		return drop(skb, port->slot, DROP_MALFORMED);
 	// Its groups would take such a source for one of its neighbours.
 	if (m.public && !is_icmp_error(&f) && (way_to(port, &f.src).kind == WAY_CONNECTED || ip_is_link_local(&f.src)))
-		return drop(port->slot, DROP_SOURCE_IP);
+		return drop(skb, port->slot, DROP_SOURCE_IP);
 	f.eth.dst = port->mac;
 	f.eth.src = GATEWAY_MAC;
 	if (!set_macs(skb, &f) || !translate(skb, &f, false, &m.inside))
-		return drop(port->slot, DROP_KERNEL_REFUSED);
+		return drop(skb, port->slot, DROP_KERNEL_REFUSED);
 
 	int verdict = guard(skb, port, &f, INWARD | OUTSIDE | (m.public ? 0 : REPLY_ONLY));
 

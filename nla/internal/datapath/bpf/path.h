@@ -58,6 +58,7 @@ static __always_inline struct choice choose_path(__u32 host, __u32 hash)
 // Notes that a frame takes the path that was chosen for it.
 static __always_inline void count_use(const struct __sk_buff *skb, const struct choice *c, __u32 host)
 {
+	trace(EVENT_PATH, host, c->bit);
 	c->bucket->bytes += skb->len;
 	if (unlikely(!(c->steering->used & c->bit)))
 		note_use(c->steering, host, c->bit);

@@ -57,7 +57,7 @@ static __noinline int ask(struct __sk_buff *skb)
 	struct probe probe;
 
 	if (bpf_skb_load_bytes(skb, sizeof(struct wrapped), &probe, sizeof(probe)))
-		return drop(UPLINK_SLOT, DROP_MALFORMED);
+		return drop(skb, UPLINK_SLOT, DROP_MALFORMED);
 	probe.sent = microseconds();
 	return send_probe(skb, path_to(probe.host, probe.path), &probe);
 }
@@ -92,14 +92,14 @@ static __noinline int receive_probe(struct __sk_buff *skb, __u32 host, __be16 so
 		return CONSUMED;
 	}
 	if (bpf_skb_load_bytes(skb, sizeof(struct wrapped), &probe, sizeof(probe)))
-		return drop(UPLINK_SLOT, DROP_NOT_HERE);
+		return drop(skb, UPLINK_SLOT, DROP_NOT_HERE);
 	s->revision = probe.revision;
 	if (probe.kind == PROBE_ANSWER) {
 		note_answer(s, host, &probe, bpf_ntohs(source_port));
 		return CONSUMED;
 	}
 	if (probe.kind != PROBE_QUESTION)
-		return drop(UPLINK_SLOT, DROP_NOT_HERE);
+		return drop(skb, UPLINK_SLOT, DROP_NOT_HERE);
 	probe.kind = PROBE_ANSWER;
 	probe.rerouted = rerouted;
 	probe.arrived = microseconds();

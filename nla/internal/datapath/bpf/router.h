@@ -24,7 +24,7 @@ static __noinline int meet_gateway(struct __sk_buff *skb, const struct port *por
 	    bpf_skb_store_bytes(skb, f->upper, &type, sizeof(type), 0) ||
 	    bpf_l4_csum_replace(skb, f->upper + ICMP_CHECKSUM, f->icmp_type, type, sizeof(__u16)) ||
 	    !set_ttl(skb, f, GATEWAY_TTL) || !set_macs(skb, f))
-		return drop(port->slot, DROP_KERNEL_REFUSED);
+		return drop(skb, port->slot, DROP_KERNEL_REFUSED);
 	return hand(skb, port);
 }
 
@@ -86,10 +86,11 @@ __noinline int find_course(struct __sk_buff *skb, const struct port *port, struc
 	if (!port || !f || !course)
 		return CONSUMED;
 	if (!is_ip(f) || f->malformed || f->tag.type)
-		return drop(port->slot, DROP_MALFORMED);
+		return drop(skb, port->slot, DROP_MALFORMED);
 
 	struct way way = way_to(port, &f->dst);
 
+	trace(EVENT_WAY, way.kind, way.vni);
 	if (unlikely(way.kind == WAY_GATEWAY))
 		return meet_gateway(skb, port, f);
 	if (unlikely(ip_is_link_local(&f->src) || ip_is_unspecified(&f->src) || ip_is_multicast(&f->dst)))
@@ -140,7 +141,7 @@ __noinline int take_course(struct __sk_buff *skb, const struct port *port, struc
 	f->label.ttl = TTL; // it is the gateway's frame now, even if it came from a real segment
 	f->open = course->open;
 	f->routed = true;
-	return set_ttl(skb, f, f->ttl - 1) && set_macs(skb, f) ? NEXT : drop(port->slot, DROP_KERNEL_REFUSED);
+	return set_ttl(skb, f, f->ttl - 1) && set_macs(skb, f) ? NEXT : drop(skb, port->slot, DROP_KERNEL_REFUSED);
 }
 
 // Takes a frame through its port's firewall, and through its router if it is for that.

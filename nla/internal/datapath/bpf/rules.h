@@ -11,6 +11,7 @@ __noinline bool allows(const struct set *policy, const struct ip *remote, __u32 
 {
 	if (!policy || !remote)
 		return false;
+	trace_question(policy, remote, proto, dst_port);
 	if (!(policy->words[0] | policy->words[1]))
 		return true;
 
@@ -28,8 +29,10 @@ __noinline bool allows(const struct set *policy, const struct ip *remote, __u32 
 			break;
 		service.set = found->services;
 		prefix.bits = found->bits - 1;
-		if (bpf_map_lookup_elem(&services, &service))
+		if (bpf_map_lookup_elem(&services, &service)) {
+			trace_match();
 			return true;
+		}
 	}
 	return false;
 }

@@ -15,7 +15,7 @@ static __noinline int enqueue(struct __sk_buff *skb, const struct port *port, bo
 	__u32 queue = port->slot * 2 + inward;
 
 	if (!host || !host->shape_device)
-		return drop(port->slot, DROP_KERNEL_REFUSED);
+		return drop(skb, port->slot, DROP_KERNEL_REFUSED);
 	skb->mark = MARK_QUEUED | queue;
 	skb->priority = SHAPER_HANDLE | queue;
 	return bpf_redirect(host->shape_device, 0);

@@ -60,14 +60,14 @@ static __always_inline int punt(struct __sk_buff *skb, __u32 slot, enum errand e
 {
 	enum drop_reason reason = ask_agent(skb, slot, errand);
 
-	return reason ? drop(slot, reason) : CONSUMED;
+	return reason ? drop(skb, slot, reason) : CONSUMED;
 }
 
 // Drops a packet, and has the agent tell its sender.
 static __always_inline int refuse(struct __sk_buff *skb, __u32 slot, enum errand errand, enum drop_reason reason)
 {
 	ask_agent(skb, slot, errand);
-	return drop(slot, reason);
+	return drop(skb, slot, reason);
 }
 
 // Reports whether the directory has no more to say about a port's frame. A real
@@ -88,5 +88,5 @@ static __always_inline int miss(struct __sk_buff *skb, __u32 slot, bool replayed
 		if (!reason)
 			return CONSUMED;
 	}
-	return may_flood ? NEXT : drop(slot, reason);
+	return may_flood ? NEXT : drop(skb, slot, reason);
 }

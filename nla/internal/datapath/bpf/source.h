@@ -135,7 +135,7 @@ static __always_inline int check_source(struct __sk_buff *skb, const struct port
 		if ((port->flags & strict) == strict)
 			reason = check_managed(skb, port, f);
 	} else if (mac_is_group(&f->eth.src) || mac_equal(&f->eth.src, &(struct mac){})) {
-		return drop(port->slot, DROP_SOURCE_MAC);
+		return drop(skb, port->slot, DROP_SOURCE_MAC);
 	} else if (port->flags & PORT_MANAGED && port->flags & PORT_ENFORCED) {
 		reason = DROP_SOURCE_MAC;
 	} else {
@@ -144,15 +144,16 @@ static __always_inline int check_source(struct __sk_buff *skb, const struct port
 		reason = learn(port->vni, &f->eth.src, &(struct sighting){.place.slot = port->slot, .physical = physical});
 		// A port's frame that comes back from the segment left through another host.
 		if (reason == DROP_MAC_LIMIT || (reason && physical))
-			return drop(port->slot, reason);
+			return drop(skb, port->slot, reason);
 		if (port->flags & PORT_MANAGED)
 			reason = DROP_SOURCE_MAC;
 	}
 
+	trace(EVENT_SOURCE, port->flags, reason);
 	if (likely(!reason) || !(port->flags & PORT_CHECKED))
 		return NEXT;
 	if (port->flags & PORT_ENFORCED)
-		return drop(port->slot, reason);
+		return drop(skb, port->slot, reason);
 	if (!f->replayed)
 		log_violation(port->slot, reason);
 	return NEXT;

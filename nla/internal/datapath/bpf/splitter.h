@@ -14,7 +14,7 @@ static __always_inline int push_labels(struct __sk_buff *skb, const struct path 
 	if (len > MOST_LABELS_LEN || bpf_skb_change_head(skb, len, 0) ||
 	    bpf_skb_store_bytes(skb, 0, path->header, 2 * ETH_ALEN, 0) ||
 	    bpf_skb_store_bytes(skb, 2 * ETH_ALEN, path->labels, sizeof(__be16) + len, 0))
-		return drop(UPLINK_SLOT, DROP_KERNEL_REFUSED);
+		return drop(skb, UPLINK_SLOT, DROP_KERNEL_REFUSED);
 	return bpf_redirect(path->ifindex, 0);
 }
 
@@ -30,7 +30,7 @@ static __always_inline int finish_header(struct __sk_buff *skb)
 	const struct path *path = host ? path_to(*host, bpf_ntohs(OUTER_UDP(w)->source) % PATHS) : NULL;
 
 	if (!path)
-		return drop(UPLINK_SLOT, DROP_UNKNOWN_HOST);
+		return drop(skb, UPLINK_SLOT, DROP_UNKNOWN_HOST);
 	if (path->labels_len)
 		return push_labels(skb, path, !WRAPPED(__be32, w, vni));
 	if (!path->bounces) // it did a moment ago
@@ -44,6 +44,6 @@ static __always_inline int finish_header(struct __sk_buff *skb)
 	outer.check = checksum(bpf_csum_diff(NULL, 0, (__be32 *)&outer, sizeof(outer), 0));
 	if (bpf_skb_adjust_room(skb, sizeof(outer), BPF_ADJ_ROOM_MAC, 0) ||
 	    bpf_skb_store_bytes(skb, ETH_HLEN, &outer, sizeof(outer), 0))
-		return drop(UPLINK_SLOT, DROP_KERNEL_REFUSED);
+		return drop(skb, UPLINK_SLOT, DROP_KERNEL_REFUSED);
 	return bpf_redirect(path->ifindex, 0);
 }

@@ -33,6 +33,16 @@ enum limit {
 
 #define UPLINK_SLOT 0
 
+// Values of skb->mark. A guest can't set one: a TAP's frames have none, and a
+// veth's lose theirs with their namespace.
+enum mark {
+	MARK_PASSED = 0x77656601, // weft sends this frame to the device
+	MARK_REPLAYED, // this frame has been to the agent
+	MARK_SHAPED, // it has waited for its sender's rate limit
+	MARK_INSPECT, // weft sends it to the device, if to_guest agrees
+	MARK_REINSPECT, // the same, after it has been to the agent
+};
+
 #define TABLE(name, kind, key_type, value_type, entries, flags) \
 	struct {                                                \
 		__uint(type, BPF_MAP_TYPE_##kind);              \
@@ -347,8 +357,21 @@ struct drop_key {
 struct drop_count {
 	__u64 dropped;
 	__u64 logged; // failed a check that is not enforced
+	__u64 reported[2]; // budgets, of what the guest sends and of what it is sent; see report.h
 };
 TABLE(drops, HASH, struct drop_key, struct drop_count, 32768, BPF_F_NO_PREALLOC);
+
+// Takes time from a budget, which may be overdrawn by a burst.
+static __always_inline bool spend_time(__u64 *spent, __u64 time, __u64 burst)
+{
+	__u64 now = bpf_ktime_get_coarse_ns();
+	__u64 until = (*spent > now ? *spent : now) + time;
+
+	if (until > now + burst)
+		return false;
+	*spent = until;
+	return true;
+}
 
 static __always_inline struct settings *host_settings(void)
 {

@@ -26,6 +26,6 @@ __noinline int send_by_tree(struct __sk_buff *skb, const struct port *port, cons
 	__be32 number = bpf_htonl(tree);
 
 	if (!device || bpf_skb_store_bytes(skb, ETH_ALEN - sizeof(number), &number, sizeof(number), 0))
-		return drop(port->slot, DROP_KERNEL_REFUSED);
+		return drop(skb, port->slot, DROP_KERNEL_REFUSED);
 	return bpf_redirect(device, 0);
 }

@@ -149,11 +149,11 @@ static __noinline int send_by_kernel(struct __sk_buff *skb, const struct port *p
 	const struct ends *ends = path ? &path->ends : bpf_map_lookup_elem(&hosts, &host);
 
 	if (!ends || !ends->remote)
-		return drop(port->slot, DROP_UNKNOWN_HOST);
+		return drop(skb, port->slot, DROP_UNKNOWN_HOST);
 
 	__u32 device = address_by_kernel(skb, ends, label);
 
-	return device ? bpf_redirect(device, 0) : drop(port->slot, DROP_KERNEL_REFUSED);
+	return device ? bpf_redirect(device, 0) : drop(skb, port->slot, DROP_KERNEL_REFUSED);
 }
 
 static __always_inline int send_to_host(struct __sk_buff *skb, const struct port *port, const struct frame *f,
@@ -172,7 +172,7 @@ static __always_inline int send_to_host(struct __sk_buff *skb, const struct port
 
 	__u32 device = stamp(skb, c.path, &f->label, &inner);
 
-	return device ? bpf_redirect(device, 0) : drop(port->slot, DROP_KERNEL_REFUSED);
+	return device ? bpf_redirect(device, 0) : drop(skb, port->slot, DROP_KERNEL_REFUSED);
 }
 
 // Makes a packet that the fabric has addressed in its own way an ordinary one for this host.

@@ -1,15 +1,7 @@
 // The ends that a frame can come to, each of them counted, and the rate limits.
 #pragma once
 
-#include "tables.h"
-
-// Values of skb->mark. A guest can't set one: a TAP's frames have none, and a
-// veth's lose theirs with their namespace.
-#define MARK_PASSED 0x77656601 // weft sends this frame to the device
-#define MARK_REPLAYED 0x77656602 // this frame has been to the agent
-#define MARK_SHAPED 0x77656603 // it has waited for its sender's rate limit
-#define MARK_INSPECT 0x77656604 // weft sends it to the device, if to_guest agrees
-#define MARK_REINSPECT 0x77656605 // the same, after it has been to the agent
+#include "report.h"
 
 static __always_inline struct drop_count *drop_count(__u32 slot, enum drop_reason reason)
 {
@@ -22,12 +14,16 @@ static __always_inline struct drop_count *drop_count(__u32 slot, enum drop_reaso
 	return bpf_map_lookup_elem(&drops, &key);
 }
 
-static __noinline int drop(__u32 slot, enum drop_reason reason)
+static __noinline int drop(struct __sk_buff *skb, __u32 slot, enum drop_reason reason)
 {
 	struct drop_count *count = drop_count(slot, reason);
 
-	if (count)
+	trace(EVENT_DROP, slot, reason);
+	if (count) {
 		__sync_fetch_and_add(&count->dropped, 1);
+		if (unlikely(is_followed()))
+			report_drop(skb, slot, reason, count);
+	}
 	return TC_ACT_SHOT;
 }
 
@@ -82,18 +78,6 @@ static __always_inline int hand(struct __sk_buff *skb, const struct port *port)
 	count_received(skb, port->slot);
 	skb->mark = MARK_PASSED;
 	return bpf_redirect(port->ifindex, 0);
-}
-
-// Takes time from a budget, which may be overdrawn by a burst.
-static __always_inline bool spend_time(__u64 *spent, __u64 time, __u64 burst)
-{
-	__u64 now = bpf_ktime_get_coarse_ns();
-	__u64 until = (*spent > now ? *spent : now) + time;
-
-	if (until > now + burst)
-		return false;
-	*spent = until;
-	return true;
 }
 
 // Takes a frame from a budget that allows one in each interval. A frame that
