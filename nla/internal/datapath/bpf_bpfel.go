@@ -65,6 +65,13 @@ const (
 	bpfConnectionFlagCONNECTION_RESET    bpfConnectionFlag = 64
 )
 
+type bpfDepths struct {
+	_        structs.HostLayout
+	Passed   [32]uint32
+	Returned uint32
+	Courses  uint32
+}
+
 type bpfDropCount struct {
 	_        structs.HostLayout
 	Dropped  uint64
@@ -520,6 +527,25 @@ type bpfSighting struct {
 	Physical uint32
 }
 
+type bpfSounding struct {
+	_      structs.HostLayout
+	Answer uint8
+	Course uint8
+	Lane   uint8
+	Back   uint8
+	Host   uint32
+	Size   uint32
+}
+
+type bpfSoundingCourse uint32
+
+const (
+	bpfSoundingCourseCOURSE_PATH        bpfSoundingCourse = 0
+	bpfSoundingCourseCOURSE_THEIR_STACK bpfSoundingCourse = 1
+	bpfSoundingCourseCOURSE_OUR_STACK   bpfSoundingCourse = 2
+	bpfSoundingCourseCOURSE_ROUTED      bpfSoundingCourse = 3
+)
+
 type bpfStation struct {
 	_    structs.HostLayout
 	Host uint16
@@ -583,6 +609,7 @@ const (
 	bpfMapAudiences            = "audiences"
 	bpfMapBudgets              = "budgets"
 	bpfMapConnections          = "connections"
+	bpfMapDepths               = "depths"
 	bpfMapDevices              = "devices"
 	bpfMapDropReports          = "drop_reports"
 	bpfMapDrops                = "drops"
@@ -640,6 +667,8 @@ const (
 	bpfVarUnusedProbe          = "unused_probe"
 	bpfVarUnusedProbeKind      = "unused_probe_kind"
 	bpfVarUnusedReply          = "unused_reply"
+	bpfVarUnusedSounding       = "unused_sounding"
+	bpfVarUnusedSoundingCourse = "unused_sounding_course"
 	bpfVarUnusedWayKind        = "unused_way_kind"
 )
 
@@ -702,6 +731,7 @@ type bpfMapSpecs struct {
 	Audiences     *ebpf.MapSpec `ebpf:"audiences"`
 	Budgets       *ebpf.MapSpec `ebpf:"budgets"`
 	Connections   *ebpf.MapSpec `ebpf:"connections"`
+	Depths        *ebpf.MapSpec `ebpf:"depths"`
 	Devices       *ebpf.MapSpec `ebpf:"devices"`
 	DropReports   *ebpf.MapSpec `ebpf:"drop_reports"`
 	Drops         *ebpf.MapSpec `ebpf:"drops"`
@@ -757,6 +787,8 @@ type bpfVariableSpecs struct {
 	UnusedProbe          *ebpf.VariableSpec `ebpf:"unused_probe"`
 	UnusedProbeKind      *ebpf.VariableSpec `ebpf:"unused_probe_kind"`
 	UnusedReply          *ebpf.VariableSpec `ebpf:"unused_reply"`
+	UnusedSounding       *ebpf.VariableSpec `ebpf:"unused_sounding"`
+	UnusedSoundingCourse *ebpf.VariableSpec `ebpf:"unused_sounding_course"`
 	UnusedWayKind        *ebpf.VariableSpec `ebpf:"unused_way_kind"`
 }
 
@@ -783,6 +815,7 @@ type bpfMaps struct {
 	Audiences     *ebpf.Map `ebpf:"audiences"`
 	Budgets       *ebpf.Map `ebpf:"budgets"`
 	Connections   *ebpf.Map `ebpf:"connections"`
+	Depths        *ebpf.Map `ebpf:"depths"`
 	Devices       *ebpf.Map `ebpf:"devices"`
 	DropReports   *ebpf.Map `ebpf:"drop_reports"`
 	Drops         *ebpf.Map `ebpf:"drops"`
@@ -828,6 +861,7 @@ func (m *bpfMaps) Close() error {
 		m.Audiences,
 		m.Budgets,
 		m.Connections,
+		m.Depths,
 		m.Devices,
 		m.DropReports,
 		m.Drops,
@@ -884,6 +918,8 @@ type bpfVariables struct {
 	UnusedProbe          *ebpf.Variable `ebpf:"unused_probe"`
 	UnusedProbeKind      *ebpf.Variable `ebpf:"unused_probe_kind"`
 	UnusedReply          *ebpf.Variable `ebpf:"unused_reply"`
+	UnusedSounding       *ebpf.Variable `ebpf:"unused_sounding"`
+	UnusedSoundingCourse *ebpf.Variable `ebpf:"unused_sounding_course"`
 	UnusedWayKind        *ebpf.Variable `ebpf:"unused_way_kind"`
 }
 

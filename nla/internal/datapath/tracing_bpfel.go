@@ -90,6 +90,7 @@ const (
 	tracingMapConnections          = "connections"
 	tracingMapCopyBudgets          = "copy_budgets"
 	tracingMapCopyConnections      = "copy_connections"
+	tracingMapCopyDepths           = "copy_depths"
 	tracingMapCopyDrops            = "copy_drops"
 	tracingMapCopyFragments        = "copy_fragments"
 	tracingMapCopyHints            = "copy_hints"
@@ -104,6 +105,7 @@ const (
 	tracingMapCopySteering         = "copy_steering"
 	tracingMapCopySwept            = "copy_swept"
 	tracingMapCopyTraffic          = "copy_traffic"
+	tracingMapDepths               = "depths"
 	tracingMapDevices              = "devices"
 	tracingMapDropReports          = "drop_reports"
 	tracingMapDrops                = "drops"
@@ -168,6 +170,8 @@ const (
 	tracingVarUnusedQuestion       = "unused_question"
 	tracingVarUnusedReply          = "unused_reply"
 	tracingVarUnusedSent           = "unused_sent"
+	tracingVarUnusedSounding       = "unused_sounding"
+	tracingVarUnusedSoundingCourse = "unused_sounding_course"
 	tracingVarUnusedWayKind        = "unused_way_kind"
 )
 
@@ -233,6 +237,7 @@ type tracingMapSpecs struct {
 	Connections       *ebpf.MapSpec `ebpf:"connections"`
 	CopyBudgets       *ebpf.MapSpec `ebpf:"copy_budgets"`
 	CopyConnections   *ebpf.MapSpec `ebpf:"copy_connections"`
+	CopyDepths        *ebpf.MapSpec `ebpf:"copy_depths"`
 	CopyDrops         *ebpf.MapSpec `ebpf:"copy_drops"`
 	CopyFragments     *ebpf.MapSpec `ebpf:"copy_fragments"`
 	CopyHints         *ebpf.MapSpec `ebpf:"copy_hints"`
@@ -247,6 +252,7 @@ type tracingMapSpecs struct {
 	CopySteering      *ebpf.MapSpec `ebpf:"copy_steering"`
 	CopySwept         *ebpf.MapSpec `ebpf:"copy_swept"`
 	CopyTraffic       *ebpf.MapSpec `ebpf:"copy_traffic"`
+	Depths            *ebpf.MapSpec `ebpf:"depths"`
 	Devices           *ebpf.MapSpec `ebpf:"devices"`
 	DropReports       *ebpf.MapSpec `ebpf:"drop_reports"`
 	Drops             *ebpf.MapSpec `ebpf:"drops"`
@@ -308,6 +314,8 @@ type tracingVariableSpecs struct {
 	UnusedQuestion       *ebpf.VariableSpec `ebpf:"unused_question"`
 	UnusedReply          *ebpf.VariableSpec `ebpf:"unused_reply"`
 	UnusedSent           *ebpf.VariableSpec `ebpf:"unused_sent"`
+	UnusedSounding       *ebpf.VariableSpec `ebpf:"unused_sounding"`
+	UnusedSoundingCourse *ebpf.VariableSpec `ebpf:"unused_sounding_course"`
 	UnusedWayKind        *ebpf.VariableSpec `ebpf:"unused_way_kind"`
 }
 
@@ -336,6 +344,7 @@ type tracingMaps struct {
 	Connections       *ebpf.Map `ebpf:"connections"`
 	CopyBudgets       *ebpf.Map `ebpf:"copy_budgets"`
 	CopyConnections   *ebpf.Map `ebpf:"copy_connections"`
+	CopyDepths        *ebpf.Map `ebpf:"copy_depths"`
 	CopyDrops         *ebpf.Map `ebpf:"copy_drops"`
 	CopyFragments     *ebpf.Map `ebpf:"copy_fragments"`
 	CopyHints         *ebpf.Map `ebpf:"copy_hints"`
@@ -350,6 +359,7 @@ type tracingMaps struct {
 	CopySteering      *ebpf.Map `ebpf:"copy_steering"`
 	CopySwept         *ebpf.Map `ebpf:"copy_swept"`
 	CopyTraffic       *ebpf.Map `ebpf:"copy_traffic"`
+	Depths            *ebpf.Map `ebpf:"depths"`
 	Devices           *ebpf.Map `ebpf:"devices"`
 	DropReports       *ebpf.Map `ebpf:"drop_reports"`
 	Drops             *ebpf.Map `ebpf:"drops"`
@@ -400,6 +410,7 @@ func (m *tracingMaps) Close() error {
 		m.Connections,
 		m.CopyBudgets,
 		m.CopyConnections,
+		m.CopyDepths,
 		m.CopyDrops,
 		m.CopyFragments,
 		m.CopyHints,
@@ -414,6 +425,7 @@ func (m *tracingMaps) Close() error {
 		m.CopySteering,
 		m.CopySwept,
 		m.CopyTraffic,
+		m.Depths,
 		m.Devices,
 		m.DropReports,
 		m.Drops,
@@ -476,6 +488,8 @@ type tracingVariables struct {
 	UnusedQuestion       *ebpf.Variable `ebpf:"unused_question"`
 	UnusedReply          *ebpf.Variable `ebpf:"unused_reply"`
 	UnusedSent           *ebpf.Variable `ebpf:"unused_sent"`
+	UnusedSounding       *ebpf.Variable `ebpf:"unused_sounding"`
+	UnusedSoundingCourse *ebpf.Variable `ebpf:"unused_sounding_course"`
 	UnusedWayKind        *ebpf.Variable `ebpf:"unused_way_kind"`
 }
 

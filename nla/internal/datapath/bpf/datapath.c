@@ -9,6 +9,7 @@
 #include "destination.h"
 #include "migration.h"
 #include "router.h"
+#include "sounding.h"
 #include "source.h"
 
 // The ingress of a guest's device. No path through it ends in the host's stack.
@@ -155,7 +156,8 @@ int from_uplink(struct __sk_buff *skb)
 			note_arrival(a.from, bpf_ntohs(source_port), rerouted);
 	}
 	if (unlikely(!a.vni && a.from))
-		return receive_probe(skb, a.from, source_port, rerouted);
+		return a.eth.type == SOUNDING_TYPE ? receive_sounding(skb, a.from, false, rerouted) :
+						     receive_probe(skb, a.from, source_port, rerouted);
 	// What can't be relayed or stripped here goes up to the VXLAN device, and from_tunnel.
 	if (unlikely(reason))
 		return a.moved_to ? TC_ACT_UNSPEC : miss(skb, UPLINK_SLOT, replayed, false, reason);
@@ -188,6 +190,8 @@ int from_tunnel(struct __sk_buff *skb)
 
 	enum drop_reason reason = locate(&a);
 
+	if (unlikely(!a.vni && a.from && a.eth.type == SOUNDING_TYPE))
+		return receive_sounding(skb, a.from, true, false);
 	if (unlikely(reason))
 		return a.moved_to ? relay(skb, &a) : drop(skb, UPLINK_SLOT, reason);
 	return receive(skb, &a);
@@ -250,7 +254,7 @@ int from_agent(struct __sk_buff *skb)
 	if (!skb->vlan_present || !port || !nobody || !host || bpf_skb_vlan_pop(skb))
 		return drop(skb, UPLINK_SLOT, DROP_MALFORMED);
 	if (errand == ERRAND_PROBE)
-		return ask(skb);
+		return is_sounding(skb) ? sound(skb) : ask(skb);
 	if (errand == ERRAND_DELIVER)
 		return port->vni ? hand(skb, port) : drop(skb, slot, DROP_NOT_BOUND);
 	if (errand == ERRAND_SEND || errand == ERRAND_BEACON)

@@ -86,6 +86,7 @@ static long set_tunnel_key(const struct bpf_tunnel_key *key);
 	X(learned, 8)         \
 	X(learned_counts, 8)  \
 	X(steering, HOST_IDS) \
+	X(depths, 1)          \
 	X(budgets, 8)         \
 	X(host_budgets, 8)    \
 	X(connections, 8)     \
