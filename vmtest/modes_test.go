@@ -54,6 +54,11 @@ func TestEveryModeServesGuestsAlike(t *testing.T) {
 func testMode(t *testing.T, options rig.Options) *rig.Cluster {
 	options.Topology, options.Wire = "leaf-spine:2x3", true
 	c := rig.New(t, options)
+	testModeTable(t, c)
+	return c
+}
+
+func testModeTable(t *testing.T, c *rig.Cluster) {
 	c.Apply(t, twinRouters)
 	for _, row := range []struct {
 		name string
@@ -67,10 +72,9 @@ func testMode(t *testing.T, options rig.Options) *rig.Cluster {
 	} {
 		t.Run(row.name, func(t *testing.T) { row.test(t, c) })
 	}
-	if (model.Fabric{Mode: options.Mode}).NumbersPorts() {
+	if (model.Fabric{Mode: c.Options.Mode}).NumbersPorts() {
 		t.Run("another host's address", func(t *testing.T) { testEdgeHoldsAHostToItsAddress(t, c) })
 	}
-	return c
 }
 
 // awaitOwnWay waits until a guest's frames to another cross the fabric as its mode
@@ -233,10 +237,17 @@ func testEdgeHoldsAHostToItsAddress(t *testing.T, c *rig.Cluster) {
 		})
 		return frame
 	}
+	links := c.Lab.Links()
+	edge := links[slices.IndexFunc(links, func(l lab.Link) bool { return l.A == other.Name })].B
+	dropped := func() bool {
+		return droppedOnce.MatchString(c.Node(t, edge).Sh(t, "ovs-ofctl -O OpenFlow15 dump-flows weft0 table=0"))
+	}
+	if c.Options.Switches == lab.SwitchWeft {
+		before := c.Switch(t, edge).Dropped(t)
+		dropped = func() bool { return c.Switch(t, edge).Dropped(t) > before }
+	}
 	stray := send(other, "stray")
-	rig.Eventually(t, "its edge drops the frame", func() bool {
-		return droppedOnce.MatchString(c.Node(t, "leaf3").Sh(t, "ovs-ofctl -O OpenFlow15 dump-flows weft0 table=0"))
-	})
+	rig.Eventually(t, "its edge drops the frame", dropped)
 	if got := rig.Filter(to.Until(t, send(home, "at home")), rig.Is(stray)); len(got) > 0 {
 		t.Error("a frame from another host's port has arrived")
 	}

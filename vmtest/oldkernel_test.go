@@ -26,6 +26,7 @@ func TestOldKernel(t *testing.T) {
 	for name, selections := range map[string][]rig.Selection{
 		"programs": {
 			{Package: "internal/bpf"},
+			{Package: "internal/switchd/plane", Pattern: "^TestHostsMeet"},
 			{Package: "nla/internal/datapath", Pattern: programs},
 			datapathTests("bridge", "Carries"),
 		},

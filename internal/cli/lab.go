@@ -83,7 +83,7 @@ func labUpCommand(dir *string) *cobra.Command {
 each, with the same addresses, and a VM on every host.`,
 		Example: `  weft lab up --topology fat-tree:4 --switches frr --anycast
   weft lab up --topology mesh:6 --fabric spain --lldp
-  weft lab up --topology fat-tree:4 --fabric torii
+  weft lab up --topology fat-tree:4 --fabric torii --switches weft
   weft lab up --topology fabric.yaml`,
 		Args: cobra.NoArgs,
 	}
@@ -91,11 +91,11 @@ each, with the same addresses, and a VM on every host.`,
 	flags.StringVar(&o.topology, "topology", "leaf-spine:2x2", "the fabric's `shape`: leaf-spine:SPINESxLEAVES, fat-tree:PORTS, mesh:SWITCHES or a file")
 	flags.StringVar(&o.mode, "fabric", "", "the fabric's `mode`: "+modeNames+"; by default the file's, else vlb")
 	labelsFlag(cmd, &o.labels)
-	flags.StringVar(&o.switches, "switches", "", "the `kind` of switch: for vlb, linux (the default) or frr; for the others ovs (the default), or for spain and for MPLS labels linux")
+	flags.StringVar(&o.switches, "switches", "", "the `kind` of switch: for vlb, linux (the default) or frr; for the others ovs (the default), for spain and for MPLS labels linux, or for less, torii and portland weft")
 	flags.BoolVar(&o.anycast, "anycast", false, "for vlb, bounce every packet off a top switch")
 	flags.BoolVar(&o.lldp, "lldp", false, "for any mode but vlb, have the hosts find their places by LLDP")
 	completeModes(cmd, "fabric")
-	completeFlag(cmd, "switches", string(lab.SwitchLinux), string(lab.SwitchOVS), string(lab.SwitchFRR))
+	completeFlag(cmd, "switches", string(lab.SwitchLinux), string(lab.SwitchOVS), string(lab.SwitchFRR), string(lab.SwitchWeft))
 	cmd.RunE = func(cmd *cobra.Command, _ []string) error {
 		config, err := o.config(cmd)
 		if err != nil {

@@ -88,7 +88,7 @@ func rootCommand() *cobra.Command {
 		tenantCommand(), networkCommand(), portCommand(portXMLCommand(), attachCommand(), detachCommand()),
 		routerCommand(), groupCommand(), poolCommand(), hostCommand(), fabricCommand(), tokenCommand(), credentialCommand(), auditCommand(), uiCommand())
 	section(root, "Host commands:", statusCommand(), pathsCommand(), dropsCommand(), resetCommand(), hookCommand())
-	section(root, "Daemons:", serverCommand(), agentCommand())
+	section(root, "Daemons:", serverCommand(), agentCommand(), switchCommand())
 	section(root, "Trying it out:", demoCommand(), labCommand())
 
 	addBuiltins(root)

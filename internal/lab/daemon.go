@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"math/rand/v2"
 	"net"
 	"os"
 	"os/exec"
@@ -22,20 +23,21 @@ const (
 	startTimeout = 3 * time.Minute
 )
 
-// A Daemon is the server or an agent. It outlives the process that started it.
+// A Daemon is the server, an agent or a switch. It outlives the process that started it.
 type Daemon struct {
 	Node *Node
 
-	args  []string
-	ready func(context.Context) error // fails until the daemon serves
-	cmd   *exec.Cmd
-	ended chan struct{}
+	args   []string
+	ready  func(context.Context) error // fails until the daemon serves
+	cmd    *exec.Cmd
+	ended  chan struct{}
+	logged int // the length of the log when it was last launched
 }
 
 // Socket returns the path of the socket of the node's agent.
 func (n *Node) Socket() string { return n.lab.Path(n.Name, "agent.sock") }
 
-// PinDir returns where the node's agent pins its programs and tables.
+// PinDir returns where the node's daemon pins its programs and tables.
 func (n *Node) PinDir() string { return n.lab.Path("bpf", n.Name) }
 
 // DataDir returns where the node's daemon keeps its files.
@@ -49,9 +51,10 @@ func (n *Node) ResolvConf() string { return n.lab.Path(n.Name, "resolv.conf") }
 
 func (l *Lab) credentials() string { return l.Path("server", "admin.yaml") }
 
-// Start starts the server, and on each host an agent, which joins it.
+// Start starts the server, and on each host an agent, which joins it. So do the switches, if they are weft's.
 func (l *Lab) Start(ctx context.Context) (server *Daemon, agents []*Daemon, err error) {
 	server = l.Nodes(KindServer)[0].server()
+	l.server = server
 	if err := server.Start(ctx); err != nil {
 		return nil, nil, err
 	}
@@ -77,7 +80,15 @@ func (l *Lab) Start(ctx context.Context) (server *Daemon, agents []*Daemon, err 
 	if err := group.Wait(); err != nil {
 		return server, agents, err
 	}
-	return server, agents, l.awaitPlaces(ctx, server)
+	switch {
+	case l.state.LLDP:
+		err = l.awaitPlaces(ctx)
+	case l.discovers() && !l.config.HoldSwitches:
+		if err = l.LaunchSwitches(ctx, rand.Uint64()); err == nil {
+			err = l.AwaitDiscovery(ctx)
+		}
+	}
+	return server, agents, err
 }
 
 func (n *Node) server() *Daemon {
@@ -143,6 +154,7 @@ func (d *Daemon) Launch(ctx context.Context, args ...string) error {
 		return err
 	}
 	defer log.Close()
+	d.logged = len(d.Log())
 	cmd := d.Node.Command(context.WithoutCancel(ctx), "weft", d.args...)
 	cmd.Args = append(cmd.Args, args...)
 	cmd.Dir, cmd.Stdout, cmd.Stderr = "/", log, log
@@ -217,7 +229,7 @@ func (d *Daemon) logFile() string { return d.Node.lab.Path("log", d.Node.Name+".
 
 func (d *Daemon) String() string {
 	switch {
-	case d.Node.Kind != KindServer:
+	case d.Node.Kind == KindHost:
 		return "the agent of " + d.Node.Name
 	case d.Node.Name == string(KindServer):
 		return "the server"

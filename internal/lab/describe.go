@@ -24,7 +24,10 @@ func Anycast(count int) (addresses []netip.Addr) {
 
 // setTopology notes the cabling, also as the file's fabric section would describe it.
 func (l *Lab) setTopology(t Topology) {
-	l.state.Topology, l.state.Fabric.Topology = t, t.describe(l.state.Fabric.Mode, l.state.LLDP)
+	l.state.Topology, l.state.Fabric.Topology = t, fabric.Topology{}
+	if !l.discovers() {
+		l.state.Fabric.Topology = t.describe(l.state.Fabric.Mode, l.state.LLDP)
+	}
 }
 
 // describe leaves the hosts out if they are to use LLDP. A bare cable passes for a switch.
@@ -95,20 +98,20 @@ func (l *Lab) introduceFabric(ctx context.Context) error {
 	if err := l.describeFabric(ctx); err != nil || settings.Mode == model.ModeVLB {
 		return err
 	}
+	if l.discovers() {
+		return l.prepareSwitches(ctx)
+	}
 	return l.eachSwitch(ctx, l.configure)
 }
 
 // awaitPlaces waits until every host that is to find its place by LLDP has, and the others know.
-func (l *Lab) awaitPlaces(ctx context.Context, server *Daemon) error {
-	if !l.state.LLDP {
-		return nil
-	}
+func (l *Lab) awaitPlaces(ctx context.Context) error {
 	type host struct {
 		Name   string
 		Places []string
 	}
-	err := server.await(ctx, func(ctx context.Context) error {
-		hosts, err := Query[[]host](ctx, server.Node, "get", "hosts")
+	err := l.server.await(ctx, func(ctx context.Context) error {
+		hosts, err := Query[[]host](ctx, l.server.Node, "get", "hosts")
 		if i := slices.IndexFunc(hosts, func(h host) bool { return len(h.Places) == 0 }); i >= 0 {
 			return fmt.Errorf("%s has not heard from its switch", hosts[i].Name)
 		}

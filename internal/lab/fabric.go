@@ -165,15 +165,25 @@ func (l *Lab) buildManagement() error {
 	if err := l.add(server); err != nil {
 		return err
 	}
+	managed := l.Nodes(KindHost)
+	if l.discovers() {
+		managed = l.Nodes(KindHost, KindSwitch)
+	}
 	return server.Do(func() error {
-		for i, host := range l.Nodes(KindHost) {
-			if err := addVeth(host.Name, host, managementNIC, 0); err != nil {
+		var ports []string
+		for i, n := range managed {
+			port := n.Name
+			if n.Kind == KindSwitch { // whose name may be too long for a device
+				port = fmt.Sprint("switch-", i)
+			}
+			if err := addVeth(port, n, managementNIC, 0); err != nil {
 				return err
 			}
-			if err := host.Do(func() error { return setUp(managementNIC, managementAddress(i+1)) }); err != nil {
+			if err := n.Do(func() error { return setUp(managementNIC, managementAddress(i+1)) }); err != nil {
 				return err
 			}
+			ports = append(ports, port)
 		}
-		return errors.Join(addBridge(managementNIC, 0, l.state.Topology.Hosts...), setUp(managementNIC, managementAddress(0)))
+		return errors.Join(addBridge(managementNIC, 0, ports...), setUp(managementNIC, managementAddress(0)))
 	})
 }

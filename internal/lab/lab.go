@@ -41,24 +41,30 @@ var errNotRoot = errors.New("the lab makes network namespaces, which takes root'
 
 // A Config describes a lab to build.
 type Config struct {
-	Dir        string // empty or absent
-	Binary     string // the weft program
-	Topology   Topology
-	Fabric     model.Fabric // its settings; the lab fills in the topology
-	Switches   SwitchKind   // by default Linux routers, and for any mode but vlb Open vSwitch
-	LLDP       bool         // the hosts find their places by LLDP, and not in the file
-	Uplink     UplinkKind   // plain by default
-	MTU        int          // of the fabric; 1,500 by default
-	Wire       bool         // links carry frames of at most the MTU, as real ones do
-	AgentArgs  []string
-	ServerArgs []string
+	Dir       string // empty or absent
+	Binary    string // the weft program
+	Topology  Topology
+	Fabric    model.Fabric // its settings; the lab fills in the topology
+	Switches  SwitchKind   // by default Linux routers, and for any mode but vlb Open vSwitch
+	LLDP      bool         // the hosts find their places by LLDP, and not in the file
+	Uplink    UplinkKind   // plain by default
+	MTU       int          // of the fabric; 1,500 by default
+	Wire      bool         // links carry frames of at most the MTU, as real ones do
+	AgentArgs []string
+	// HoldSwitches leaves [Lab.LaunchSwitches] and [Lab.AwaitDiscovery] to the caller of [Lab.Start].
+	HoldSwitches bool
+	ServerArgs   []string
 }
 
 // A Lab is a running cluster.
 type Lab struct {
-	dir    string
-	state  state
-	config Config // known only to the process that built the lab
+	dir   string
+	state state
+
+	// Known only to the process that built the lab.
+	config   Config
+	server   *Daemon
+	switches []*Daemon
 }
 
 // state is what one command leaves for the next.
@@ -78,6 +84,7 @@ type state struct {
 func New(ctx context.Context, config Config) (*Lab, error) {
 	config.MTU = cmp.Or(config.MTU, 1500)
 	config.Switches = config.switches()
+	config.Fabric.Discover = config.Switches == SwitchWeft
 	if err := config.Check(); err != nil {
 		return nil, err
 	}
@@ -88,10 +95,10 @@ func New(ctx context.Context, config Config) (*Lab, error) {
 	if err != nil {
 		return nil, err
 	}
-	l := &Lab{dir, state{
+	l := &Lab{dir: dir, config: config, state: state{
 		Version: stateVersion, Fabric: config.Fabric, Switches: config.Switches, LLDP: config.LLDP,
 		Uplink: cmp.Or(config.Uplink, UplinkPlain), Rates: map[string]Rate{},
-	}, config}
+	}}
 	l.setTopology(config.Topology)
 	if err := l.build(ctx); err != nil {
 		return nil, errors.Join(err, Down(dir))

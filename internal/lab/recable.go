@@ -11,6 +11,9 @@ import (
 // Recable changes the links between the switches, by the steps in
 // docs/switches.md. The nodes and the hosts' links must stay the same.
 func (l *Lab) Recable(ctx context.Context, links []Link) error {
+	if l.discovers() {
+		return l.replug(links)
+	}
 	before, after := l.state.Topology, l.state.Topology
 	after.Links = links
 	for _, link := range without(links, before.Links) {

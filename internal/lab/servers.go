@@ -40,9 +40,13 @@ func (l *Lab) AddServer(ctx context.Context) (*Daemon, error) {
 	return d, errors.Join(n.AwaitLinks(ctx), servers[0].AwaitLinks(ctx))
 }
 
-// management returns the address of a server or a host on the management network.
+// management returns the address of a node on the management network.
 func (n *Node) management() netip.Prefix {
-	for i, other := range n.lab.Nodes(n.Kind) {
+	peers := n.lab.Nodes(KindHost, KindSwitch)
+	if n.Kind == KindServer {
+		peers = n.lab.Nodes(KindServer)
+	}
+	for i, other := range peers {
 		switch {
 		case other == n && n.Kind == KindServer:
 			return managementAddress(-i)

@@ -20,8 +20,8 @@ import (
 	"weft/lmac"
 )
 
-// A SwitchKind is the software that the switches run. It has the name of the
-// format that configures it.
+// A SwitchKind is the software that the switches run. All but weft's own
+// have the name of the format that configures them.
 type SwitchKind string
 
 // The kinds of switch.
@@ -29,17 +29,21 @@ const (
 	SwitchLinux SwitchKind = "linux"
 	SwitchOVS   SwitchKind = "ovs"
 	SwitchFRR   SwitchKind = "frr"
+	SwitchWeft  SwitchKind = "weft"
 )
 
 // ParseSwitchKind reads a kind of switch in either letter case.
 func ParseSwitchKind(s string) (SwitchKind, error) {
-	if k := SwitchKind(strings.ToLower(s)); slices.Contains([]SwitchKind{SwitchLinux, SwitchOVS, SwitchFRR}, k) {
+	if k := SwitchKind(strings.ToLower(s)); slices.Contains([]SwitchKind{SwitchLinux, SwitchOVS, SwitchFRR, SwitchWeft}, k) {
 		return k, nil
 	}
-	return "", fmt.Errorf("the lab has no switches of kind %.80q: use linux, ovs or frr", s)
+	return "", fmt.Errorf("the lab has no switches of kind %.80q: use linux, ovs, frr or weft", s)
 }
 
 func (c Config) switches() SwitchKind {
+	if c.Fabric.Discover {
+		return cmp.Or(c.Switches, SwitchWeft)
+	}
 	if c.Fabric.Mode.NeedsTopology() && !c.Topology.Bridged {
 		return cmp.Or(c.Switches, SwitchOVS)
 	}
@@ -58,6 +62,8 @@ func (c Config) Check() error {
 		return nil
 	case mode.NeedsTopology() && len(c.Fabric.Anycast) > 0:
 		return fmt.Errorf("anycast is for the mode vlb, not for %s", mode)
+	case c.switches() == SwitchWeft:
+		return c.checkDiscovery()
 	case c.LLDP && !mode.NeedsTopology():
 		return errors.New("in the mode vlb, hosts need no LLDP")
 	case !mode.NeedsTree():

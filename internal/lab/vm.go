@@ -126,7 +126,7 @@ func Up(ctx context.Context, config Config) (*Lab, error) {
 
 func (l *Lab) populate(ctx context.Context) error {
 	hosts := l.Nodes(KindHost)
-	if !l.state.Topology.Bridged { // even plain vlb, for the fabric's commands
+	if !l.state.Topology.Bridged && !l.discovers() { // even plain vlb, for the fabric's commands
 		if err := l.describeFabric(ctx); err != nil {
 			return err
 		}

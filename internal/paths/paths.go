@@ -8,6 +8,12 @@ const (
 	Pins      = "/sys/fs/bpf/weft"
 )
 
+// The defaults of a switch's --data-dir and --pin-dir.
+const (
+	SwitchData = "/var/lib/weft/switch"
+	SwitchPins = "/sys/fs/bpf/weft-switch"
+)
+
 // ServerData is the default of the server's --data-dir.
 const ServerData = "/var/lib/weft/server"
 
@@ -19,7 +25,7 @@ const (
 	ServerToken = "join-token"
 )
 
-// Settings holds agent.yaml and server.yaml.
+// Settings holds agent.yaml, server.yaml and switch.yaml.
 const Settings = "/etc/weft"
 
 // LibvirtStatus is where libvirt keeps the status of its QEMU guests; the default of --libvirt-dir.

@@ -34,15 +34,19 @@ type Options struct {
 	Anycast  int // how many addresses
 	Paths    int
 	LLDP     bool // the file does not say where the hosts are
+
+	NoFailover   bool // the agents leave a dead path only if a switch tells them to
+	HoldSwitches bool // the test starts weft's switches itself
 }
 
 // A Cluster is a running lab with no tenants.
 type Cluster struct {
-	Options Options
-	Lab     *lab.Lab // cuts and mends links
-	Server  *Daemon
-	Servers []*Daemon // Server, and any that have joined it
-	Hosts   []*Host   // named host1, host2, ...
+	Options  Options
+	Lab      *lab.Lab // cuts and mends links
+	Server   *Daemon
+	Servers  []*Daemon // Server, and any that have joined it
+	Hosts    []*Host   // named host1, host2, ...
+	Switches []*Daemon // if they are weft's
 
 	ports    map[model.PortName]lab.Port // forgotten at each command that may change them
 	devices  int                         // how many guests' devices have been named
@@ -67,7 +71,7 @@ func build(t testing.TB, options Options) *Cluster {
 		Dir: Scratch(t), Binary: Binary(), Topology: lab.LeafSpine(2, hosts),
 		Uplink: options.Uplink, MTU: options.MTU, Wire: options.Wire,
 		Fabric:   model.Fabric{Mode: options.Mode, Labels: options.Labels, Anycast: lab.Anycast(options.Anycast), Paths: options.Paths},
-		Switches: options.Switches, LLDP: options.LLDP,
+		Switches: options.Switches, LLDP: options.LLDP, HoldSwitches: options.HoldSwitches,
 	}
 	if options.Topology != "" {
 		var err error
@@ -83,6 +87,9 @@ func build(t testing.TB, options Options) *Cluster {
 	if options.KernelReceive {
 		config.AgentArgs = []string{"--receive-path", "kernel"}
 	}
+	if options.NoFailover {
+		config.AgentArgs = append(config.AgentArgs, "--failover=false")
+	}
 	if options.Partial || *allPartial {
 		config.ServerArgs = append(config.ServerArgs, "--whole-network-ports", "1")
 	}
@@ -93,7 +100,13 @@ func build(t testing.TB, options Options) *Cluster {
 		giveDisk(t, l.Nodes(lab.KindServer)[0])
 	}
 	server, agents, err := l.Start(t.Context())
+	for _, s := range l.SwitchDaemons() {
+		c.Switches = append(c.Switches, &Daemon{Daemon: s, cluster: c})
+	}
 	if err != nil {
+		for _, s := range c.Switches {
+			t.Logf("log of %s:\n%s", s, s.Log())
+		}
 		c.remove(t)
 		t.Fatal(err)
 	}
@@ -130,7 +143,7 @@ func (c *Cluster) cleanup(t testing.TB, f func()) {
 }
 
 func (c *Cluster) report(t testing.TB) {
-	for _, s := range c.Servers {
+	for _, s := range slices.Concat(c.Servers, c.Switches) {
 		t.Logf("log of %s:\n%s", s, s.Log())
 	}
 	for _, h := range c.Hosts {

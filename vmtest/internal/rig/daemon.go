@@ -10,7 +10,7 @@ import (
 	"weft/internal/lab"
 )
 
-// A Daemon is the server or an agent.
+// A Daemon is the server, an agent or a switch.
 type Daemon struct {
 	*lab.Daemon
 	cluster *Cluster
