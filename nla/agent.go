@@ -62,6 +62,7 @@ type agent struct {
 	roster  atomic.Pointer[roster.Roster]
 	ledger  ledger
 	joins   joinLog
+	trees   treeLog
 	callers callerLog
 	// segments is replaced under mu too. segmentsChanged has a value afterwards.
 	segments        atomic.Pointer[segments]
@@ -93,6 +94,7 @@ type inputs struct {
 	roster       *roster.Roster
 	offline      bool
 	joins        *joins
+	trees        *trees
 	callers      *callers
 	segments     *segments
 	surroundings *surroundings
@@ -174,7 +176,7 @@ func (a *agent) reconcileLocked() {
 	}
 	now := inputs{
 		view: known.View, offline: known.Offline != nil, uplinks: a.uplinks(), heard: a.lldp.Neighbours(), roster: a.roster.Load(),
-		joins: a.joins.current.Load(), callers: a.callers.current.Load(), segments: a.segments.Load(), surroundings: a.surroundings.Load(),
+		joins: a.joins.current.Load(), trees: a.trees.granted.Load(), callers: a.callers.current.Load(), segments: a.segments.Load(), surroundings: a.surroundings.Load(),
 	}
 	if now != a.applied {
 		for i := range a.underlay {
@@ -225,6 +227,7 @@ func (a *agent) program(in inputs, revision int64) error {
 	a.pilot.release(a.atlas.ways)
 	defer a.pilot.adopt(a.atlas.ways)
 	err := a.datapath.Sync(state)
+	a.trees.wish(a.datapath.Audiences())
 	a.slowPath.Show(sceneOf(state))
 	if exits := a.datapath.Exits(); exits != nil {
 		a.openOutside(*exits)

@@ -94,6 +94,7 @@ func Run(ctx context.Context, cfg Config) (err error) {
 	a := &agent{log: log, pulse: make(chan struct{}), segmentsChanged: make(chan struct{}, 1), outside: outside.New(log)}
 	a.ledger.init()
 	a.joins.init()
+	a.trees.init()
 	a.callers.init()
 	if a.uplinkNames, err = model.ParseUplinks(cfg.Uplink); err != nil {
 		return err
@@ -196,7 +197,7 @@ func (a *agent) run(ctx context.Context, socket string) error {
 	group.Go(func() error { return a.listen(ctx) })
 	for _, task := range []func(context.Context){
 		a.resolver.Run, a.follow, a.lldp.Run, a.pilot.run, a.slowPath.Run, a.doChores, a.servePeers, a.supervise,
-		a.keeper.Run, a.sweep, a.followJoins, a.join, a.reportOutages, func(ctx context.Context) { a.watchSurroundings(ctx, servers) },
+		a.keeper.Run, a.sweep, a.followJoins, a.leaseTrees, a.join, a.reportOutages, func(ctx context.Context) { a.watchSurroundings(ctx, servers) },
 	} {
 		group.Go(func() error { task(ctx); return nil })
 	}

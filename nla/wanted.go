@@ -19,7 +19,7 @@ func wantedState(in inputs, self model.HostID, t *atlas) datapath.State {
 	s := datapath.State{
 		View: in.view, Self: self, Uplink: uplink(in.uplinks[0]),
 		Overhead: t.fabric.Overhead(), Inbound: t.fabric.Inbound(), Routes: map[model.HostID]*datapath.Route{},
-		Offline: in.offline, Joined: map[model.PortName][]netip.Addr{}, Forbidden: in.surroundings.all.List(),
+		Offline: in.offline, Joined: map[model.PortName][]netip.Addr{}, Trees: *in.trees, Forbidden: in.surroundings.all.List(),
 	}
 	if in.uplinks[1] != nil {
 		s.Second = uplink(in.uplinks[1])

@@ -106,6 +106,7 @@ var whoMayCall = map[string]string{
 	"SwitchService/Attend":        "switch server",
 	"SwitchService/ListSwitches":  readers + " server",
 	"SwitchService/AcceptCabling": "admin server",
+	"SwitchService/LeaseTrees":    "host server",
 	"SwitchService/DeleteSwitch":  admins,
 
 	"JoinService/Join": evenStranger,

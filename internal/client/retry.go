@@ -22,6 +22,7 @@ const patienceWithAnswer = 2 * time.Second
 // idempotent are the writes that do no harm if they are made twice. Bind is not
 // one: made again, it could take the port back from a host that took it since.
 var idempotent = map[string]bool{
+	rpc.SwitchServiceLeaseTreesProcedure:       true,
 	rpc.AccessServiceCreateCredentialProcedure: true,
 	rpc.AccessServiceRenewProcedure:            true,
 	rpc.BackupServiceBackupProcedure:           true,

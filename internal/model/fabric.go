@@ -47,6 +47,9 @@ func (f Fabric) TunnelPort() uint16 { return cmp.Or(f.VXLANPort, encap.DefaultPo
 // ModeInUse returns the mode, or its default.
 func (f Fabric) ModeInUse() Mode { return cmp.Or(f.Mode, ModeVLB) }
 
+// Replicates reports whether the switches copy guests' multicast.
+func (f Fabric) Replicates() bool { return f.Discover && f.Mode == ModePortLand }
+
 // LabelsInUse returns the kind of labels, or its default.
 func (f Fabric) LabelsInUse() Labels {
 	if f.Discover && f.Mode == ModeLESS {

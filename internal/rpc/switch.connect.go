@@ -43,6 +43,9 @@ const (
 	// SwitchServiceAcceptCablingProcedure is the fully-qualified name of the SwitchService's
 	// AcceptCabling RPC.
 	SwitchServiceAcceptCablingProcedure = "/weft.v1.SwitchService/AcceptCabling"
+	// SwitchServiceLeaseTreesProcedure is the fully-qualified name of the SwitchService's LeaseTrees
+	// RPC.
+	SwitchServiceLeaseTreesProcedure = "/weft.v1.SwitchService/LeaseTrees"
 )
 
 // SwitchServiceClient is a client for the weft.v1.SwitchService service.
@@ -56,6 +59,9 @@ type SwitchServiceClient interface {
 	DeleteSwitch(context.Context, *DeleteSwitchRequest) (*DeleteSwitchResponse, error)
 	// AcceptCabling replaces the links on record by those that work now.
 	AcceptCabling(context.Context, *AcceptCablingRequest) (*AcceptCablingResponse, error)
+	// LeaseTrees has the switches keep a multicast tree for each of a host's wishes,
+	// for one term. It fails with FAILED_PRECONDITION unless the mode is portland.
+	LeaseTrees(context.Context, *LeaseTreesRequest) (*LeaseTreesResponse, error)
 }
 
 // NewSwitchServiceClient constructs a client for the weft.v1.SwitchService service. By default, it
@@ -93,6 +99,12 @@ func NewSwitchServiceClient(httpClient connect.HTTPClient, baseURL string, opts 
 			connect.WithSchema(switchServiceMethods.ByName("AcceptCabling")),
 			connect.WithClientOptions(opts...),
 		),
+		leaseTrees: connect.NewClient[LeaseTreesRequest, LeaseTreesResponse](
+			httpClient,
+			baseURL+SwitchServiceLeaseTreesProcedure,
+			connect.WithSchema(switchServiceMethods.ByName("LeaseTrees")),
+			connect.WithClientOptions(opts...),
+		),
 	}
 }
 
@@ -102,6 +114,7 @@ type switchServiceClient struct {
 	listSwitches  *connect.Client[ListSwitchesRequest, ListSwitchesResponse]
 	deleteSwitch  *connect.Client[DeleteSwitchRequest, DeleteSwitchResponse]
 	acceptCabling *connect.Client[AcceptCablingRequest, AcceptCablingResponse]
+	leaseTrees    *connect.Client[LeaseTreesRequest, LeaseTreesResponse]
 }
 
 // Attend calls weft.v1.SwitchService.Attend.
@@ -136,6 +149,15 @@ func (c *switchServiceClient) AcceptCabling(ctx context.Context, req *AcceptCabl
 	return nil, err
 }
 
+// LeaseTrees calls weft.v1.SwitchService.LeaseTrees.
+func (c *switchServiceClient) LeaseTrees(ctx context.Context, req *LeaseTreesRequest) (*LeaseTreesResponse, error) {
+	response, err := c.leaseTrees.CallUnary(ctx, connect.NewRequest(req))
+	if response != nil {
+		return response.Msg, err
+	}
+	return nil, err
+}
+
 // SwitchServiceHandler is an implementation of the weft.v1.SwitchService service.
 type SwitchServiceHandler interface {
 	// Attend is a switch's stream: what it has found goes up, and its orders come
@@ -147,6 +169,9 @@ type SwitchServiceHandler interface {
 	DeleteSwitch(context.Context, *DeleteSwitchRequest) (*DeleteSwitchResponse, error)
 	// AcceptCabling replaces the links on record by those that work now.
 	AcceptCabling(context.Context, *AcceptCablingRequest) (*AcceptCablingResponse, error)
+	// LeaseTrees has the switches keep a multicast tree for each of a host's wishes,
+	// for one term. It fails with FAILED_PRECONDITION unless the mode is portland.
+	LeaseTrees(context.Context, *LeaseTreesRequest) (*LeaseTreesResponse, error)
 }
 
 // NewSwitchServiceHandler builds an HTTP handler from the service implementation. It returns the
@@ -180,6 +205,12 @@ func NewSwitchServiceHandler(svc SwitchServiceHandler, opts ...connect.HandlerOp
 		connect.WithSchema(switchServiceMethods.ByName("AcceptCabling")),
 		connect.WithHandlerOptions(opts...),
 	)
+	switchServiceLeaseTreesHandler := connect.NewUnaryHandlerSimple(
+		SwitchServiceLeaseTreesProcedure,
+		svc.LeaseTrees,
+		connect.WithSchema(switchServiceMethods.ByName("LeaseTrees")),
+		connect.WithHandlerOptions(opts...),
+	)
 	return "/weft.v1.SwitchService/", http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
 		switch r.URL.Path {
 		case SwitchServiceAttendProcedure:
@@ -190,6 +221,8 @@ func NewSwitchServiceHandler(svc SwitchServiceHandler, opts ...connect.HandlerOp
 			switchServiceDeleteSwitchHandler.ServeHTTP(w, r)
 		case SwitchServiceAcceptCablingProcedure:
 			switchServiceAcceptCablingHandler.ServeHTTP(w, r)
+		case SwitchServiceLeaseTreesProcedure:
+			switchServiceLeaseTreesHandler.ServeHTTP(w, r)
 		default:
 			http.NotFound(w, r)
 		}
@@ -213,4 +246,8 @@ func (UnimplementedSwitchServiceHandler) DeleteSwitch(context.Context, *DeleteSw
 
 func (UnimplementedSwitchServiceHandler) AcceptCabling(context.Context, *AcceptCablingRequest) (*AcceptCablingResponse, error) {
 	return nil, connect.NewError(connect.CodeUnimplemented, errors.New("weft.v1.SwitchService.AcceptCabling is not implemented"))
+}
+
+func (UnimplementedSwitchServiceHandler) LeaseTrees(context.Context, *LeaseTreesRequest) (*LeaseTreesResponse, error) {
+	return nil, connect.NewError(connect.CodeUnimplemented, errors.New("weft.v1.SwitchService.LeaseTrees is not implemented"))
 }

@@ -1136,6 +1136,177 @@ func (x *AcceptCablingResponse) GetAdded() []*Link {
 	return nil
 }
 
+type LeaseTreesRequest struct {
+	state protoimpl.MessageState `protogen:"open.v1"`
+	// The calling host's pod, position and port.
+	Sender []byte `protobuf:"bytes,1,opt,name=sender,proto3" json:"sender,omitempty"`
+	// At most 256.
+	Wishes        []*TreeWish `protobuf:"bytes,2,rep,name=wishes,proto3" json:"wishes,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *LeaseTreesRequest) Reset() {
+	*x = LeaseTreesRequest{}
+	mi := &file_weft_v1_switch_proto_msgTypes[17]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *LeaseTreesRequest) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*LeaseTreesRequest) ProtoMessage() {}
+
+func (x *LeaseTreesRequest) ProtoReflect() protoreflect.Message {
+	mi := &file_weft_v1_switch_proto_msgTypes[17]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use LeaseTreesRequest.ProtoReflect.Descriptor instead.
+func (*LeaseTreesRequest) Descriptor() ([]byte, []int) {
+	return file_weft_v1_switch_proto_rawDescGZIP(), []int{17}
+}
+
+func (x *LeaseTreesRequest) GetSender() []byte {
+	if x != nil {
+		return x.Sender
+	}
+	return nil
+}
+
+func (x *LeaseTreesRequest) GetWishes() []*TreeWish {
+	if x != nil {
+		return x.Wishes
+	}
+	return nil
+}
+
+// Hosts that make the same TreeWish share a tree.
+type TreeWish struct {
+	state   protoimpl.MessageState `protogen:"open.v1"`
+	Network string                 `protobuf:"bytes,1,opt,name=network,proto3" json:"network,omitempty"`
+	// A multicast address, or "::" for all that have no tree of their own.
+	Group string `protobuf:"bytes,2,opt,name=group,proto3" json:"group,omitempty"`
+	// The pod, position and port of each host that has joined.
+	Members       []byte `protobuf:"bytes,3,opt,name=members,proto3" json:"members,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *TreeWish) Reset() {
+	*x = TreeWish{}
+	mi := &file_weft_v1_switch_proto_msgTypes[18]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *TreeWish) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*TreeWish) ProtoMessage() {}
+
+func (x *TreeWish) ProtoReflect() protoreflect.Message {
+	mi := &file_weft_v1_switch_proto_msgTypes[18]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use TreeWish.ProtoReflect.Descriptor instead.
+func (*TreeWish) Descriptor() ([]byte, []int) {
+	return file_weft_v1_switch_proto_rawDescGZIP(), []int{18}
+}
+
+func (x *TreeWish) GetNetwork() string {
+	if x != nil {
+		return x.Network
+	}
+	return ""
+}
+
+func (x *TreeWish) GetGroup() string {
+	if x != nil {
+		return x.Group
+	}
+	return ""
+}
+
+func (x *TreeWish) GetMembers() []byte {
+	if x != nil {
+		return x.Members
+	}
+	return nil
+}
+
+type LeaseTreesResponse struct {
+	state protoimpl.MessageState `protogen:"open.v1"`
+	// For each wish, the number of its tree; 0 if that is not ready, or there is no room.
+	Trees []uint32 `protobuf:"varint,1,rep,packed,name=trees,proto3" json:"trees,omitempty"`
+	// For how long after it made the call the host may send on them.
+	TermMs        uint32 `protobuf:"varint,2,opt,name=term_ms,json=termMs,proto3" json:"term_ms,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *LeaseTreesResponse) Reset() {
+	*x = LeaseTreesResponse{}
+	mi := &file_weft_v1_switch_proto_msgTypes[19]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *LeaseTreesResponse) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*LeaseTreesResponse) ProtoMessage() {}
+
+func (x *LeaseTreesResponse) ProtoReflect() protoreflect.Message {
+	mi := &file_weft_v1_switch_proto_msgTypes[19]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use LeaseTreesResponse.ProtoReflect.Descriptor instead.
+func (*LeaseTreesResponse) Descriptor() ([]byte, []int) {
+	return file_weft_v1_switch_proto_rawDescGZIP(), []int{19}
+}
+
+func (x *LeaseTreesResponse) GetTrees() []uint32 {
+	if x != nil {
+		return x.Trees
+	}
+	return nil
+}
+
+func (x *LeaseTreesResponse) GetTermMs() uint32 {
+	if x != nil {
+		return x.TermMs
+	}
+	return 0
+}
+
 var File_weft_v1_switch_proto protoreflect.FileDescriptor
 
 const file_weft_v1_switch_proto_rawDesc = "" +
@@ -1220,12 +1391,24 @@ const file_weft_v1_switch_proto_rawDesc = "" +
 	"\x05force\x18\x01 \x01(\bR\x05force\"e\n" +
 	"\x15AcceptCablingResponse\x12'\n" +
 	"\aremoved\x18\x01 \x03(\v2\r.weft.v1.LinkR\aremoved\x12#\n" +
-	"\x05added\x18\x02 \x03(\v2\r.weft.v1.LinkR\x05added2\xb8\x02\n" +
+	"\x05added\x18\x02 \x03(\v2\r.weft.v1.LinkR\x05added\"V\n" +
+	"\x11LeaseTreesRequest\x12\x16\n" +
+	"\x06sender\x18\x01 \x01(\fR\x06sender\x12)\n" +
+	"\x06wishes\x18\x02 \x03(\v2\x11.weft.v1.TreeWishR\x06wishes\"T\n" +
+	"\bTreeWish\x12\x18\n" +
+	"\anetwork\x18\x01 \x01(\tR\anetwork\x12\x14\n" +
+	"\x05group\x18\x02 \x01(\tR\x05group\x12\x18\n" +
+	"\amembers\x18\x03 \x01(\fR\amembers\"C\n" +
+	"\x12LeaseTreesResponse\x12\x14\n" +
+	"\x05trees\x18\x01 \x03(\rR\x05trees\x12\x17\n" +
+	"\aterm_ms\x18\x02 \x01(\rR\x06termMs2\xff\x02\n" +
 	"\rSwitchService\x12=\n" +
 	"\x06Attend\x12\x16.weft.v1.AttendRequest\x1a\x17.weft.v1.AttendResponse(\x010\x01\x12K\n" +
 	"\fListSwitches\x12\x1c.weft.v1.ListSwitchesRequest\x1a\x1d.weft.v1.ListSwitchesResponse\x12K\n" +
 	"\fDeleteSwitch\x12\x1c.weft.v1.DeleteSwitchRequest\x1a\x1d.weft.v1.DeleteSwitchResponse\x12N\n" +
-	"\rAcceptCabling\x12\x1d.weft.v1.AcceptCablingRequest\x1a\x1e.weft.v1.AcceptCablingResponseB\x13Z\x11weft/internal/rpcb\x06proto3"
+	"\rAcceptCabling\x12\x1d.weft.v1.AcceptCablingRequest\x1a\x1e.weft.v1.AcceptCablingResponse\x12E\n" +
+	"\n" +
+	"LeaseTrees\x12\x1a.weft.v1.LeaseTreesRequest\x1a\x1b.weft.v1.LeaseTreesResponseB\x13Z\x11weft/internal/rpcb\x06proto3"
 
 var (
 	file_weft_v1_switch_proto_rawDescOnce sync.Once
@@ -1239,7 +1422,7 @@ func file_weft_v1_switch_proto_rawDescGZIP() []byte {
 	return file_weft_v1_switch_proto_rawDescData
 }
 
-var file_weft_v1_switch_proto_msgTypes = make([]protoimpl.MessageInfo, 17)
+var file_weft_v1_switch_proto_msgTypes = make([]protoimpl.MessageInfo, 20)
 var file_weft_v1_switch_proto_goTypes = []any{
 	(*SwitchPlace)(nil),           // 0: weft.v1.SwitchPlace
 	(*SwitchPort)(nil),            // 1: weft.v1.SwitchPort
@@ -1258,8 +1441,11 @@ var file_weft_v1_switch_proto_goTypes = []any{
 	(*DeleteSwitchResponse)(nil),  // 14: weft.v1.DeleteSwitchResponse
 	(*AcceptCablingRequest)(nil),  // 15: weft.v1.AcceptCablingRequest
 	(*AcceptCablingResponse)(nil), // 16: weft.v1.AcceptCablingResponse
-	(*Server)(nil),                // 17: weft.v1.Server
-	(*Link)(nil),                  // 18: weft.v1.Link
+	(*LeaseTreesRequest)(nil),     // 17: weft.v1.LeaseTreesRequest
+	(*TreeWish)(nil),              // 18: weft.v1.TreeWish
+	(*LeaseTreesResponse)(nil),    // 19: weft.v1.LeaseTreesResponse
+	(*Server)(nil),                // 20: weft.v1.Server
+	(*Link)(nil),                  // 21: weft.v1.Link
 }
 var file_weft_v1_switch_proto_depIdxs = []int32{
 	2,  // 0: weft.v1.SwitchPort.far:type_name -> weft.v1.SwitchNeighbour
@@ -1268,26 +1454,29 @@ var file_weft_v1_switch_proto_depIdxs = []int32{
 	1,  // 3: weft.v1.SwitchView.ports:type_name -> weft.v1.SwitchPort
 	3,  // 4: weft.v1.AttendRequest.view:type_name -> weft.v1.SwitchView
 	6,  // 5: weft.v1.AttendResponse.orders:type_name -> weft.v1.SwitchOrders
-	17, // 6: weft.v1.AttendResponse.servers:type_name -> weft.v1.Server
+	20, // 6: weft.v1.AttendResponse.servers:type_name -> weft.v1.Server
 	7,  // 7: weft.v1.SwitchOrders.avoid:type_name -> weft.v1.SwitchAvoid
 	8,  // 8: weft.v1.SwitchOrders.groups:type_name -> weft.v1.SwitchGroup
 	3,  // 9: weft.v1.SwitchStatus.view:type_name -> weft.v1.SwitchView
 	10, // 10: weft.v1.ListSwitchesResponse.switches:type_name -> weft.v1.SwitchStatus
-	18, // 11: weft.v1.AcceptCablingResponse.removed:type_name -> weft.v1.Link
-	18, // 12: weft.v1.AcceptCablingResponse.added:type_name -> weft.v1.Link
-	4,  // 13: weft.v1.SwitchService.Attend:input_type -> weft.v1.AttendRequest
-	11, // 14: weft.v1.SwitchService.ListSwitches:input_type -> weft.v1.ListSwitchesRequest
-	13, // 15: weft.v1.SwitchService.DeleteSwitch:input_type -> weft.v1.DeleteSwitchRequest
-	15, // 16: weft.v1.SwitchService.AcceptCabling:input_type -> weft.v1.AcceptCablingRequest
-	5,  // 17: weft.v1.SwitchService.Attend:output_type -> weft.v1.AttendResponse
-	12, // 18: weft.v1.SwitchService.ListSwitches:output_type -> weft.v1.ListSwitchesResponse
-	14, // 19: weft.v1.SwitchService.DeleteSwitch:output_type -> weft.v1.DeleteSwitchResponse
-	16, // 20: weft.v1.SwitchService.AcceptCabling:output_type -> weft.v1.AcceptCablingResponse
-	17, // [17:21] is the sub-list for method output_type
-	13, // [13:17] is the sub-list for method input_type
-	13, // [13:13] is the sub-list for extension type_name
-	13, // [13:13] is the sub-list for extension extendee
-	0,  // [0:13] is the sub-list for field type_name
+	21, // 11: weft.v1.AcceptCablingResponse.removed:type_name -> weft.v1.Link
+	21, // 12: weft.v1.AcceptCablingResponse.added:type_name -> weft.v1.Link
+	18, // 13: weft.v1.LeaseTreesRequest.wishes:type_name -> weft.v1.TreeWish
+	4,  // 14: weft.v1.SwitchService.Attend:input_type -> weft.v1.AttendRequest
+	11, // 15: weft.v1.SwitchService.ListSwitches:input_type -> weft.v1.ListSwitchesRequest
+	13, // 16: weft.v1.SwitchService.DeleteSwitch:input_type -> weft.v1.DeleteSwitchRequest
+	15, // 17: weft.v1.SwitchService.AcceptCabling:input_type -> weft.v1.AcceptCablingRequest
+	17, // 18: weft.v1.SwitchService.LeaseTrees:input_type -> weft.v1.LeaseTreesRequest
+	5,  // 19: weft.v1.SwitchService.Attend:output_type -> weft.v1.AttendResponse
+	12, // 20: weft.v1.SwitchService.ListSwitches:output_type -> weft.v1.ListSwitchesResponse
+	14, // 21: weft.v1.SwitchService.DeleteSwitch:output_type -> weft.v1.DeleteSwitchResponse
+	16, // 22: weft.v1.SwitchService.AcceptCabling:output_type -> weft.v1.AcceptCablingResponse
+	19, // 23: weft.v1.SwitchService.LeaseTrees:output_type -> weft.v1.LeaseTreesResponse
+	19, // [19:24] is the sub-list for method output_type
+	14, // [14:19] is the sub-list for method input_type
+	14, // [14:14] is the sub-list for extension type_name
+	14, // [14:14] is the sub-list for extension extendee
+	0,  // [0:14] is the sub-list for field type_name
 }
 
 func init() { file_weft_v1_switch_proto_init() }
@@ -1303,7 +1492,7 @@ func file_weft_v1_switch_proto_init() {
 			GoPackagePath: reflect.TypeOf(x{}).PkgPath(),
 			RawDescriptor: unsafe.Slice(unsafe.StringData(file_weft_v1_switch_proto_rawDesc), len(file_weft_v1_switch_proto_rawDesc)),
 			NumEnums:      0,
-			NumMessages:   17,
+			NumMessages:   20,
 			NumExtensions: 0,
 			NumServices:   1,
 		},

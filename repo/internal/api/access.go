@@ -104,6 +104,7 @@ var access = map[string]roles{
 	rpc.SwitchServiceAttendProcedure:        forServer | forSwitch,
 	rpc.SwitchServiceListSwitchesProcedure:  forAdmin | forReader | forServer,
 	rpc.SwitchServiceAcceptCablingProcedure: forAdmin | forServer,
+	rpc.SwitchServiceLeaseTreesProcedure:    forHost | forServer,
 	rpc.SwitchServiceDeleteSwitchProcedure:  forAdmin,
 
 	rpc.JoinServiceJoinProcedure: forAnyone,

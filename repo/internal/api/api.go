@@ -30,7 +30,7 @@ import (
 const (
 	// Enough for the cluster's limit of ports, as export writes them.
 	maxConfigBytes = 256 << 20
-	// Enough for the longest interest, and a switch's report.
+	// Enough for the longest interest, a switch's report, and a host's wishes for trees.
 	maxFollowBytes  = 1 << 20
 	maxRequestBytes = 64 << 10
 
@@ -118,7 +118,7 @@ func requestLimit(procedure string) int {
 		rpc.ConfigServiceCreateRouterProcedure, rpc.ConfigServiceSetRouterProcedure,
 		rpc.ConfigServiceCreateSecurityGroupProcedure, rpc.ConfigServiceSetSecurityGroupProcedure:
 		return maxConfigBytes
-	case rpc.DirectoryServiceFollowProcedure, rpc.DirectoryServiceLookupProcedure, rpc.SwitchServiceAttendProcedure:
+	case rpc.DirectoryServiceFollowProcedure, rpc.DirectoryServiceLookupProcedure, rpc.SwitchServiceAttendProcedure, rpc.SwitchServiceLeaseTreesProcedure:
 		return maxFollowBytes
 	}
 	return maxRequestBytes
