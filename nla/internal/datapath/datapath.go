@@ -249,7 +249,7 @@ func (d *Datapath) settings(s State, devices ownDevices) bpfSettings {
 	if f := s.View.Fabric; f.Discover && f.Mode == model.ModeLESS {
 		settings.Reroutes = 1
 	}
-	if replicates(s.View.Fabric) {
+	if s.View.Fabric.Replicates() {
 		settings.TreeAddress = wireAddr(lmac.TreeAddress)
 	}
 	if p := s.Inbound.Prefix; p.IsValid() {

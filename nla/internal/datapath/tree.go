@@ -27,15 +27,12 @@ func (d *Datapath) LeaseTrees(until time.Duration) error {
 	return d.tables.treeLease.put(map[uint32]uint64{0: uint64(until)})
 }
 
-// replicates reports whether a fabric's switches copy multicast.
-func replicates(f model.Fabric) bool { return f.Discover && f.Mode == model.ModePortLand }
-
 // treeFor returns the tree that has been granted for just these members, or 0.
 //
 // Only hosts with one uplink take part. Path health can't see a tree, so it could
 // not move one off a dead uplink.
 func (c *program) treeFor(s State, n *network, group netip.Addr, m bpfMembers) uint32 {
-	if !replicates(s.View.Fabric) || n.members.Slots == (bpfMembers{}).Slots {
+	if !s.View.Fabric.Replicates() || n.members.Slots == (bpfMembers{}).Slots {
 		return 0
 	}
 	// All senders should name the same hosts, so that they share the tree.

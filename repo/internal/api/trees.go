@@ -14,7 +14,7 @@ import (
 	"weft/lmac"
 )
 
-// A call that has asked for a new tree looks ever more slowly whether the switches have it, between these bounds.
+// While a tree is new or has just moved, a call looks ever more slowly whether the switches have it, between these bounds.
 const (
 	firstLook = 2 * time.Millisecond
 	lastLook  = 128 * time.Millisecond
@@ -36,8 +36,8 @@ func (s *service) LeaseTrees(ctx context.Context, req *rpc.LeaseTreesRequest) (*
 		return holder.Switches.LeaseTrees(ctx, req)
 	}
 
-	ids, planting := make([]uint32, len(wishes)), false
-	m.WithTrees(func(now time.Duration, trees *portland.Manager) bool {
+	ids := make([]uint32, len(wishes))
+	m.WithTrees(func(now time.Duration, trees *portland.Manager) (planting bool) {
 		for i, w := range wishes {
 			var news bool
 			ids[i], news = trees.Lease(now, sender, w)
@@ -55,7 +55,7 @@ func (s *service) LeaseTrees(ctx context.Context, req *rpc.LeaseTreesRequest) (*
 			}
 			return false
 		})
-		if !planting || pause > lastLook || slices.Equal(res.GetTrees(), ids) {
+		if pause > lastLook || slices.Equal(res.GetTrees(), ids) {
 			return res, nil
 		}
 		select {
