@@ -28,11 +28,15 @@ func TestBlankSwitchesMakeAFabric(t *testing.T) {
 	t.Parallel()
 	for _, mode := range discoveredModes {
 		t.Run(string(mode), func(t *testing.T) {
-			c := rig.New(t, rig.Options{Topology: "fat-tree:4", Mode: mode, Switches: lab.SwitchWeft, Wire: true})
+			c := rig.New(t, rig.Options{Topology: "fat-tree:4", Mode: mode, Switches: lab.SwitchWeft, Wire: true, NoFailover: true})
 			// The tests use the first three hosts, so let those be in three pods.
 			c.Hosts[1], c.Hosts[6], c.Hosts[2], c.Hosts[15] = c.Hosts[6], c.Hosts[1], c.Hosts[15], c.Hosts[2]
 			testModeTable(t, c)
 			t.Run("a guest can't speak", func(t *testing.T) { testGuestCannotSpeakToSwitches(t, c) })
+			if mode == model.ModeTorii {
+				t.Run("repair", func(t *testing.T) { testToriiRepairs(t, c) })
+				t.Run("broadcast", func(t *testing.T) { testToriiBroadcasts(t, c) })
+			}
 			t.Run("restart", func(t *testing.T) { testSwitchesRestart(t, c) })
 			t.Run("every host", func(t *testing.T) { testGuestsCostSwitchesNothing(t, c) })
 			t.Run("swapped cables", func(t *testing.T) { testSwappedCablesAreNamed(t, c) })
