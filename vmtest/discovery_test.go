@@ -33,6 +33,9 @@ func TestBlankSwitchesMakeAFabric(t *testing.T) {
 			c.Hosts[1], c.Hosts[6], c.Hosts[2], c.Hosts[15] = c.Hosts[6], c.Hosts[1], c.Hosts[15], c.Hosts[2]
 			testModeTable(t, c)
 			t.Run("a guest can't speak", func(t *testing.T) { testGuestCannotSpeakToSwitches(t, c) })
+			if mode == model.ModeLESS {
+				t.Run("reroute", func(t *testing.T) { testLESSReroutes(t, c) })
+			}
 			if mode == model.ModeTorii {
 				t.Run("repair", func(t *testing.T) { testToriiRepairs(t, c) })
 				t.Run("broadcast", func(t *testing.T) { testToriiBroadcasts(t, c) })
