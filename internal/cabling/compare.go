@@ -86,8 +86,12 @@ func (c comparison) judge(host model.HostName, n model.Neighbour, at fabric.End,
 		return Unconfirmed, "it hears no LLDP"
 	case silent && !c.Mode.NeedsTopology():
 		return Unconfirmed, "it hears no LLDP, and no link names it"
+	case silent && c.Discover:
+		return Wrong, "it hears no LLDP: check its cable, and that 'weft switch' runs on its edge switch"
 	case silent:
 		return Wrong, "it hears no LLDP, and no link names it: turn LLDP on at its switch, or add its link"
+	case !known && c.Discover:
+		return Wrong, fmt.Sprintf("it hears port %q of switch %q, which is not on record: see 'weft get switches'", n.Port, n.System)
 	case !known:
 		return Wrong, fmt.Sprintf("it hears port %q of switch %q (%s), which is no port of a known switch: add the switch or correct its MAC, and have it send its ports' names", n.Port, n.System, n.Chassis)
 	}
@@ -110,6 +114,8 @@ func (c comparison) judge(host model.HostName, n model.Neighbour, at fabric.End,
 		return Wrong, fmt.Sprintf("host %s hears %s too: give each a port of its own, or if that host is gone, delete it", rival, at)
 	case c.Mode == model.ModeSPAIN && !c.edges[at.Node]:
 		return Wrong, fmt.Sprintf("%s is no edge switch: give it its MAC and edge: true", at.Node)
+	case c.Discover && (!c.edges[at.Node] || !slices.Contains(own.HostPorts, at.Port) && !cabled):
+		return Wrong, fmt.Sprintf("%s is not on record as a port for hosts: move the cable to an edge switch, or see 'weft get switches'", at)
 	case c.Mode.NeedsTree() && !c.edges[at.Node]:
 		return Wrong, fmt.Sprintf("%s is no edge switch: move the cable, or give it edge: true", at.Node)
 	case c.tree != nil && !numbered:

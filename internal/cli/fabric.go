@@ -24,7 +24,7 @@ func fabricCommand() *cobra.Command {
 	return family("fabric", "Set up the network between the hosts", `  weft fabric plan -f topology.dot
   weft fabric set --mode spain -f topology.dot
   weft fabric check`,
-		fabricShowCommand(), fabricSetCommand(), fabricPlanCommand(), fabricConfigCommand(), fabricDrawCommand(), fabricCheckCommand())
+		fabricShowCommand(), fabricSetCommand(), fabricPlanCommand(), fabricConfigCommand(), fabricDrawCommand(), fabricCheckCommand(), fabricAcceptCommand())
 }
 
 type fabricRow struct {

@@ -22,11 +22,15 @@ type cableRow struct {
 func fabricCheckCommand() *cobra.Command {
 	cmd := &cobra.Command{
 		Use:   "check",
-		Short: "Compare the hosts' cables with the topology",
+		Short: "Compare the cables with the topology",
 		Long: `Compare what each host hears by LLDP with the cluster's topology, or a file's.
 
 An uplink is ok, wrong, or unconfirmed if it hears nothing. The exit status is 1 if
-any is wrong. Without credentials for a cluster, -f checks the file alone.`,
+any is wrong. Without credentials for a cluster, -f checks the file alone.
+
+In a discovered fabric the switches' reports are compared too. Each line without a
+host names a switch or a cable that is absent, dead, swapped, moved, miswired or
+unlisted, and makes the exit status 1.`,
 		Example: `  weft fabric check
   weft fabric check -f topology.dot`,
 		Args: noArgs,
@@ -37,10 +41,18 @@ any is wrong. Without credentials for a cluster, -f checks the file alone.`,
 		if err != nil {
 			return err
 		}
-		if len(f.Topology.Switches) == 0 {
-			return errNoTopology
+		var (
+			hosts    []model.Host
+			switches []cableRow
+		)
+		if f.Discover && *path == "" {
+			if switches, err = checkSwitches(cmd.Context(), f.Topology); err != nil {
+				return err
+			}
 		}
-		var hosts []model.Host
+		if err := needSwitches(f); err != nil && switches == nil {
+			return err
+		}
 		if _, err := findCredentials(); err != nil && *path != "" && os.Getenv("WEFT_CONFIG") == "" {
 			fmt.Fprintf(cmd.ErrOrStderr(), "weft: the file is sound, but no host was asked: %v\n", err)
 		} else {
@@ -52,6 +64,11 @@ any is wrong. Without credentials for a cluster, -f checks the file alone.`,
 				h, _ := m.Model() // the server has checked it
 				return h
 			})
+			if *path != "" {
+				if switches, err = checkSwitchesIfAny(cmd.Context(), f.Topology); err != nil {
+					return err
+				}
+			}
 		}
 
 		wrong := 0
@@ -61,10 +78,12 @@ any is wrong. Without credentials for a cluster, -f checks the file alone.`,
 			}
 			return cableRow{r.Host, r.Place.String(), string(r.Verdict), r.Reason}
 		})
-		err = printList(cmd.OutOrStdout(), *output, rows, []string{"HOST", "PLACE", "VERDICT", "REASON"}, func(r cableRow) []string {
+		err = printList(cmd.OutOrStdout(), *output, append(switches, rows...), []string{"HOST", "PLACE", "VERDICT", "REASON"}, func(r cableRow) []string {
 			return []string{r.Host, r.Place, r.Verdict, r.Reason}
 		})
-		if err == nil && wrong > 0 {
+		if err == nil && len(switches) > 0 {
+			err = fmt.Errorf("the fabric has %s", count(len(switches)+wrong, "fault"))
+		} else if err == nil && wrong > 0 {
 			err = fmt.Errorf("the cabling differs from the topology at %s", count(wrong, "uplink"))
 		}
 		return err

@@ -74,6 +74,9 @@ func (o *configOptions) run(cmd *cobra.Command, name string) error {
 	if err != nil {
 		return err
 	}
+	if f.Discover {
+		return errSelfMade
+	}
 	if err := format.Check(f.ModeInUse(), f.LabelsInUse()); err != nil {
 		if *o.file != "" {
 			return fmt.Errorf("%w, or another --mode", err)

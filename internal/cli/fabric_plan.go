@@ -221,8 +221,8 @@ func fabricDrawCommand() *cobra.Command {
 		if err != nil {
 			return err
 		}
-		if len(f.Topology.Switches) == 0 {
-			return errNoTopology
+		if err := needSwitches(f); err != nil {
+			return err
 		}
 		var traces []drawing.Trace
 		if len(pair) > 0 && f.Mode.NeedsTree() {
@@ -243,6 +243,11 @@ func fabricDrawCommand() *cobra.Command {
 			traces = each(routes, func(r spain.Route) drawing.Trace {
 				return drawing.Trace{Label: fmt.Sprintf("vlan %d: %s", r.VLAN, strings.Join(r.Switches, " > ")), Links: r.Links}
 			})
+		}
+		if f.Discover && *options.file == "" {
+			if f.Topology, err = withHosts(cmd.Context(), f.Topology); err != nil {
+				return err
+			}
 		}
 		_, err = cmd.OutOrStdout().Write(drawing.SVG(f.Topology, traces))
 		return err

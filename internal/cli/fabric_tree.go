@@ -47,6 +47,9 @@ type trailRow struct {
 
 // planTree returns a fabric's tree, and the paths of a pair if one is given.
 func (o *planOptions) planTree(cmd *cobra.Command, f model.Fabric, pair []string) (treeResult, error) {
+	if err := needSwitches(f); err != nil {
+		return treeResult{}, err
+	}
 	tree, mode, err := modes.Located(f)
 	if err != nil {
 		return treeResult{}, err
@@ -89,15 +92,9 @@ func (r treeResult) print(w io.Writer) error {
 			return []string{p.Name, p.Src, p.Dst, strings.Join(p.Switches, " > ")}
 		})
 	}
-	number := func(n int) string {
-		if n == 0 {
-			return ""
-		}
-		return fmt.Sprint(n)
-	}
 	fromTheTop := slices.SortedStableFunc(slices.Values(r.Switches), func(a, b treeSwitchRow) int { return b.Level - a.Level })
 	return printList(w, formatTable, fromTheTop, []string{"SWITCH", "LEVEL", "ROOT", "POD", "POSITION", "PORTS"}, func(s treeSwitchRow) []string {
-		return []string{s.Name, fmt.Sprint(s.Level), number(s.Root), number(int(s.Pod)), number(int(s.Position)), fmt.Sprint(len(s.Ports))}
+		return []string{s.Name, fmt.Sprint(s.Level), unlessZero(s.Root), unlessZero(s.Pod), unlessZero(s.Position), fmt.Sprint(len(s.Ports))}
 	})
 }
 

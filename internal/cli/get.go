@@ -19,6 +19,7 @@ func getCommand() *cobra.Command {
 		listCommand("rules [TENANT[/GROUP]]", "List the rules of security groups", "  weft get rules acme/web", ruleView, listRules, groupPath),
 		listCommand("public-pools [POOL]", "List the pools of public addresses", "  weft get public-pools", poolView, listPools, poolPath),
 		getServersCommand(),
+		getSwitchesCommand(),
 		listCommand("credentials [NAME]", "List the credentials of people and programs", "  weft get credentials", credentialView, listCredentials, credentialPath),
 		listCommand("tokens [NAME]", "List the join tokens that have not expired", "  weft get tokens", tokenView, listTokens, tokenPath),
 		listCommand("hosts [HOST]", "List the hosts that have joined", "  weft get hosts", hostView, listHosts, []lister{namesOf(listHosts)}))

@@ -23,6 +23,7 @@ import (
 	"weft/internal/model"
 	"weft/internal/pki"
 	"weft/internal/rpc"
+	"weft/internal/switchd/switchtest"
 	"weft/resolver"
 )
 
@@ -46,11 +47,14 @@ func TestScripts(t *testing.T) {
 		UpdateScripts:       *update,
 		RequireExplicitExec: true,
 		RequireUniqueNames:  true,
-		Setup:               writeExample,
+		Setup: func(env *testscript.Env) error {
+			env.Values[switchesKey{}] = new(*switchtest.Fabric)
+			return writeExample(env)
+		},
 		Cmds: map[string]func(*testscript.TestScript, bool, []string){
 			"await": scriptAwait, "etcd": scriptEtcd, "exits": scriptExits, "host": scriptHost,
 			"version": scriptVersion, "unversion": scriptUnversion, "ports": scriptPorts,
-			"age": scriptAge, "setenv": scriptSetenv,
+			"age": scriptAge, "setenv": scriptSetenv, "switches": scriptSwitches, "until": scriptUntil,
 		},
 	})
 }

@@ -48,7 +48,7 @@ frames keep moving.`,
 		}
 		return switchd.Run(cmd.Context(), cfg)
 	}
-	cmd.AddCommand(switchResetCommand())
+	cmd.AddCommand(switchDeleteCommand(), switchResetCommand())
 	return cmd
 }
 

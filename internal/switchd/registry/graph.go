@@ -14,8 +14,6 @@ type graph struct {
 	tree  *lmac.Tree // nil if there is none
 	nodes []*node    // by name
 	links []*link
-	// taken has the ports of the links on record that still stand.
-	taken map[end]bool
 }
 
 type node struct {
@@ -41,7 +39,8 @@ type link struct {
 	recorded bool
 }
 
-func newGraph(tree *lmac.Tree, views Views) *graph {
+// newGraph leaves out, if it is to accept them, the links on record that have changed.
+func newGraph(tree *lmac.Tree, views Views, accept bool) *graph {
 	g, byName := &graph{tree: tree}, map[string]*node{}
 	for name, view := range views {
 		n := &node{name: name, view: &view, level: protocol.Unplaced, ports: make(map[string]protocol.Port, len(view.Ports))}
@@ -58,31 +57,49 @@ func newGraph(tree *lmac.Tree, views Views) *graph {
 	}
 	g.nodes = slices.SortedFunc(maps.Values(byName), func(a, b *node) int { return cmp.Compare(a.name, b.name) })
 
-	confirmed := g.confirm(byName)
+	recorded := recordedLinks(tree, byName)
+	if accept {
+		recorded = slices.DeleteFunc(recorded, (*link).changed)
+	}
+	confirmed := g.confirm(byName, recorded)
 	for _, n := range g.nodes {
 		if n.settled && n.level != n.view.Level {
 			n.level, n.recorded = n.view.Level, nil
 		}
 	}
-	if tree != nil {
-		for _, s := range tree.Switches {
-			for _, p := range s.Ports {
-				if !p.Upward() {
-					continue
-				}
-				if low, high := byName[s.Name], byName[p.Far.Switch.Name]; low.recorded != nil && high.recorded != nil {
-					g.links = append(g.links, &link{low: end{low, p.Name}, high: end{high, p.Far.Name}, recorded: true})
-				}
-			}
+	standing := map[end]bool{}
+	for _, l := range recorded {
+		if l.low.node.recorded != nil && l.high.node.recorded != nil {
+			g.links, standing[l.low] = append(g.links, l), true
 		}
 	}
-	g.links = append(g.links, confirmed...)
+	g.links = append(g.links, slices.DeleteFunc(confirmed, func(l *link) bool { return standing[l.low] })...)
 	g.index()
 	return g
 }
 
-// confirm returns the links of which both ends say the same, and marks those ends as settled.
-func (g *graph) confirm(byName map[string]*node) (links []*link) {
+func recordedLinks(tree *lmac.Tree, byName map[string]*node) (links []*link) {
+	if tree == nil {
+		return nil
+	}
+	for _, s := range tree.Switches {
+		for _, p := range s.Ports {
+			if p.Upward() {
+				links = append(links, &link{low: end{byName[s.Name], p.Name}, high: end{byName[p.Far.Switch.Name], p.Far.Name}, recorded: true})
+			}
+		}
+	}
+	return links
+}
+
+// confirm returns the links of which both ends say the same, and marks those ends as
+// settled. A cable that has taken the port of one on record counts for nothing.
+func (g *graph) confirm(byName map[string]*node, recorded []*link) (links []*link) {
+	far := map[end]end{}
+	for _, l := range recorded {
+		far[l.low], far[l.high] = l.high, l.low
+	}
+	fits := func(a, b end) bool { return cmp.Or(far[a], b) == b }
 	for _, low := range g.nodes {
 		if low.view == nil || low.view.Level < protocol.Edge {
 			continue
@@ -92,8 +109,9 @@ func (g *graph) confirm(byName map[string]*node) (links []*link) {
 			if high == nil || high.view == nil || high.view.Level != low.view.Level+1 {
 				continue
 			}
-			if q := high.ports[p.Far.Port]; names(p, high.view, q) && names(q, low.view, p) {
-				links = append(links, &link{low: end{low, p.Name}, high: end{high, q.Name}})
+			q, a, b := high.ports[p.Far.Port], end{low, p.Name}, end{high, p.Far.Port}
+			if names(p, high.view, q) && names(q, low.view, p) && fits(a, b) && fits(b, a) {
+				links = append(links, &link{low: a, high: b})
 				low.settled, high.settled = true, true
 			}
 		}
@@ -115,19 +133,12 @@ func (n *node) alone() bool {
 		!slices.ContainsFunc(n.view.Ports, func(p protocol.Port) bool { return p.Far.Switch != "" })
 }
 
-// index gives each node its links. A port that is on record takes no other.
+// index gives each node its links.
 func (g *graph) index() {
-	g.taken = map[end]bool{}
 	for _, n := range g.nodes {
 		n.up, n.down = nil, nil
 	}
-	for _, l := range g.links { // those on record come first
-		if g.taken[l.low] || g.taken[l.high] {
-			continue
-		}
-		if l.recorded {
-			g.taken[l.low], g.taken[l.high] = true, true
-		}
+	for _, l := range g.links {
 		l.low.node.up, l.high.node.down = append(l.low.node.up, l), append(l.high.node.down, l)
 	}
 }
@@ -153,17 +164,17 @@ func (g *graph) unlink(unwanted func(*link) bool) {
 	g.index()
 }
 
-// forgetChanged takes out the links on record that the reports no longer show. A
-// switch that does not report keeps its links, unless their other ends are plugged in elsewhere.
-func (g *graph) forgetChanged() {
-	changed := func(own, far end) bool {
+// changed reports whether the reports no longer show a link on record. A switch
+// that does not report keeps its links, unless their other ends are plugged in elsewhere.
+func (l *link) changed() bool {
+	at := func(own, far end) bool {
 		p := own.node.ports[own.port]
-		if own.node.view == nil || !p.Alive {
+		if !p.Alive {
 			return own.node.view != nil && far.node.view != nil
 		}
 		return p.Side == protocol.Host || p.Far.Switch != "" && (p.Far.Switch != far.node.name || p.Far.Port != far.port)
 	}
-	g.unlink(func(l *link) bool { return l.recorded && (changed(l.low, l.high) || changed(l.high, l.low)) })
+	return at(l.low, l.high) || at(l.high, l.low)
 }
 
 // works reports whether both ends forward on a link.

@@ -20,16 +20,26 @@ type grouping struct {
 	of   map[*node]*pod
 }
 
-// pods groups the edges, those on record first. To take whatever is connected for
-// one pod would let one stray cable merge two. So a pod is what the record joins, or
-// starts from one edge and its parents, and other edges go where most of their cables do.
+// pods groups the edges. What the record joins stays one pod, unless a fresh look
+// explains the cables better: it may be from when few switches had started.
 func (g *graph) pods() []*pod {
-	all := grouping{of: map[*node]*pod{}}
+	kept, fresh := g.group(true), g.group(false)
+	if fresh.oddities() < kept.oddities() {
+		return fresh.pods
+	}
+	return kept.pods
+}
+
+// group does not take whatever is connected for one pod, since one stray cable would
+// then merge two. A pod starts from what the record joins, or from one edge and its
+// parents, and other edges go where most of their cables do.
+func (g *graph) group(byRecord bool) *grouping {
+	all := &grouping{of: map[*node]*pod{}}
 	var newcomers, rest []*node
 	for _, n := range g.nodes {
 		switch {
 		case n.level != protocol.Edge || all.of[n] != nil:
-		case slices.ContainsFunc(n.up, func(l *link) bool { return l.recorded }):
+		case byRecord && slices.ContainsFunc(n.up, func(l *link) bool { return l.recorded }):
 			all.spread(n, all.begin())
 		case n.up != nil || n.settled:
 			newcomers = append(newcomers, n)
@@ -46,10 +56,12 @@ func (g *graph) pods() []*pod {
 	for _, n := range rest {
 		all.join(n, all.likeliest(n))
 	}
-	for _, p := range all.pods {
-		all.absorb(p)
+	for _, n := range g.nodes {
+		if p := all.of[n]; p != nil && n.level == protocol.Edge {
+			all.join(n, p) // for the new parents of edges on record
+		}
 	}
-	return all.pods
+	return all
 }
 
 func (g *grouping) begin() *pod {
@@ -108,29 +120,22 @@ func (g *grouping) likeliest(edge *node) (best *pod) {
 	return best
 }
 
-// absorb gives a pod any other with which it has more than half of the cables that
-// there could be. Those are two parts of one, which were recorded before they met.
-func (g *grouping) absorb(p *pod) {
-	cables := map[*pod]int{}
-	for _, n := range p.edges {
-		for _, l := range n.up {
-			cables[g.of[l.high.node]]++
-		}
-	}
-	for _, n := range p.parents {
-		for _, l := range n.down {
-			cables[g.of[l.low.node]]++
-		}
-	}
-	for _, q := range g.pods {
-		if q != p && cables[q] > 1 && 2*cables[q] > len(p.edges)*len(q.parents)+len(q.edges)*len(p.parents) {
-			for _, n := range slices.Concat(q.edges, q.parents) {
-				delete(g.of, n)
-				g.add(n, p)
+// oddities counts the cables that leave a pod, and those that one lacks to have each edge under each parent.
+func (g *grouping) oddities() (count int) {
+	for _, p := range g.pods {
+		for _, n := range p.edges {
+			own := map[*node]bool{}
+			for _, l := range n.up {
+				if g.of[l.high.node] == p {
+					own[l.high.node] = true
+				} else {
+					count++
+				}
 			}
-			*q = pod{}
+			count += len(p.parents) - len(own)
 		}
 	}
+	return count
 }
 
 // sortByPlausibility puts first the edges whose cabling most others repeat, and then those with most cables.

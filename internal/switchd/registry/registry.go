@@ -39,7 +39,7 @@ func (r Record) Next(views Views, inUse map[string]bool) (next Record, misfit er
 	if !r.Fabric.Discover {
 		return r, nil
 	}
-	return r.next(newGraph(r.tree(), views), inUse)
+	return r.next(newGraph(r.tree(), views, false), inUse)
 }
 
 func (r Record) next(g *graph, inUse map[string]bool) (next Record, misfit error) {
@@ -54,16 +54,14 @@ func (r Record) next(g *graph, inUse map[string]bool) (next Record, misfit error
 // Accept takes the cabling as it is now. It forgets the links on record that are
 // dead, or whose ports lead elsewhere, and with them any switch that has no others.
 func (r Record) Accept(views Views, inUse map[string]bool) (Record, error) {
-	g := newGraph(r.tree(), views)
-	g.forgetChanged()
-	next, err := r.next(g, inUse)
+	next, err := r.next(newGraph(r.tree(), views, true), inUse)
 	if err != nil {
 		return r, err
 	}
 	return next, nil
 }
 
-// Without forgets a switch, and any that only it has joined to the rest.
+// Without forgets a switch, and any that only it has joined to the rest. It fails if one of those is in use.
 func (r Record) Without(name string, inUse map[string]bool) (Record, error) {
 	next := Record{Fabric: r.Fabric, Numbers: maps.Clone(r.Numbers)}
 	delete(next.Numbers, name)
@@ -71,10 +69,8 @@ func (r Record) Without(name string, inUse map[string]bool) (Record, error) {
 	if tree.Switch(name) == nil {
 		return next, nil
 	}
-	g := newGraph(tree, nil)
+	g := newGraph(tree, nil, false)
 	g.drop(func(n *node) bool { return n.name == name })
-	inUse = maps.Clone(inUse)
-	delete(inUse, name)
 	var err error
 	next.Fabric, err = g.survey(r.Fabric, next.Numbers, inUse)
 	return next, err

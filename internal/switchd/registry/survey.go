@@ -18,7 +18,10 @@ func (g *graph) survey(old model.Fabric, given map[string]Numbers, inUse map[str
 	for _, n := range g.nodes {
 		numbers[n.name] = n.numbers(given[n.name])
 	}
-	g.unlink(func(l *link) bool { return !l.recorded && !l.works() })
+	g.unlink(func(l *link) bool {
+		low, high := given[l.low.node.name].Pod, given[l.high.node.name].Pod
+		return !l.recorded && !l.works() || high != 0 && high != low
+	})
 	if err := g.prune(numbers, inUse); err != nil {
 		return old, err
 	}
