@@ -42,6 +42,9 @@ func TestBlankSwitchesMakeAFabric(t *testing.T) {
 			}
 			t.Run("restart", func(t *testing.T) { testSwitchesRestart(t, c) })
 			t.Run("every host", func(t *testing.T) { testGuestsCostSwitchesNothing(t, c) })
+			if mode == model.ModePortLand {
+				testPortLandsManager(t, c)
+			}
 			t.Run("swapped cables", func(t *testing.T) { testSwappedCablesAreNamed(t, c) })
 		})
 	}
