@@ -21,6 +21,8 @@ type setup struct {
 	name string
 	a, b *rig.TAP
 	via  encap.MAC // of the router between them, if there is one
+	// pairs begins with a and b, on hosts that have several guests.
+	pairs [][2]*rig.TAP
 }
 
 // newSetup builds two hosts on one cable, in wire mode, with a TAP each. It is

@@ -90,7 +90,7 @@ func TestBenchTenantFeatures(t *testing.T) {
 		tenantSetup(t, "weft, a group of 10,000", 10_000, false),
 		tenantSetup(t, "weft, switched", 0, false),
 		tenantSetup(t, "weft, routed", 0, true),
-	})
+	}, oneFlow...)
 }
 
 // TestBenchRateLimit has one TCP connection run into a port's limit.

@@ -3,6 +3,7 @@
 package vmtest
 
 import (
+	"errors"
 	"flag"
 	"fmt"
 	"runtime"
@@ -26,22 +27,25 @@ func TestBenchDatapath(t *testing.T) {
 	compare(t, []setup{
 		barePeer(t), weftSetup(t, "weft", false), weftSetup(t, "weft, older kernels' receive path", true),
 		rewriting(t, model.ModeTorii), rewriting(t, model.ModePortLand), limit(t),
-	})
+	}, oneFlow...)
+}
+
+// A column is one load, and how its rate is shown.
+type column struct {
+	title, unit string
+	scale       float64
+	load        workload
+}
+
+var oneFlow = []column{
+	{"packet rate", "Mframe/s", 1e-6, smallFrames},
+	{"bulk rate", "Gbit/s", 8e-9, bulk},
+	{"round trips", "k/s", 1e-3, roundTrips},
 }
 
 // compare prints each set-up's speed as a ratio to the first one's.
-func compare(t *testing.T, setups []setup) {
-	columns := []struct {
-		title, unit string
-		scale       float64
-		load        workload
-	}{
-		{"packet rate", "Mframe/s", 1e-6, smallFrames},
-		{"bulk rate", "Gbit/s", 8e-9, bulk},
-		{"round trips", "k/s", 1e-3, roundTrips},
-	}
-
-	pin(t)
+func compare(t *testing.T, setups []setup, columns ...column) {
+	rig.Check(t, pinTo(0))
 	rows := []string{""}
 	for _, s := range setups {
 		rows = append(rows, s.name)
@@ -96,13 +100,18 @@ func race(t *testing.T, setups []setup, l workload) []result {
 
 	var results []result
 	for _, r := range runners {
-		ratios := slices.Clone(r.rates)
-		for round := range ratios {
-			ratios[round] /= runners[0].rates[round]
-		}
-		results = append(results, result{median(r.rates), median(ratios), float64(r.arrived) / float64(r.sent)})
+		results = append(results, result{median(r.rates), median(ratiosTo(runners[0].rates, r.rates)), float64(r.arrived) / float64(r.sent)})
 	}
 	return results
+}
+
+// ratiosTo divides each round's rate by the peer's, and sorts the results.
+func ratiosTo(peer, rates []float64) (ratios []float64) {
+	for round, rate := range rates {
+		ratios = append(ratios, rate/peer[round])
+	}
+	slices.Sort(ratios)
+	return ratios
 }
 
 func median(values []float64) float64 {
@@ -110,20 +119,25 @@ func median(values []float64) float64 {
 	return (sorted[(len(sorted)-1)/2] + sorted[len(sorted)/2]) / 2
 }
 
-// pin keeps the test on one core, and ahead of other work there.
-func pin(t *testing.T) {
-	runtime.LockOSThread() // never unlocked, so the thread ends with the test
-	var here int
-	var cores unix.CPUSet
-	rig.Check(t, unix.SchedGetaffinity(0, &cores))
-	for !cores.IsSet(here) {
-		here++
+// pinTo keeps a goroutine on the nth of the process's cores, and ahead of other work there.
+func pinTo(nth int) error {
+	runtime.LockOSThread() // never unlocked, so the thread ends with the goroutine
+	var only unix.CPUSet
+	for core := 0; only.Count() == 0 && core < 1024; core++ {
+		if allCores.IsSet(core) {
+			if nth--; nth < 0 {
+				only.Set(core)
+			}
+		}
 	}
-	cores.Zero()
-	cores.Set(here)
-	rig.Check(t, unix.SchedSetaffinity(0, &cores))
-	rig.Check(t, unix.Setpriority(unix.PRIO_PROCESS, unix.Gettid(), -20))
+	return errors.Join(unix.SchedSetaffinity(0, &only), unix.Setpriority(unix.PRIO_PROCESS, unix.Gettid(), -20))
 }
+
+// allCores is read before any thread is pinned. If that fails, so does pinning.
+var allCores = func() (cores unix.CPUSet) {
+	_ = unix.SchedGetaffinity(0, &cores)
+	return cores
+}()
 
 // printTable prints rows whose cells are apart by tabs.
 func printTable(t *testing.T, rows ...string) {
