@@ -39,17 +39,29 @@ func (s *Site) fabric(ctx context.Context, _ query) (page, error) {
 	}
 	f, _ := settings.GetFabric().Model() // the server has checked it
 	v := newSurvey(f, s.charts.of(f), hosts.GetHosts())
+	if f.Discover {
+		switches, err := s.client.Switches.ListSwitches(ctx, &rpc.ListSwitchesRequest{})
+		if err != nil {
+			return page{}, err
+		}
+		v.hear(switches.GetSwitches())
+	}
 
 	p := page{Map: template.HTML(drawing.Map(v.topology, v.marks))} // which escapes every name
 	p.Summary = fmt.Sprintf("Mode %s. Hosts online: %d of %d. Failed paths: %d.", f.ModeInUse(), v.online, len(hosts.GetHosts()), v.failed)
 	if v.hidden > 0 {
 		p.Summary += fmt.Sprintf(" Hosts left off the map: %d.", v.hidden)
 	}
-	if len(v.outages) > pageSize {
-		p.Summary += fmt.Sprintf(" The table has the first %d rows of %d.", pageSize, len(v.outages))
-	}
-	if len(v.outages) > 0 {
-		p.Tables = append(p.Tables, table{Caption: "Failed paths", Heads: []string{"From", "To", "Failed", "Paths"}, Rows: v.outages[:min(len(v.outages), pageSize)]})
+	for _, t := range []table{
+		{Caption: "Switches in trouble", Heads: []string{"Where", "State", "Why"}, Rows: v.faults},
+		{Caption: "Failed paths", Heads: []string{"From", "To", "Failed", "Paths"}, Rows: v.outages},
+	} {
+		if n := len(t.Rows); n > pageSize {
+			t.Caption, t.Rows = fmt.Sprintf("%s: the first %d of %d", t.Caption, pageSize, n), t.Rows[:pageSize]
+		}
+		if len(t.Rows) > 0 {
+			p.Tables = append(p.Tables, t)
+		}
 	}
 	return p, nil
 }

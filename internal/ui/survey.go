@@ -1,6 +1,7 @@
 package ui
 
 import (
+	"cmp"
 	"fmt"
 	"maps"
 	"slices"
@@ -10,6 +11,7 @@ import (
 	"weft/internal/model"
 	"weft/internal/modes"
 	"weft/internal/rpc"
+	"weft/internal/switchd/protocol"
 )
 
 const (
@@ -19,11 +21,12 @@ const (
 	unknownSwitch = "the network"
 )
 
-// A survey is the fabric as its hosts find it.
+// A survey is the fabric as its hosts and switches find it.
 type survey struct {
 	topology fabric.Topology
 	marks    drawing.Marks
-	outages  [][]cell
+	// These are tables' rows.
+	outages, faults [][]cell
 
 	online, failed, hidden int
 }
@@ -121,5 +124,33 @@ func (v *survey) lay(t fabric.Topology, hosts []*rpc.Host, places map[string][]f
 	}
 	if unplaced {
 		v.topology.Switches = append(v.topology.Switches, fabric.Switch{Name: unknownSwitch, Role: fabric.RoleEdge})
+	}
+}
+
+// hear adds what switches that run weft say of their own links.
+func (v *survey) hear(switches []*rpc.SwitchStatus) {
+	down := map[fabric.End]bool{}
+	for _, s := range switches {
+		if !s.GetOnline() { // its last report is old
+			v.marks.Nodes[s.GetName()] = drawing.Down
+			v.faults = append(v.faults, []cell{plain(s.GetName()), {Text: "offline", Bad: true}, plain("its daemon is not in touch with a server")})
+			continue
+		}
+		view, _ := s.GetView().Model() // the server has checked it
+		for _, p := range view.Ports {
+			at, state, why := fabric.End{Node: s.GetName(), Port: p.Name}, "miswired", p.Fault
+			if p.Side != protocol.Miswired {
+				if p.Alive || p.Side == protocol.Undecided {
+					continue
+				}
+				state, why = "dead", "nothing passes to "+cmp.Or(p.Far.Switch, "its host")
+			}
+			down[at], v.faults = true, append(v.faults, []cell{plain(at.String()), {Text: state, Bad: true}, plain(why)})
+		}
+	}
+	for _, link := range v.topology.Links {
+		if down[link.A] || down[link.B] {
+			v.marks.Links[link] = drawing.Down
+		}
 	}
 }

@@ -13,6 +13,7 @@ import (
 	"weft/internal/model"
 	"weft/internal/modes"
 	"weft/internal/rpc"
+	"weft/internal/switchd/protocol"
 )
 
 func host(n int, place string, outages ...model.Outage) *rpc.Host {
@@ -79,5 +80,23 @@ func TestALargeClusterShowsTheHostsInTrouble(t *testing.T) {
 	svg := string(drawing.Map(v.topology, v.marks))
 	if v.hidden != model.MaxHosts-1 || strings.Count(svg, "<text") != 2 || !strings.Contains(svg, ">h4000<") || !strings.Contains(svg, unknownSwitch) {
 		t.Errorf("%d hosts are hidden in:\n%s", v.hidden, svg)
+	}
+}
+
+func TestSwitchesMarkTheirDeadLinks(t *testing.T) {
+	f := leafSpine(t, model.ModePortLand)
+	v := newSurvey(f, modes.NewChart(f), nil)
+	status := func(name string, online bool, ports ...protocol.Port) *rpc.SwitchStatus {
+		return &rpc.SwitchStatus{Name: name, Online: online, View: rpc.FromSwitchView(protocol.View{Name: name, Ports: ports})}
+	}
+	v.hear([]*rpc.SwitchStatus{
+		status("l1", true, protocol.Port{Name: "spare", Number: 1}, protocol.Port{Name: "ups1", Number: 2, Side: protocol.Up, Alive: true},
+			protocol.Port{Name: "ups2", Number: 3, Side: protocol.Up}),
+		status("s1", true, protocol.Port{Name: "l3", Number: 1, Side: protocol.Miswired, Alive: true, Fault: "it leads elsewhere"}),
+		status("l2", false, protocol.Port{Name: "ups1", Number: 1, Side: protocol.Up}),
+	})
+	want := map[fabric.Link]drawing.Mark{f.Topology.Links[1]: drawing.Down, f.Topology.Links[4]: drawing.Down}
+	if !maps.Equal(v.marks.Links, want) || v.marks.Nodes["l2"] != drawing.Down || len(v.faults) != 3 || v.faults[1][2].Text != "it leads elsewhere" {
+		t.Errorf("got %v and %v", v.marks, v.faults)
 	}
 }
