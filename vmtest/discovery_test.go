@@ -38,7 +38,7 @@ func TestBlankSwitchesMakeAFabric(t *testing.T) {
 			}
 			if mode == model.ModeTorii {
 				t.Run("repair", func(t *testing.T) { testToriiRepairs(t, c) })
-				t.Run("broadcast", func(t *testing.T) { testToriiBroadcasts(t, c) })
+				t.Run("broadcast round cuts", func(t *testing.T) { testToriiBroadcasts(t, c) })
 			}
 			t.Run("restart", func(t *testing.T) { testSwitchesRestart(t, c) })
 			t.Run("every host", func(t *testing.T) { testGuestsCostSwitchesNothing(t, c) })

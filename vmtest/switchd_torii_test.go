@@ -74,10 +74,10 @@ func sharesOfRoots(t *testing.T, from, to *rig.Host) (shares []int) {
 	return shares
 }
 
-// wasTurned matches a guest's bare frame whose two addresses have different roots.
+// wasTurned matches a guest's frame, bare or in the envelope, whose two addresses have different roots.
 func wasTurned(f rig.Frame) bool {
 	const hostsOwn = 0x80
-	return f[0]&1 == 0 && f[0] != f[6] && f[10]&hostsOwn == 0 && f[10]|f[11] != 0
+	return f[0]&1 == 0 && f[0] != f[6] && f[10]&hostsOwn == 0
 }
 
 func testToriiBroadcasts(t *testing.T, c *rig.Cluster) {

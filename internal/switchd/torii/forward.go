@@ -9,7 +9,7 @@ import (
 )
 
 // A Table has a port for each value of an address's byte. Its ports are all alive,
-// and 0 stands for none. It does in Go what kernel/bpf does.
+// and 0 stands for none. It forwards in Go as kernel/bpf does in eBPF.
 type Table struct {
 	protocol.Place
 	Hosts, Alive protocol.PortSet
