@@ -53,6 +53,8 @@ type facts struct {
 	Distance distance
 	// Hosts says that one has spoken on some port.
 	Hosts bool
+	// Recalled is the level that the receiver had, if it has since lost its records.
+	Recalled protocol.Level
 
 	// An edge proposes a position, or says that the server has confirmed its own.
 	Proposal uint8
@@ -115,7 +117,7 @@ func parseAnnouncement(b []byte) (*announcement, error) {
 	switch {
 	case !isName(a.Switch, maxSwitchName), !isName(a.Port, maxPortName), a.Twin != "" && !isName(a.Twin, maxSwitchName):
 		return nil, errors.New("the announcement has a name that no switch or port can have")
-	case a.Boot == 0, a.Number == 0, !isLevel(a.Level):
+	case a.Boot == 0, a.Number == 0, !isLevel(a.Level), !isLevel(a.Recalled):
 		return nil, errors.New("the announcement has a number that is out of range")
 	case len(a.Sources) > maxSources, !slices.IsSorted(a.Sources):
 		return nil, errors.New("the announcement has too many sources, or has them out of order")

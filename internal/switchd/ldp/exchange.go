@@ -57,6 +57,9 @@ func (s *Switch) hear(p *port, a *announcement) {
 		if p.far == nil || a.Level != protocol.Unplaced {
 			p.farPlace = a.Place
 		}
+		if s.place.Level == protocol.Unplaced && a.Recalled != protocol.Unplaced {
+			s.recalled = a.Recalled
+		}
 		p.far = a
 		s.review()
 	}
@@ -105,9 +108,12 @@ func (s *Switch) compose() {
 		next := statement{
 			Switch: s.name, Port: p.name, Twin: p.twin, Sources: s.survey.sources,
 			facts: facts{
-				Number: p.number, Place: s.place, Distance: s.survey.distance, Hosts: s.survey.hosts,
+				Number: p.number, Place: s.place, Distance: s.survey.distance, Hosts: s.survey.hosts, Recalled: protocol.Unplaced,
 				Proposal: s.proposal, Ordered: s.place.Position != 0 && s.place.Position == s.orders.Position,
 			},
+		}
+		if p.far != nil && p.far.Level == protocol.Unplaced {
+			next.Recalled = p.farPlace.Level
 		}
 		if s.place.Level == protocol.Aggregation && p.side == protocol.Down {
 			next.Edges, next.Granted, next.Taken = edges, p.granted, taken.Without(protocol.PortSetOf(p.granted))

@@ -55,6 +55,9 @@ func (s *Switch) findLevel() {
 	if level == protocol.Unplaced || level == s.place.Level || !s.reached(s.wantedAt+hold) {
 		return
 	}
+	if level != s.recalled {
+		s.recalled = protocol.Unplaced
+	}
 	s.place, s.proposal = protocol.Place{Level: level}, 0
 	for _, p := range s.ports {
 		p.undecide()
@@ -133,11 +136,13 @@ func (s *Switch) edgeOrCore(near []*announcement, silent bool) protocol.Level {
 	told := count(near, func(a *announcement) bool { return len(a.Sources) > 0 })
 	untold := count(near, func(a *announcement) bool { return len(a.Sources) == 0 && a.Distance%2 == 1 })
 	switch {
+	case s.countPods(near) > 1:
+		return protocol.Core
+	case s.recalled == protocol.Edge, s.recalled == protocol.Core && told < 2: // its other links may be dead
+		return s.recalled
 	case told == 0 && !silent:
 		return protocol.Unplaced
-	case told == 0:
-		return protocol.Edge
-	case s.countPods(near) > 1, untold > told, untold == told && !silent:
+	case told > 0 && (untold > told || untold == told && !silent):
 		return protocol.Core
 	}
 	return protocol.Edge

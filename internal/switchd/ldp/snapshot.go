@@ -13,11 +13,12 @@ const snapshotVersion = 1
 
 // A snapshot has enough for a restarted switch to show the view that it had, with no server and no neighbour.
 type snapshot struct {
-	Version int
-	Name    string
-	Place   protocol.Place
-	Orders  protocol.Orders
-	Ports   []savedPort
+	Version  int
+	Name     string
+	Place    protocol.Place
+	Recalled protocol.Level
+	Orders   protocol.Orders
+	Ports    []savedPort
 }
 
 type savedPort struct {
@@ -36,7 +37,7 @@ type savedPort struct {
 
 // Snapshot returns what [New] needs to carry on where this switch is now.
 func (s *Switch) Snapshot() []byte {
-	saved := snapshot{Version: snapshotVersion, Name: s.name, Place: s.place, Orders: s.orders}
+	saved := snapshot{Version: snapshotVersion, Name: s.name, Place: s.place, Recalled: s.recalled, Orders: s.orders}
 	for _, p := range s.ports {
 		one := savedPort{
 			Name: p.name, Number: p.number, Side: p.side, Granted: p.granted, Fault: p.fault, FarPlace: p.farPlace,
@@ -61,11 +62,11 @@ func (s *Switch) restore(b []byte, names []string) error {
 		return fmt.Errorf("the switch's state has version %d, and this release reads up to %d", saved.Version, snapshotVersion)
 	case err != nil:
 		return fmt.Errorf("the switch's state is damaged: %w", err)
-	case saved.Version < 1 || !isLevel(saved.Place.Level):
+	case saved.Version < 1 || !isLevel(saved.Place.Level) || !isLevel(saved.Recalled):
 		return errors.New("the switch's state is damaged: it lacks a version or a level")
 	}
 	if saved.Name == s.name {
-		s.place, s.wanted, s.orders = saved.Place, saved.Place.Level, saved.Orders
+		s.place, s.wanted, s.recalled, s.orders = saved.Place, saved.Place.Level, saved.Recalled, saved.Orders
 	}
 	for _, one := range saved.Ports {
 		if !slices.Contains(names, one.Name) {

@@ -39,6 +39,7 @@ type Switch struct {
 	survey   survey
 	wanted   protocol.Level // the level that it takes once that has held
 	wantedAt time.Duration
+	recalled protocol.Level // the one that it had before it lost its records, as neighbours say
 	proposal uint8
 
 	orders protocol.Orders
@@ -76,7 +77,7 @@ func New(c Config) (*Switch, error) {
 	}
 	s := &Switch{
 		name: c.Name, random: rand.New(rand.NewPCG(c.Seed, 0)), newMachine: c.Machine,
-		place: protocol.Place{Level: protocol.Unplaced}, wanted: protocol.Unplaced, changed: true,
+		place: protocol.Place{Level: protocol.Unplaced}, wanted: protocol.Unplaced, recalled: protocol.Unplaced, changed: true,
 	}
 	s.boot = s.random.Uint64() | 1
 	if c.Snapshot != nil {

@@ -61,7 +61,7 @@ func (s *Switch) fit(p *port) (_ protocol.Side, fault string) {
 	case low.Level == protocol.Unplaced:
 		return protocol.Undecided, ""
 	case low.Level == high.Level:
-		side, fault = protocol.Undecided, fmt.Sprintf("and each is on %s: cable a switch only to the levels above and below its own", kinds[low.Level])
+		side, fault = protocol.Undecided, fmt.Sprintf("and each is %s: cable a switch only to the levels above and below its own", kinds[low.Level])
 	case high.Level-low.Level > 1:
 		side, fault = protocol.Undecided, fmt.Sprintf("which skips a level: cable the edge switch %s to an aggregation switch, not to a core", low.name)
 	case low.Level == protocol.Edge && low.Pod != 0 && high.Pod != 0 && low.Pod != high.Pod:
