@@ -142,13 +142,14 @@ func TestSwitchesMayStartLongAfterEachOther(t *testing.T) {
 		for _, silence := range []float64{0, 1} {
 			each(t, fmt.Sprint(name, "/silence ", silence), sim.Config{Topology: topology, Silence: silence}, func(n network) {
 				for _, wave := range waves {
+					n.Run(3 * time.Second)
 					for _, name := range n.Switches() {
 						if slices.ContainsFunc(strings.Fields(wave), func(prefix string) bool { return strings.HasPrefix(name, prefix) }) {
 							n.Start(name)
 						}
 					}
-					n.settle(soon)
 				}
+				n.settle(soon)
 				n.expectTree(topology)
 			})
 		}

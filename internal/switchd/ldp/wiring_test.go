@@ -160,3 +160,17 @@ func TestWrongCableIsFoundByBlankSwitches(t *testing.T) {
 		})
 	}
 }
+
+// In larger pods, the other cables outvote two that are swapped.
+func TestBlankSwitchesNameSwappedCablesInAnyOrder(t *testing.T) {
+	topology, swap := sim.FatTree(6), mistake{cables: []string{"edge1:swp4 agg4:swp1", "edge4:swp4 agg1:swp1"}}
+	each(t, "", sim.Config{Topology: topology}, func(n network) {
+		swap.commit(n)
+		n.StartAll(2 * soon)
+		n.settle(4 * soon)
+		n.expectFaults(map[string]int{"edge1:swp4 is cabled to agg4:swp1": 2, "edge4:swp4 is cabled to agg1:swp1": 2})
+		swap.mend(n, topology)
+		n.settle(soon)
+		n.expectTree(topology)
+	})
+}

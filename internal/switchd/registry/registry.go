@@ -39,7 +39,9 @@ func (r Record) Next(views Views, inUse map[string]bool) (next Record, misfit er
 	if !r.Fabric.Discover {
 		return r, nil
 	}
-	return r.next(newGraph(r.tree(), views, false), inUse)
+	g := newGraph(r.tree(), views, false)
+	g.forgetGuesses()
+	return r.next(g, inUse)
 }
 
 func (r Record) next(g *graph, inUse map[string]bool) (next Record, misfit error) {

@@ -16,9 +16,11 @@ import (
 const (
 	hostNumber = 0x8000 // ends the address of a host itself
 	labelled   = 0x8847
-	// A frame that has crossed so many links, or been copied so often for each port, is taken to loop.
-	mostHops   = 255
-	mostCopies = 8
+	// A frame loops if it crosses a link again with the same bytes, or so many
+	// links in a row. Torii may try each of 64 roots, and cross six for each.
+	mostHops = 512
+	// mostCopies for each port of the fabric make a storm.
+	mostCopies = 64
 )
 
 var (

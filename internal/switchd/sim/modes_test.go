@@ -2,32 +2,40 @@ package sim_test
 
 import (
 	"weft/internal/model"
+	"weft/internal/switchd/less"
 	"weft/internal/switchd/portland"
-	"weft/internal/switchd/protocol"
 	"weft/internal/switchd/sim"
 	"weft/internal/switchd/torii"
 )
 
-var modes = []sim.Mode{
-	{
+// Each machine takes from its predecessor what its driver reads back from the kernel.
+var (
+	portlandMode = sim.Mode{
 		Name:    model.ModePortLand,
 		Start:   func(sim.Machine) sim.Machine { return &portland.Machine{} },
 		Manager: func(serial uint64) sim.Manager { return &portland.Manager{Serial: serial} },
-	},
-	{
-		Name: model.ModeTorii,
-		Start: func(last sim.Machine) sim.Machine {
-			m := toriiSwitch{&torii.Machine{}}
-			if last != nil {
-				m.Resume(*last.(toriiSwitch).Table())
-			}
-			return m
-		},
-	},
-}
+	}
+	toriiMode = sim.Mode{Name: model.ModeTorii, Start: func(last sim.Machine) sim.Machine {
+		m := &torii.Machine{}
+		if last, ok := last.(*torii.Machine); ok {
+			m.Resume(*last.Table())
+		}
+		return m
+	}}
+	lessMode = sim.Mode{Name: model.ModeLESS, Start: func(last sim.Machine) sim.Machine {
+		m := lessMachine{unlabelled: &torii.Machine{}}
+		m.Machine = less.NewMachine(m.unlabelled)
+		if last, ok := last.(lessMachine); ok {
+			m.Resume(last.Addresses())
+			m.unlabelled.Resume(*last.unlabelled.Table())
+		}
+		return m
+	}}
 
-type toriiSwitch struct{ *torii.Machine }
+	modes = []sim.Mode{portlandMode, toriiMode, lessMode}
+)
 
-func (s toriiSwitch) Forward(in uint8, frame []byte, hash uint32) []protocol.Exit {
-	return s.Table().Forward(in, frame, hash)
+type lessMachine struct {
+	*less.Machine
+	unlabelled *torii.Machine
 }

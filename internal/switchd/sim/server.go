@@ -88,7 +88,7 @@ func (n *Network) serve() {
 	if v.viewed {
 		v.record, v.misfit = v.record.Next(v.views, nil)
 	}
-	v.viewed, v.poked, v.freeAt = false, false, n.now+instant*time.Duration(len(n.nodes))/5
+	v.viewed, v.poked, v.freeAt = false, false, n.now+instant*time.Duration(10+len(n.nodes)/4)
 	if v.manager != nil {
 		v.manager.Update(slices.Collect(maps.Values(v.views)))
 	}

@@ -36,8 +36,7 @@ type Mode struct {
 	Manager func(serial uint64) Manager
 }
 
-// A Machine forwards by what it has learned. If it has a method Settled() bool, then
-// after a restart its predecessor forwards until that is true, as in the daemon.
+// A Machine forwards by what it has learned.
 type Machine interface {
 	protocol.Machine
 	protocol.Forwarder

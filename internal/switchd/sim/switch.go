@@ -32,9 +32,6 @@ type kernel struct {
 	machine Machine
 }
 
-// handover is the longest that a restarted daemon leaves its predecessor's tables alone.
-const handover = 2 * time.Second
-
 func (n *Network) node(name string) *node {
 	if n.named[name] == nil {
 		panic(fmt.Sprintf("the network has no %s", name))
@@ -167,12 +164,7 @@ func (n *Network) step(s *node) {
 	}
 
 	s.kernel.view = s.daemon.View()
-	if m, _ := s.daemon.Machine().(Machine); m != s.kernel.machine {
-		heir, waits := m.(interface{ Settled() bool })
-		if !waits || s.kernel.machine == nil || heir.Settled() || n.now >= s.startedAt+handover {
-			s.kernel.machine = m
-		}
-	}
+	s.kernel.machine, _ = s.daemon.Machine().(Machine)
 	if out.Changed {
 		n.report(s)
 	}
