@@ -8,7 +8,7 @@ maintainer: The weft authors
 description: |-
   Virtual networks for KVM and Xen hosts
   Weft gives each tenant's guests Ethernet networks of their own, across hosts.
-  This package has the server, the agent, and the hooks for libvirt and Xen.
+  This package has the server, the agent, the switch, and the hooks for libvirt and Xen.
 depends: [iptables, systemd]
 scripts:
   postinstall: dist/scripts/postinstall

@@ -6,6 +6,7 @@ import (
 	"maps"
 	"slices"
 	"testing"
+	"time"
 
 	"connectrpc.com/connect"
 
@@ -85,6 +86,19 @@ func TestARestartedServerKeepsTheSwitchesOrders(t *testing.T) {
 		}
 	}
 	equal(t, "the fabric's version", c.fabric().GetVersion(), recorded.GetVersion())
+}
+
+func TestANewManagerWaitsForTheSwitchesOnRecord(t *testing.T) {
+	t.Parallel()
+	c := newServers(t, 1)[0]
+	c.discover(sim.LeafSpine(1, 2, 1)).Close()
+	creds := c.joinSwitch("spare")
+	c.restart()
+	began := time.Now()
+	must(c.attend(creds, &rpc.SwitchView{Name: "spare"}).Receive())
+	if waited := time.Since(began); waited < 3*time.Second {
+		t.Errorf("the first orders came after %v, with three switches unheard", waited)
+	}
 }
 
 func TestAnotherServerTakesTheFabricManagersPlace(t *testing.T) {

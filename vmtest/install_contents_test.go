@@ -59,6 +59,7 @@ func checkContents(t *testing.T, out, version, arch string) {
 		"/usr/lib/firewalld/services/weft-server.xml": 0o644,
 		"/usr/lib/systemd/system/weft-agent.service":  0o644,
 		"/usr/lib/systemd/system/weft-server.service": 0o644,
+		"/usr/lib/systemd/system/weft-switch.service": 0o644,
 		"/usr/share/bash-completion/completions/weft": 0o644,
 		"/usr/share/man/man1/weft.1.gz":               0o644,
 		"/usr/share/man/man1/weft-host-delete.1.gz":   0o644,

@@ -41,6 +41,7 @@ func TestInstall(t *testing.T) {
 		{"traffic", s.traffic},
 		{"outside", s.outside},
 		{"privileges", s.privileges},
+		{"switch", s.switching},
 		{"upgrade", s.upgrade},
 		{"watchdog", s.watchdog},
 		{"reboot", s.reboot},
@@ -83,7 +84,7 @@ func (s *site) install(t *testing.T) {
 	if now := kernelState(t, s.a); now != s.pristine {
 		t.Errorf("installing started something:\n%s", now)
 	}
-	if faults := s.a.Sh(t, "systemd-analyze verify --man=no weft-agent.service weft-server.service"); faults != "" {
+	if faults := s.a.Sh(t, "systemd-analyze verify --man=no weft-agent.service weft-server.service weft-switch.service"); faults != "" {
 		t.Error(faults)
 	}
 }

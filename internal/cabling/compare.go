@@ -40,10 +40,10 @@ func Compare(f model.Fabric, hosts []model.Host) (results []Result) {
 		c.edges[s.Name] = true
 	}
 	for _, l := range f.Topology.Trunks() {
-		c.links[portOf(l.A)], c.links[portOf(l.B)] = l.B, l.A
+		c.links[c.portOf(l.A)], c.links[c.portOf(l.B)] = l.B, l.A
 	}
 	for _, l := range f.Topology.HostLinks() {
-		c.links[portOf(l.A)] = fabric.End{Node: l.B.Node}
+		c.links[c.portOf(l.A)] = fabric.End{Node: l.B.Node}
 	}
 
 	judged := map[string]bool{}
@@ -75,9 +75,16 @@ type comparison struct {
 type port struct {
 	node   string
 	number uint16
+	name   string
 }
 
-func portOf(e fabric.End) port { return port{e.Node, fabric.PortNumber(e.Port)} }
+// portOf goes by a port's number, since a file may write swp7 as 7. A switch's own reports have the exact name.
+func (c comparison) portOf(e fabric.End) port {
+	if c.Discover {
+		return port{node: e.Node, name: e.Port}
+	}
+	return port{node: e.Node, number: fabric.PortNumber(e.Port)}
+}
 
 func (c comparison) judge(host model.HostName, n model.Neighbour, at fabric.End, listed []fabric.End) (Verdict, string) {
 	_, known := modes.Heard(c.Topology, n)
@@ -96,12 +103,12 @@ func (c comparison) judge(host model.HostName, n model.Neighbour, at fabric.End,
 		return Wrong, fmt.Sprintf("it hears port %q of switch %q (%s), which is no port of a known switch: add the switch or correct its MAC, and have it send its ports' names", n.Port, n.System, n.Chassis)
 	}
 
-	rival, shared := c.heard[portOf(at)]
-	c.heard[portOf(at)] = host
+	rival, shared := c.heard[c.portOf(at)]
+	c.heard[c.portOf(at)] = host
 	same := func(e fabric.End) bool { return modes.SamePort(e, at) }
 	own, _ := c.Topology.Switch(at.Node)
 	named, isNamed := c.Topology.Switch(n.System)
-	other, cabled := c.links[portOf(at)]
+	other, cabled := c.links[c.portOf(at)]
 	_, numbered := c.tree.Locate(at)
 	switch {
 	case isNamed && named.Name != own.Name:

@@ -375,10 +375,8 @@ func (x *AttendRequest) GetObeyed() uint64 {
 type AttendResponse struct {
 	state  protoimpl.MessageState `protogen:"open.v1"`
 	Orders *SwitchOrders          `protobuf:"bytes,1,opt,name=orders,proto3" json:"orders,omitempty"`
-	// The manager is new, and hosts may still be using its predecessor's trees. The
-	// switch keeps those of its groups whose IDs the orders lack.
-	KeepGroups    bool      `protobuf:"varint,2,opt,name=keep_groups,json=keepGroups,proto3" json:"keep_groups,omitempty"`
-	Servers       []*Server `protobuf:"bytes,3,rep,name=servers,proto3" json:"servers,omitempty"`
+	// The cluster's, for the switch to go to if this one fails.
+	Servers       []*Server `protobuf:"bytes,2,rep,name=servers,proto3" json:"servers,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -418,13 +416,6 @@ func (x *AttendResponse) GetOrders() *SwitchOrders {
 		return x.Orders
 	}
 	return nil
-}
-
-func (x *AttendResponse) GetKeepGroups() bool {
-	if x != nil {
-		return x.KeepGroups
-	}
-	return false
 }
 
 func (x *AttendResponse) GetServers() []*Server {
@@ -1338,12 +1329,10 @@ const file_weft_v1_switch_proto_rawDesc = "" +
 	"\rAttendRequest\x12'\n" +
 	"\x04view\x18\x01 \x01(\v2\x13.weft.v1.SwitchViewR\x04view\x12\x18\n" +
 	"\aversion\x18\x02 \x01(\tR\aversion\x12\x16\n" +
-	"\x06obeyed\x18\x03 \x01(\x04R\x06obeyed\"\x8b\x01\n" +
+	"\x06obeyed\x18\x03 \x01(\x04R\x06obeyed\"j\n" +
 	"\x0eAttendResponse\x12-\n" +
-	"\x06orders\x18\x01 \x01(\v2\x15.weft.v1.SwitchOrdersR\x06orders\x12\x1f\n" +
-	"\vkeep_groups\x18\x02 \x01(\bR\n" +
-	"keepGroups\x12)\n" +
-	"\aservers\x18\x03 \x03(\v2\x0f.weft.v1.ServerR\aservers\"\xd6\x01\n" +
+	"\x06orders\x18\x01 \x01(\v2\x15.weft.v1.SwitchOrdersR\x06orders\x12)\n" +
+	"\aservers\x18\x02 \x03(\v2\x0f.weft.v1.ServerR\aservers\"\xd6\x01\n" +
 	"\fSwitchOrders\x12\x12\n" +
 	"\x04mode\x18\x01 \x01(\tR\x04mode\x12\x12\n" +
 	"\x04root\x18\x02 \x01(\rR\x04root\x12\x10\n" +

@@ -14,6 +14,8 @@ type graph struct {
 	tree  *lmac.Tree // nil if there is none
 	nodes []*node    // by name
 	links []*link
+	// strangers has the switches that only their neighbours speak of, such as one that was deleted but still runs.
+	strangers map[string]protocol.Place
 }
 
 type node struct {
@@ -41,7 +43,7 @@ type link struct {
 
 // newGraph leaves out, if it is to accept them, the links on record that have changed.
 func newGraph(tree *lmac.Tree, views Views, accept bool) *graph {
-	g, byName := &graph{tree: tree}, map[string]*node{}
+	g, byName := &graph{tree: tree, strangers: map[string]protocol.Place{}}, map[string]*node{}
 	for name, view := range views {
 		n := &node{name: name, view: &view, level: protocol.Unplaced, ports: make(map[string]protocol.Port, len(view.Ports))}
 		for _, p := range view.Ports {
@@ -106,6 +108,9 @@ func (g *graph) confirm(byName map[string]*node, recorded []*link) (links []*lin
 		}
 		for _, p := range low.view.Ports {
 			high := byName[p.Far.Switch]
+			if high == nil && p.Alive {
+				g.strangers[p.Far.Switch] = p.Far.Place
+			}
 			if high == nil || high.view == nil || high.view.Level != low.view.Level+1 {
 				continue
 			}

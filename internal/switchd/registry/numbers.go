@@ -76,6 +76,9 @@ func (g *graph) numberRoots(numbers map[string]Numbers, most int) {
 		}
 		roots.shown[n.place().Root]++
 	}
+	for _, stranger := range g.strangers {
+		roots.shown[stranger.Root]++
+	}
 	for _, own := range numbers {
 		roots.held[own.Root]++
 	}
@@ -100,6 +103,9 @@ func (g *graph) numberPods(numbers map[string]Numbers) {
 		if n.place().Level == protocol.Edge {
 			free.shown[n.view.Pod]++
 		}
+	}
+	for _, stranger := range g.strangers {
+		free.shown[stranger.Pod]++
 	}
 	pods := g.pods()
 	for _, p := range pods {

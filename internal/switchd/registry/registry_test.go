@@ -258,6 +258,25 @@ func TestANewEdgeGetsNoPositionOfOneThatIsAway(t *testing.T) {
 	equal(t, "the tree before it has them", next.Fabric, record.Fabric)
 }
 
+func TestADeletedRootKeepsItsNumberUntilItIsUnplugged(t *testing.T) {
+	t.Parallel()
+	s := running(t, sim.LeafSpine(2, 2, 1))
+	before, views := s.settle(), s.views()
+	gone, other := "spine1", "spine2"
+	if before.Numbers[gone].Root != 1 {
+		gone, other = other, gone
+	}
+	record, err := before.Without(gone, nil)
+	equal(t, "the error", err, nil)
+	delete(views, gone)
+	delete(record.Numbers, other) // so that it needs a number, as a new one would
+	v := views[other]
+	v.Root = 0
+	views[other] = v
+	next, _ := record.Next(views, nil)
+	equal(t, "the other's number", next.Numbers[other].Root, 2)
+}
+
 // FuzzOneSwitchLies lets one aggregation switch report anything.
 func FuzzOneSwitchLies(f *testing.F) {
 	s := running(f, sim.FatTree(4))

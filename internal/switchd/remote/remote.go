@@ -7,7 +7,6 @@ import (
 	"fmt"
 	"log/slog"
 	"math/rand/v2"
-	"slices"
 	"strings"
 	"sync"
 	"time"
@@ -51,8 +50,6 @@ type Client struct {
 	mu     sync.Mutex
 	view   *protocol.View // nil before the first report
 	obeyed uint64
-
-	groups []protocol.Group // of the last orders
 }
 
 // Open reads the switch's credentials, which takes no server, or else joins the cluster.
@@ -178,7 +175,7 @@ func (c *Client) attend(ctx context.Context, obey func(protocol.Orders)) error {
 		if faults != nil {
 			return fmt.Errorf("the server's orders cannot be read: %w", faults)
 		}
-		obey(c.complete(orders, res.GetKeepGroups()))
+		obey(orders)
 		c.learn(res.GetServers())
 	}
 }
@@ -188,20 +185,6 @@ func (c *Client) request() *rpc.AttendRequest {
 	view, obeyed := *c.view, c.obeyed
 	c.mu.Unlock()
 	return &rpc.AttendRequest{View: rpc.FromSwitchView(view), Version: version.Version, Obeyed: obeyed}
-}
-
-// complete adds the trees that hosts have yet to ask a new manager for.
-func (c *Client) complete(orders protocol.Orders, keepGroups bool) protocol.Orders {
-	if keepGroups {
-		given := map[uint32]bool{}
-		for _, g := range orders.Groups {
-			given[g.ID] = true
-		}
-		// The tree of the hosts' broadcasts, with ID 0, is nobody's to ask for.
-		orders.Groups = append(orders.Groups, slices.DeleteFunc(slices.Clone(c.groups), func(g protocol.Group) bool { return g.ID == 0 || given[g.ID] })...)
-	}
-	c.groups = orders.Groups
-	return orders
 }
 
 func (c *Client) learn(messages []*rpc.Server) {

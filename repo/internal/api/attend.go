@@ -73,8 +73,6 @@ func (s *service) Attend(ctx context.Context, stream *switchStream) error {
 		return nil
 	case errors.Is(err, manager.ErrDeposed):
 		return connect.NewError(connect.CodeUnavailable, err)
-	case errors.Is(err, manager.ErrDeleted):
-		return revokedSwitch(callOf(ctx).caller.Name)
 	case errors.Is(err, manager.ErrReplaced):
 		return connect.NewError(connect.CodeAborted, err)
 	default:
@@ -121,7 +119,13 @@ func (s *service) connectSwitch(ctx context.Context, stream *switchStream) (up, 
 	if m != nil {
 		session := m.Attend(report)
 		pass = func(_ *rpc.AttendRequest, r manager.Report) { session.Report(r) }
-		next = func() (*rpc.AttendResponse, error) { return session.Next(ctx) }
+		next = func() (*rpc.AttendResponse, error) {
+			res, err := session.Next(ctx)
+			if errors.Is(err, manager.ErrDeleted) {
+				err = revokedSwitch(report.View.Name)
+			}
+			return res, err
+		}
 		leave = session.Close
 	} else {
 		onward, err := holder.Switches.Attend(ctx)

@@ -6,7 +6,6 @@ import (
 
 	"weft/internal/model"
 	"weft/internal/rpc"
-	"weft/internal/switchd/portland"
 	"weft/internal/switchd/protocol"
 )
 
@@ -18,13 +17,12 @@ const (
 
 // A briefing is what one switch is told. Nothing changes it.
 type briefing struct {
-	orders     protocol.Orders
-	keepGroups bool
-	servers    []model.Server
+	orders  protocol.Orders
+	servers []model.Server
 }
 
 func (b *briefing) message() *rpc.AttendResponse {
-	m := &rpc.AttendResponse{Orders: rpc.FromOrders(b.orders), KeepGroups: b.keepGroups}
+	m := &rpc.AttendResponse{Orders: rpc.FromOrders(b.orders)}
 	for _, s := range b.servers {
 		m.Servers = append(m.Servers, rpc.FromServer(s))
 	}
@@ -52,14 +50,8 @@ func (m *Manager) age() {
 	m.mu.Lock()
 	defer m.mu.Unlock()
 	news := m.trees.Expire(time.Since(m.began))
-	if !m.firstReport.IsZero() {
-		since := time.Since(m.firstReport)
-		if len(m.awaited) > 0 && since > grace {
-			m.awaited, news = nil, true
-		}
-		if m.heir && since > grace+portland.Term {
-			m.heir, news = false, true
-		}
+	if len(m.awaited) > 0 && !m.firstReport.IsZero() && time.Since(m.firstReport) > grace {
+		m.awaited, news = nil, true
 	}
 	if news {
 		m.dispatchDue.raise()
@@ -88,9 +80,9 @@ func (m *Manager) brief() {
 		}
 		next := briefing{orders: record.Orders(name), servers: servers}
 		if managed {
-			next.orders, next.keepGroups = m.trees.Complete(name, next.orders), m.heir
+			next.orders = m.trees.Complete(name, next.orders)
 		}
-		if last := a.session.latest; last == nil || !last.orders.Equal(next.orders) || last.keepGroups != next.keepGroups || !reflect.DeepEqual(last.servers, servers) {
+		if last := a.session.latest; last == nil || !last.orders.Equal(next.orders) || !reflect.DeepEqual(last.servers, servers) {
 			a.session.latest = &next
 			a.session.due.raise()
 		}

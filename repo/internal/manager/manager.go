@@ -63,9 +63,7 @@ type Manager struct {
 	// awaited has the switches on record that have yet to report to this manager.
 	awaited     map[string]bool
 	firstReport time.Time
-	// heir says that a predecessor may have left trees in the switches.
-	heir   bool
-	misfit error
+	misfit      error
 }
 
 func (o *Office) start(running context.Context) *Manager {
@@ -77,7 +75,7 @@ func (o *Office) start(running context.Context) *Manager {
 	m.trees.Serial = uint64(m.began.UnixNano())
 	if f := m.seen.Fabric; f.Discover {
 		for _, s := range f.Topology.Switches {
-			m.awaited[s.Name], m.heir = true, true
+			m.awaited[s.Name] = true
 		}
 	}
 	go m.dispatch()
