@@ -11,9 +11,12 @@ import (
 	"sync/atomic"
 	"time"
 
+	"github.com/prometheus/client_golang/prometheus"
+
 	"weft/internal/client"
 	"weft/internal/enrol"
 	"weft/internal/libvirt"
+	"weft/internal/metrics"
 	"weft/internal/model"
 	"weft/internal/rpc"
 	"weft/internal/version"
@@ -56,14 +59,18 @@ type agent struct {
 	slowPath *slowpath.SlowPath
 	outside  *outside.Outside
 
-	peers *peer.Peers
+	peers   *peer.Peers
+	metrics *metrics.Endpoint
+	// surveying is held while the paths are probed for weft doctor.
+	surveying chan struct{}
 
 	// roster is replaced under mu, but a migration can't wait for that to read it.
-	roster  atomic.Pointer[roster.Roster]
-	ledger  ledger
-	joins   joinLog
-	trees   treeLog
-	callers callerLog
+	roster   atomic.Pointer[roster.Roster]
+	ledger   ledger
+	joins    joinLog
+	trees    treeLog
+	callers  callerLog
+	dropFeed dropFeed
 	// segments is replaced under mu too. segmentsChanged has a value afterwards.
 	segments        atomic.Pointer[segments]
 	segmentsChanged chan struct{}
@@ -84,6 +91,7 @@ type agent struct {
 	applied  inputs
 	failure  error // why applied is not wholly in the kernel
 	journal  journal
+	meters   meters
 }
 
 // inputs are immutable, so equal pointers mean that there is nothing to do.
@@ -218,6 +226,7 @@ func (a *agent) program(in inputs, revision int64) error {
 	if !ok {
 		return fmt.Errorf("the directory has no host %s", a.name)
 	}
+	defer prometheus.NewTimer(a.meters.programming).ObserveDuration()
 	a.atlas.update(in.view, revision, reportOf(self, in.uplinks), in.uplinks, *in.callers)
 	for i, monitor := range a.underlay {
 		monitor.SetPeers(a.atlas.firstHops(i))

@@ -13,7 +13,8 @@ import (
 const callerMemory = 10 * time.Minute
 
 // callers are the hosts that have probed this one while it had no way to answer,
-// and when. Their guests send to guests here that say nothing back. It never changes once it is shared.
+// and when. Their guests send to guests here that say nothing back, or weft doctor
+// runs at either end. It never changes once it is shared.
 type callers map[model.HostID]time.Time
 
 type callerLog struct {
@@ -33,6 +34,17 @@ func (l *callerLog) note(host model.HostID) {
 			c[host] = time.Now()
 		}
 	})
+}
+
+// keep has hosts count as callers from now on. It leaves the reconciling to its caller.
+func (l *callerLog) keep(hosts []model.HostID) {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	next := maps.Clone(*l.current.Load())
+	for _, host := range hosts {
+		next[host] = time.Now()
+	}
+	l.current.Store(&next)
 }
 
 func (l *callerLog) forget() {

@@ -23,6 +23,7 @@ import (
 	"weft/internal/dirlock"
 	"weft/internal/enrol"
 	"weft/internal/libvirt"
+	"weft/internal/metrics"
 	"weft/internal/model"
 	"weft/internal/paths"
 	"weft/nla/internal/datapath"
@@ -73,6 +74,8 @@ type Config struct {
 	KernelReceive bool
 	// NoFailover leaves dead paths to the switches: flows leave one only when a switch reroutes it.
 	NoFailover bool
+	// MetricsListen is the IP:PORT at which to serve Prometheus metrics, if anywhere.
+	MetricsListen string
 	// Logger is [slog.Default] if nil.
 	Logger *slog.Logger
 }
@@ -92,6 +95,7 @@ func Run(ctx context.Context, cfg Config) (err error) {
 		return err
 	}
 	a := &agent{log: log, pulse: make(chan struct{}), segmentsChanged: make(chan struct{}, 1), outside: outside.New(log)}
+	a.surveying, a.meters = make(chan struct{}, 1), newMeters()
 	a.ledger.init()
 	a.joins.init()
 	a.trees.init()
@@ -114,6 +118,10 @@ func Run(ctx context.Context, cfg Config) (err error) {
 		return err
 	}
 	defer closeLater(lock)
+	if a.metrics, err = metrics.Listen(cfg.MetricsListen); err != nil {
+		return err
+	}
+	defer a.metrics.Close()
 	guests, err := roster.Load(filepath.Join(a.dataDir, rosterFile))
 	if err != nil {
 		return err
@@ -197,7 +205,7 @@ func (a *agent) run(ctx context.Context, socket string) error {
 	group.Go(func() error { return a.listen(ctx) })
 	for _, task := range []func(context.Context){
 		a.resolver.Run, a.follow, a.lldp.Run, a.pilot.run, a.slowPath.Run, a.doChores, a.servePeers, a.supervise,
-		a.keeper.Run, a.sweep, a.followJoins, a.leaseTrees, a.join, a.reportOutages, func(ctx context.Context) { a.watchSurroundings(ctx, servers) },
+		a.keeper.Run, a.serveMetrics, a.sweep, a.followJoins, a.leaseTrees, a.join, a.reportOutages, func(ctx context.Context) { a.watchSurroundings(ctx, servers) },
 	} {
 		group.Go(func() error { task(ctx); return nil })
 	}

@@ -110,7 +110,8 @@ func (t *atlas) update(view *model.View, revision int64, self model.Host, u upli
 }
 
 // members says by their ids which hosts need a way: those that have a port or a
-// physical segment in the view, or whose frames may still bear a port's number.
+// physical segment in the view, or whose frames may still bear a port's number,
+// and those that probe this host, or that its doctor does.
 func members(view *model.View, probing callers) *[model.MaxHosts + 1]bool {
 	var hosts [model.MaxHosts + 1]bool
 	for _, p := range view.Ports {
@@ -132,7 +133,10 @@ func members(view *model.View, probing callers) *[model.MaxHosts + 1]bool {
 	}
 	for id := range bystanders {
 		// Only its way tells from which host a frame without a header has come.
-		hosts[id] = hosts[id] || len(bystanders) <= maxBystanders || view.Fabric.NumbersPorts() || !probing[id].IsZero()
+		hosts[id] = hosts[id] || len(bystanders) <= maxBystanders || view.Fabric.NumbersPorts()
+	}
+	for id := range probing {
+		hosts[min(id, model.MaxHosts)] = true
 	}
 	return &hosts
 }

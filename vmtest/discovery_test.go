@@ -45,6 +45,8 @@ func TestBlankSwitchesMakeAFabric(t *testing.T) {
 			if mode == model.ModePortLand {
 				testPortLandsManager(t, c)
 			}
+			t.Run("doctor", func(t *testing.T) { expectSound(t, c) })
+			t.Run("metrics", func(t *testing.T) { testSwitchMetrics(t, c) })
 			t.Run("swapped cables", func(t *testing.T) { testSwappedCablesAreNamed(t, c) })
 		})
 	}

@@ -63,7 +63,8 @@ func checkContents(t *testing.T, out, version, arch string) {
 		"/usr/share/bash-completion/completions/weft": 0o644,
 		"/usr/share/man/man1/weft.1.gz":               0o644,
 		"/usr/share/man/man1/weft-host-delete.1.gz":   0o644,
-		zsh: 0o644,
+		"/usr/share/weft/prometheus/alerts.yml":       0o644,
+		zsh:                                           0o644,
 	} {
 		if installed[file] != mode {
 			t.Errorf("%s has mode %v, want %v", file, installed[file], mode)

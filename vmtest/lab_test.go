@@ -138,6 +138,7 @@ func TestLabCommands(t *testing.T) {
 		t.Errorf("the lab has %v and %d links, want %v and 9", kinds, len(links), want)
 	}
 	rig.Mentions(t, lab(0, "exec host3 -- weft status"), "acme/web/acme3", "globex/web/globex3")
+	rig.Mentions(t, lab(0, "exec host1 -- weft doctor"), "Nothing is wrong. Probed 64 paths to 2 hosts.")
 	rig.Mentions(t, lab(1, "exec host9 -- true"), "host9", "weft lab nodes")
 
 	lab(0, "cut leaf1 spine1")

@@ -55,6 +55,7 @@ func testMode(t *testing.T, options rig.Options) *rig.Cluster {
 	options.Topology, options.Wire = "leaf-spine:2x3", true
 	c := rig.New(t, options)
 	testModeTable(t, c)
+	t.Run("doctor", func(t *testing.T) { testDoctorInMode(t, c) })
 	return c
 }
 

@@ -42,23 +42,31 @@ func askAgent[Request, Response any](ctx context.Context, socket string, method 
 	socket = agentSocket(socket)
 	ctx, cancel := context.WithTimeout(ctx, agentPatience)
 	defer cancel()
-	transport := &http.Transport{DisableKeepAlives: true, DialContext: func(ctx context.Context, _, _ string) (net.Conn, error) {
+	resp, err := method(agentAt(socket), ctx, req)
+	return resp, agentError(socket, err)
+}
+
+func agentAt(socket string) rpc.AgentServiceClient {
+	transport := &http.Transport{DisableKeepAlives: true, DisableCompression: true, DialContext: func(ctx context.Context, _, _ string) (net.Conn, error) {
 		return new(net.Dialer).DialContext(ctx, "unix", socket)
 	}}
-	resp, err := method(rpc.NewAgentServiceClient(&http.Client{Transport: transport}, "http://agent"), ctx, req)
+	// Compressing would only slow a capture down.
+	return rpc.NewAgentServiceClient(&http.Client{Transport: transport}, "http://agent", connect.WithAcceptCompression("gzip", nil, nil))
+}
 
+func agentError(socket string, err error) error {
 	call, ok := errors.AsType[*connect.Error](err)
 	switch {
 	case !ok:
-		return resp, err
+		return err
 	case connect.IsWireError(err):
-		return nil, errors.New(call.Message())
+		return errors.New(call.Message())
 	case errors.Is(err, fs.ErrNotExist), errors.Is(err, syscall.ECONNREFUSED):
-		return nil, fmt.Errorf("%w at %s: start 'weft agent', or set WEFT_SOCKET to its socket", errNoAgent, socket)
+		return fmt.Errorf("%w at %s: start 'weft agent', or set WEFT_SOCKET to its socket", errNoAgent, socket)
 	case errors.Is(err, fs.ErrPermission):
-		return nil, fmt.Errorf("you may not use the agent's socket %s: run this as root", socket)
+		return fmt.Errorf("you may not use the agent's socket %s: run this as root", socket)
 	}
-	return nil, fmt.Errorf("the agent at %s %w: %s", socket, errNoAnswer, call.Message())
+	return fmt.Errorf("the agent at %s %w: %s", socket, errNoAnswer, call.Message())
 }
 
 func printWarnings(w io.Writer, warnings []*rpc.Warning) error {

@@ -87,7 +87,8 @@ func rootCommand() *cobra.Command {
 		applyCommand(), exportCommand(), getCommand(),
 		tenantCommand(), networkCommand(), portCommand(portXMLCommand(), attachCommand(), detachCommand()),
 		routerCommand(), groupCommand(), poolCommand(), hostCommand(), fabricCommand(), tokenCommand(), credentialCommand(), auditCommand(), uiCommand())
-	section(root, "Host commands:", statusCommand(), pathsCommand(), dropsCommand(), resetCommand(), hookCommand())
+	section(root, "Host commands:",
+		statusCommand(), doctorCommand(), pathsCommand(), topCommand(), traceCommand(), dropsCommand(), captureCommand(), resetCommand(), hookCommand())
 	section(root, "Daemons:", serverCommand(), agentCommand(), switchCommand())
 	section(root, "Trying it out:", demoCommand(), labCommand())
 

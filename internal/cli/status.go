@@ -121,36 +121,3 @@ func printStatus(w io.Writer, s statusResult, warnings []*rpc.Warning) error {
 		}
 	})
 }
-
-type dropRow struct {
-	Port    string `json:"port"`
-	Reason  string `json:"reason"`
-	Packets uint64 `json:"packets"`
-	Logged  uint64 `json:"logged"`
-}
-
-func dropsCommand() *cobra.Command {
-	cmd := &cobra.Command{
-		Use:   "drops",
-		Short: "List the frames that this host has dropped, by port and reason",
-		Long: `List the frames that this host has dropped, by port and reason. Those without a
-port came from the uplink. Logged frames failed a check, but passed under
-"source-check: log".`,
-		Example: "  weft drops -o json",
-		Args:    cobra.NoArgs,
-	}
-	output, socket := formatFlag(cmd), socketFlag(cmd)
-	cmd.RunE = func(cmd *cobra.Command, _ []string) error {
-		m, err := askAgent(cmd.Context(), *socket, rpc.AgentServiceClient.Drops, &rpc.DropsRequest{})
-		if err != nil {
-			return err
-		}
-		rows := each(m.GetDrops(), func(d *rpc.Drop) dropRow {
-			return dropRow{Port: d.GetPort(), Reason: d.GetReason(), Packets: d.GetPackets(), Logged: d.GetLogged()}
-		})
-		return printList(cmd.OutOrStdout(), *output, rows, []string{"PORT", "REASON", "PACKETS", "LOGGED"}, func(d dropRow) []string {
-			return []string{d.Port, d.Reason, fmt.Sprint(d.Packets), fmt.Sprint(d.Logged)}
-		})
-	}
-	return cmd
-}

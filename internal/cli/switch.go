@@ -31,6 +31,7 @@ frames keep moving.`,
 	flags.StringVar(&cfg.PinDir, "pin-dir", paths.SwitchPins, switchPinsUsage)
 	token := tokenFlags(cmd, "join", "the `token` with which to join a cluster; ignored once the switch has")
 	flags.BoolVar(&cfg.Replace, "replace", false, "join in place of the offline switch that has this name, after a rebuild")
+	metricsFlag(cmd, &cfg.MetricsListen)
 	logger := daemonLogger(cmd)
 
 	cmd.RunE = func(cmd *cobra.Command, _ []string) (err error) {

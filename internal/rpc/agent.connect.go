@@ -42,8 +42,17 @@ const (
 	AgentServiceDetachProcedure = "/weft.v1.AgentService/Detach"
 	// AgentServiceDropsProcedure is the fully-qualified name of the AgentService's Drops RPC.
 	AgentServiceDropsProcedure = "/weft.v1.AgentService/Drops"
+	// AgentServiceFollowDropsProcedure is the fully-qualified name of the AgentService's FollowDrops
+	// RPC.
+	AgentServiceFollowDropsProcedure = "/weft.v1.AgentService/FollowDrops"
+	// AgentServiceTraceProcedure is the fully-qualified name of the AgentService's Trace RPC.
+	AgentServiceTraceProcedure = "/weft.v1.AgentService/Trace"
+	// AgentServiceCaptureProcedure is the fully-qualified name of the AgentService's Capture RPC.
+	AgentServiceCaptureProcedure = "/weft.v1.AgentService/Capture"
 	// AgentServicePathsProcedure is the fully-qualified name of the AgentService's Paths RPC.
 	AgentServicePathsProcedure = "/weft.v1.AgentService/Paths"
+	// AgentServiceExamineProcedure is the fully-qualified name of the AgentService's Examine RPC.
+	AgentServiceExamineProcedure = "/weft.v1.AgentService/Examine"
 	// AgentServiceResetProcedure is the fully-qualified name of the AgentService's Reset RPC.
 	AgentServiceResetProcedure = "/weft.v1.AgentService/Reset"
 )
@@ -59,8 +68,16 @@ type AgentServiceClient interface {
 	// Detach frees a port, and leaves its device down.
 	Detach(context.Context, *DetachRequest) (*DetachResponse, error)
 	Drops(context.Context, *DropsRequest) (*DropsResponse, error)
+	// FollowDrops tells of drops as they happen.
+	FollowDrops(context.Context, *FollowDropsRequest) (*connect.ServerStreamForClient[FollowDropsResponse], error)
+	// Trace says what would happen to a frame, on each host that it would reach.
+	Trace(context.Context, *TraceRequest) (*TraceResponse, error)
+	// Capture sends what a port's guest sends and receives.
+	Capture(context.Context, *CaptureRequest) (*connect.ServerStreamForClient[CaptureResponse], error)
 	// Paths lists the paths to the hosts that share a network with this one.
 	Paths(context.Context, *PathsRequest) (*PathsResponse, error)
+	// Examine makes the checks of weft doctor, which may take most of a minute.
+	Examine(context.Context, *ExamineRequest) (*ExamineResponse, error)
 	// Reset removes all that weft put into the kernel, and stops the agent.
 	Reset(context.Context, *ResetRequest) (*ResetResponse, error)
 }
@@ -106,10 +123,34 @@ func NewAgentServiceClient(httpClient connect.HTTPClient, baseURL string, opts .
 			connect.WithSchema(agentServiceMethods.ByName("Drops")),
 			connect.WithClientOptions(opts...),
 		),
+		followDrops: connect.NewClient[FollowDropsRequest, FollowDropsResponse](
+			httpClient,
+			baseURL+AgentServiceFollowDropsProcedure,
+			connect.WithSchema(agentServiceMethods.ByName("FollowDrops")),
+			connect.WithClientOptions(opts...),
+		),
+		trace: connect.NewClient[TraceRequest, TraceResponse](
+			httpClient,
+			baseURL+AgentServiceTraceProcedure,
+			connect.WithSchema(agentServiceMethods.ByName("Trace")),
+			connect.WithClientOptions(opts...),
+		),
+		capture: connect.NewClient[CaptureRequest, CaptureResponse](
+			httpClient,
+			baseURL+AgentServiceCaptureProcedure,
+			connect.WithSchema(agentServiceMethods.ByName("Capture")),
+			connect.WithClientOptions(opts...),
+		),
 		paths: connect.NewClient[PathsRequest, PathsResponse](
 			httpClient,
 			baseURL+AgentServicePathsProcedure,
 			connect.WithSchema(agentServiceMethods.ByName("Paths")),
+			connect.WithClientOptions(opts...),
+		),
+		examine: connect.NewClient[ExamineRequest, ExamineResponse](
+			httpClient,
+			baseURL+AgentServiceExamineProcedure,
+			connect.WithSchema(agentServiceMethods.ByName("Examine")),
 			connect.WithClientOptions(opts...),
 		),
 		reset: connect.NewClient[ResetRequest, ResetResponse](
@@ -123,13 +164,17 @@ func NewAgentServiceClient(httpClient connect.HTTPClient, baseURL string, opts .
 
 // agentServiceClient implements AgentServiceClient.
 type agentServiceClient struct {
-	status *connect.Client[StatusRequest, StatusResponse]
-	attach *connect.Client[AttachRequest, AttachResponse]
-	plug   *connect.Client[PlugRequest, PlugResponse]
-	detach *connect.Client[DetachRequest, DetachResponse]
-	drops  *connect.Client[DropsRequest, DropsResponse]
-	paths  *connect.Client[PathsRequest, PathsResponse]
-	reset  *connect.Client[ResetRequest, ResetResponse]
+	status      *connect.Client[StatusRequest, StatusResponse]
+	attach      *connect.Client[AttachRequest, AttachResponse]
+	plug        *connect.Client[PlugRequest, PlugResponse]
+	detach      *connect.Client[DetachRequest, DetachResponse]
+	drops       *connect.Client[DropsRequest, DropsResponse]
+	followDrops *connect.Client[FollowDropsRequest, FollowDropsResponse]
+	trace       *connect.Client[TraceRequest, TraceResponse]
+	capture     *connect.Client[CaptureRequest, CaptureResponse]
+	paths       *connect.Client[PathsRequest, PathsResponse]
+	examine     *connect.Client[ExamineRequest, ExamineResponse]
+	reset       *connect.Client[ResetRequest, ResetResponse]
 }
 
 // Status calls weft.v1.AgentService.Status.
@@ -177,9 +222,37 @@ func (c *agentServiceClient) Drops(ctx context.Context, req *DropsRequest) (*Dro
 	return nil, err
 }
 
+// FollowDrops calls weft.v1.AgentService.FollowDrops.
+func (c *agentServiceClient) FollowDrops(ctx context.Context, req *FollowDropsRequest) (*connect.ServerStreamForClient[FollowDropsResponse], error) {
+	return c.followDrops.CallServerStream(ctx, connect.NewRequest(req))
+}
+
+// Trace calls weft.v1.AgentService.Trace.
+func (c *agentServiceClient) Trace(ctx context.Context, req *TraceRequest) (*TraceResponse, error) {
+	response, err := c.trace.CallUnary(ctx, connect.NewRequest(req))
+	if response != nil {
+		return response.Msg, err
+	}
+	return nil, err
+}
+
+// Capture calls weft.v1.AgentService.Capture.
+func (c *agentServiceClient) Capture(ctx context.Context, req *CaptureRequest) (*connect.ServerStreamForClient[CaptureResponse], error) {
+	return c.capture.CallServerStream(ctx, connect.NewRequest(req))
+}
+
 // Paths calls weft.v1.AgentService.Paths.
 func (c *agentServiceClient) Paths(ctx context.Context, req *PathsRequest) (*PathsResponse, error) {
 	response, err := c.paths.CallUnary(ctx, connect.NewRequest(req))
+	if response != nil {
+		return response.Msg, err
+	}
+	return nil, err
+}
+
+// Examine calls weft.v1.AgentService.Examine.
+func (c *agentServiceClient) Examine(ctx context.Context, req *ExamineRequest) (*ExamineResponse, error) {
+	response, err := c.examine.CallUnary(ctx, connect.NewRequest(req))
 	if response != nil {
 		return response.Msg, err
 	}
@@ -206,8 +279,16 @@ type AgentServiceHandler interface {
 	// Detach frees a port, and leaves its device down.
 	Detach(context.Context, *DetachRequest) (*DetachResponse, error)
 	Drops(context.Context, *DropsRequest) (*DropsResponse, error)
+	// FollowDrops tells of drops as they happen.
+	FollowDrops(context.Context, *FollowDropsRequest, *connect.ServerStream[FollowDropsResponse]) error
+	// Trace says what would happen to a frame, on each host that it would reach.
+	Trace(context.Context, *TraceRequest) (*TraceResponse, error)
+	// Capture sends what a port's guest sends and receives.
+	Capture(context.Context, *CaptureRequest, *connect.ServerStream[CaptureResponse]) error
 	// Paths lists the paths to the hosts that share a network with this one.
 	Paths(context.Context, *PathsRequest) (*PathsResponse, error)
+	// Examine makes the checks of weft doctor, which may take most of a minute.
+	Examine(context.Context, *ExamineRequest) (*ExamineResponse, error)
 	// Reset removes all that weft put into the kernel, and stops the agent.
 	Reset(context.Context, *ResetRequest) (*ResetResponse, error)
 }
@@ -249,10 +330,34 @@ func NewAgentServiceHandler(svc AgentServiceHandler, opts ...connect.HandlerOpti
 		connect.WithSchema(agentServiceMethods.ByName("Drops")),
 		connect.WithHandlerOptions(opts...),
 	)
+	agentServiceFollowDropsHandler := connect.NewServerStreamHandlerSimple(
+		AgentServiceFollowDropsProcedure,
+		svc.FollowDrops,
+		connect.WithSchema(agentServiceMethods.ByName("FollowDrops")),
+		connect.WithHandlerOptions(opts...),
+	)
+	agentServiceTraceHandler := connect.NewUnaryHandlerSimple(
+		AgentServiceTraceProcedure,
+		svc.Trace,
+		connect.WithSchema(agentServiceMethods.ByName("Trace")),
+		connect.WithHandlerOptions(opts...),
+	)
+	agentServiceCaptureHandler := connect.NewServerStreamHandlerSimple(
+		AgentServiceCaptureProcedure,
+		svc.Capture,
+		connect.WithSchema(agentServiceMethods.ByName("Capture")),
+		connect.WithHandlerOptions(opts...),
+	)
 	agentServicePathsHandler := connect.NewUnaryHandlerSimple(
 		AgentServicePathsProcedure,
 		svc.Paths,
 		connect.WithSchema(agentServiceMethods.ByName("Paths")),
+		connect.WithHandlerOptions(opts...),
+	)
+	agentServiceExamineHandler := connect.NewUnaryHandlerSimple(
+		AgentServiceExamineProcedure,
+		svc.Examine,
+		connect.WithSchema(agentServiceMethods.ByName("Examine")),
 		connect.WithHandlerOptions(opts...),
 	)
 	agentServiceResetHandler := connect.NewUnaryHandlerSimple(
@@ -273,8 +378,16 @@ func NewAgentServiceHandler(svc AgentServiceHandler, opts ...connect.HandlerOpti
 			agentServiceDetachHandler.ServeHTTP(w, r)
 		case AgentServiceDropsProcedure:
 			agentServiceDropsHandler.ServeHTTP(w, r)
+		case AgentServiceFollowDropsProcedure:
+			agentServiceFollowDropsHandler.ServeHTTP(w, r)
+		case AgentServiceTraceProcedure:
+			agentServiceTraceHandler.ServeHTTP(w, r)
+		case AgentServiceCaptureProcedure:
+			agentServiceCaptureHandler.ServeHTTP(w, r)
 		case AgentServicePathsProcedure:
 			agentServicePathsHandler.ServeHTTP(w, r)
+		case AgentServiceExamineProcedure:
+			agentServiceExamineHandler.ServeHTTP(w, r)
 		case AgentServiceResetProcedure:
 			agentServiceResetHandler.ServeHTTP(w, r)
 		default:
@@ -306,8 +419,24 @@ func (UnimplementedAgentServiceHandler) Drops(context.Context, *DropsRequest) (*
 	return nil, connect.NewError(connect.CodeUnimplemented, errors.New("weft.v1.AgentService.Drops is not implemented"))
 }
 
+func (UnimplementedAgentServiceHandler) FollowDrops(context.Context, *FollowDropsRequest, *connect.ServerStream[FollowDropsResponse]) error {
+	return connect.NewError(connect.CodeUnimplemented, errors.New("weft.v1.AgentService.FollowDrops is not implemented"))
+}
+
+func (UnimplementedAgentServiceHandler) Trace(context.Context, *TraceRequest) (*TraceResponse, error) {
+	return nil, connect.NewError(connect.CodeUnimplemented, errors.New("weft.v1.AgentService.Trace is not implemented"))
+}
+
+func (UnimplementedAgentServiceHandler) Capture(context.Context, *CaptureRequest, *connect.ServerStream[CaptureResponse]) error {
+	return connect.NewError(connect.CodeUnimplemented, errors.New("weft.v1.AgentService.Capture is not implemented"))
+}
+
 func (UnimplementedAgentServiceHandler) Paths(context.Context, *PathsRequest) (*PathsResponse, error) {
 	return nil, connect.NewError(connect.CodeUnimplemented, errors.New("weft.v1.AgentService.Paths is not implemented"))
+}
+
+func (UnimplementedAgentServiceHandler) Examine(context.Context, *ExamineRequest) (*ExamineResponse, error) {
+	return nil, connect.NewError(connect.CodeUnimplemented, errors.New("weft.v1.AgentService.Examine is not implemented"))
 }
 
 func (UnimplementedAgentServiceHandler) Reset(context.Context, *ResetRequest) (*ResetResponse, error) {

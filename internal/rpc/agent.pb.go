@@ -1212,7 +1212,7 @@ var File_weft_v1_agent_proto protoreflect.FileDescriptor
 
 const file_weft_v1_agent_proto_rawDesc = "" +
 	"\n" +
-	"\x13weft/v1/agent.proto\x12\aweft.v1\x1a\x1egoogle/protobuf/duration.proto\"\x0f\n" +
+	"\x13weft/v1/agent.proto\x12\aweft.v1\x1a\x1egoogle/protobuf/duration.proto\x1a\x14weft/v1/doctor.proto\x1a\x13weft/v1/trace.proto\"\x0f\n" +
 	"\rStatusRequest\"\xe9\x02\n" +
 	"\x0eStatusResponse\x12\x12\n" +
 	"\x04host\x18\x01 \x01(\tR\x04host\x12\x18\n" +
@@ -1302,14 +1302,18 @@ const file_weft_v1_agent_proto_rawDesc = "" +
 	"\x0eOCCASION_START\x10\x01\x12\x16\n" +
 	"\x12OCCASION_MIGRATION\x10\x02\x12\x14\n" +
 	"\x10OCCASION_RUNNING\x10\x03\x12\x14\n" +
-	"\x10OCCASION_STOPPED\x10\x042\x9c\x03\n" +
+	"\x10OCCASION_STOPPED\x10\x042\x9e\x05\n" +
 	"\fAgentService\x129\n" +
 	"\x06Status\x12\x16.weft.v1.StatusRequest\x1a\x17.weft.v1.StatusResponse\x129\n" +
 	"\x06Attach\x12\x16.weft.v1.AttachRequest\x1a\x17.weft.v1.AttachResponse\x123\n" +
 	"\x04Plug\x12\x14.weft.v1.PlugRequest\x1a\x15.weft.v1.PlugResponse\x129\n" +
 	"\x06Detach\x12\x16.weft.v1.DetachRequest\x1a\x17.weft.v1.DetachResponse\x126\n" +
-	"\x05Drops\x12\x15.weft.v1.DropsRequest\x1a\x16.weft.v1.DropsResponse\x126\n" +
-	"\x05Paths\x12\x15.weft.v1.PathsRequest\x1a\x16.weft.v1.PathsResponse\x126\n" +
+	"\x05Drops\x12\x15.weft.v1.DropsRequest\x1a\x16.weft.v1.DropsResponse\x12J\n" +
+	"\vFollowDrops\x12\x1b.weft.v1.FollowDropsRequest\x1a\x1c.weft.v1.FollowDropsResponse0\x01\x126\n" +
+	"\x05Trace\x12\x15.weft.v1.TraceRequest\x1a\x16.weft.v1.TraceResponse\x12>\n" +
+	"\aCapture\x12\x17.weft.v1.CaptureRequest\x1a\x18.weft.v1.CaptureResponse0\x01\x126\n" +
+	"\x05Paths\x12\x15.weft.v1.PathsRequest\x1a\x16.weft.v1.PathsResponse\x12<\n" +
+	"\aExamine\x12\x17.weft.v1.ExamineRequest\x1a\x18.weft.v1.ExamineResponse\x126\n" +
 	"\x05Reset\x12\x15.weft.v1.ResetRequest\x1a\x16.weft.v1.ResetResponseB\x13Z\x11weft/internal/rpcb\x06proto3"
 
 var (
@@ -1347,6 +1351,14 @@ var file_weft_v1_agent_proto_goTypes = []any{
 	(*ResetRequest)(nil),        // 17: weft.v1.ResetRequest
 	(*ResetResponse)(nil),       // 18: weft.v1.ResetResponse
 	(*durationpb.Duration)(nil), // 19: google.protobuf.Duration
+	(*FollowDropsRequest)(nil),  // 20: weft.v1.FollowDropsRequest
+	(*TraceRequest)(nil),        // 21: weft.v1.TraceRequest
+	(*CaptureRequest)(nil),      // 22: weft.v1.CaptureRequest
+	(*ExamineRequest)(nil),      // 23: weft.v1.ExamineRequest
+	(*FollowDropsResponse)(nil), // 24: weft.v1.FollowDropsResponse
+	(*TraceResponse)(nil),       // 25: weft.v1.TraceResponse
+	(*CaptureResponse)(nil),     // 26: weft.v1.CaptureResponse
+	(*ExamineResponse)(nil),     // 27: weft.v1.ExamineResponse
 }
 var file_weft_v1_agent_proto_depIdxs = []int32{
 	3,  // 0: weft.v1.StatusResponse.warnings:type_name -> weft.v1.Warning
@@ -1362,17 +1374,25 @@ var file_weft_v1_agent_proto_depIdxs = []int32{
 	7,  // 10: weft.v1.AgentService.Plug:input_type -> weft.v1.PlugRequest
 	9,  // 11: weft.v1.AgentService.Detach:input_type -> weft.v1.DetachRequest
 	11, // 12: weft.v1.AgentService.Drops:input_type -> weft.v1.DropsRequest
-	14, // 13: weft.v1.AgentService.Paths:input_type -> weft.v1.PathsRequest
-	17, // 14: weft.v1.AgentService.Reset:input_type -> weft.v1.ResetRequest
-	2,  // 15: weft.v1.AgentService.Status:output_type -> weft.v1.StatusResponse
-	6,  // 16: weft.v1.AgentService.Attach:output_type -> weft.v1.AttachResponse
-	8,  // 17: weft.v1.AgentService.Plug:output_type -> weft.v1.PlugResponse
-	10, // 18: weft.v1.AgentService.Detach:output_type -> weft.v1.DetachResponse
-	12, // 19: weft.v1.AgentService.Drops:output_type -> weft.v1.DropsResponse
-	15, // 20: weft.v1.AgentService.Paths:output_type -> weft.v1.PathsResponse
-	18, // 21: weft.v1.AgentService.Reset:output_type -> weft.v1.ResetResponse
-	15, // [15:22] is the sub-list for method output_type
-	8,  // [8:15] is the sub-list for method input_type
+	20, // 13: weft.v1.AgentService.FollowDrops:input_type -> weft.v1.FollowDropsRequest
+	21, // 14: weft.v1.AgentService.Trace:input_type -> weft.v1.TraceRequest
+	22, // 15: weft.v1.AgentService.Capture:input_type -> weft.v1.CaptureRequest
+	14, // 16: weft.v1.AgentService.Paths:input_type -> weft.v1.PathsRequest
+	23, // 17: weft.v1.AgentService.Examine:input_type -> weft.v1.ExamineRequest
+	17, // 18: weft.v1.AgentService.Reset:input_type -> weft.v1.ResetRequest
+	2,  // 19: weft.v1.AgentService.Status:output_type -> weft.v1.StatusResponse
+	6,  // 20: weft.v1.AgentService.Attach:output_type -> weft.v1.AttachResponse
+	8,  // 21: weft.v1.AgentService.Plug:output_type -> weft.v1.PlugResponse
+	10, // 22: weft.v1.AgentService.Detach:output_type -> weft.v1.DetachResponse
+	12, // 23: weft.v1.AgentService.Drops:output_type -> weft.v1.DropsResponse
+	24, // 24: weft.v1.AgentService.FollowDrops:output_type -> weft.v1.FollowDropsResponse
+	25, // 25: weft.v1.AgentService.Trace:output_type -> weft.v1.TraceResponse
+	26, // 26: weft.v1.AgentService.Capture:output_type -> weft.v1.CaptureResponse
+	15, // 27: weft.v1.AgentService.Paths:output_type -> weft.v1.PathsResponse
+	27, // 28: weft.v1.AgentService.Examine:output_type -> weft.v1.ExamineResponse
+	18, // 29: weft.v1.AgentService.Reset:output_type -> weft.v1.ResetResponse
+	19, // [19:30] is the sub-list for method output_type
+	8,  // [8:19] is the sub-list for method input_type
 	8,  // [8:8] is the sub-list for extension type_name
 	8,  // [8:8] is the sub-list for extension extendee
 	0,  // [0:8] is the sub-list for field type_name
@@ -1383,6 +1403,8 @@ func file_weft_v1_agent_proto_init() {
 	if File_weft_v1_agent_proto != nil {
 		return
 	}
+	file_weft_v1_doctor_proto_init()
+	file_weft_v1_trace_proto_init()
 	type x struct{}
 	out := protoimpl.TypeBuilder{
 		File: protoimpl.DescBuilder{

@@ -38,6 +38,9 @@ const (
 	PeerServiceConnectionsProcedure = "/weft.v1.PeerService/Connections"
 	// PeerServiceFindProcedure is the fully-qualified name of the PeerService's Find RPC.
 	PeerServiceFindProcedure = "/weft.v1.PeerService/Find"
+	// PeerServiceContinueTraceProcedure is the fully-qualified name of the PeerService's ContinueTrace
+	// RPC.
+	PeerServiceContinueTraceProcedure = "/weft.v1.PeerService/ContinueTrace"
 )
 
 // PeerServiceClient is a client for the weft.v1.PeerService service.
@@ -52,6 +55,8 @@ type PeerServiceClient interface {
 	// server. It asks nobody else. It fails with RESOURCE_EXHAUSTED if it is
 	// called too often.
 	Find(context.Context, *FindRequest) (*FindResponse, error)
+	// ContinueTrace has the called host go on with a trace that has reached it.
+	ContinueTrace(context.Context, *ContinueTraceRequest) (*ContinueTraceResponse, error)
 }
 
 // NewPeerServiceClient constructs a client for the weft.v1.PeerService service. By default, it uses
@@ -83,14 +88,21 @@ func NewPeerServiceClient(httpClient connect.HTTPClient, baseURL string, opts ..
 			connect.WithSchema(peerServiceMethods.ByName("Find")),
 			connect.WithClientOptions(opts...),
 		),
+		continueTrace: connect.NewClient[ContinueTraceRequest, ContinueTraceResponse](
+			httpClient,
+			baseURL+PeerServiceContinueTraceProcedure,
+			connect.WithSchema(peerServiceMethods.ByName("ContinueTrace")),
+			connect.WithClientOptions(opts...),
+		),
 	}
 }
 
 // peerServiceClient implements PeerServiceClient.
 type peerServiceClient struct {
-	compare     *connect.Client[CompareRequest, CompareResponse]
-	connections *connect.Client[ConnectionsRequest, ConnectionsResponse]
-	find        *connect.Client[FindRequest, FindResponse]
+	compare       *connect.Client[CompareRequest, CompareResponse]
+	connections   *connect.Client[ConnectionsRequest, ConnectionsResponse]
+	find          *connect.Client[FindRequest, FindResponse]
+	continueTrace *connect.Client[ContinueTraceRequest, ContinueTraceResponse]
 }
 
 // Compare calls weft.v1.PeerService.Compare.
@@ -120,6 +132,15 @@ func (c *peerServiceClient) Find(ctx context.Context, req *FindRequest) (*FindRe
 	return nil, err
 }
 
+// ContinueTrace calls weft.v1.PeerService.ContinueTrace.
+func (c *peerServiceClient) ContinueTrace(ctx context.Context, req *ContinueTraceRequest) (*ContinueTraceResponse, error) {
+	response, err := c.continueTrace.CallUnary(ctx, connect.NewRequest(req))
+	if response != nil {
+		return response.Msg, err
+	}
+	return nil, err
+}
+
 // PeerServiceHandler is an implementation of the weft.v1.PeerService service.
 type PeerServiceHandler interface {
 	// Compare has two hosts tell each other what they know of a port. Both keep
@@ -132,6 +153,8 @@ type PeerServiceHandler interface {
 	// server. It asks nobody else. It fails with RESOURCE_EXHAUSTED if it is
 	// called too often.
 	Find(context.Context, *FindRequest) (*FindResponse, error)
+	// ContinueTrace has the called host go on with a trace that has reached it.
+	ContinueTrace(context.Context, *ContinueTraceRequest) (*ContinueTraceResponse, error)
 }
 
 // NewPeerServiceHandler builds an HTTP handler from the service implementation. It returns the path
@@ -159,6 +182,12 @@ func NewPeerServiceHandler(svc PeerServiceHandler, opts ...connect.HandlerOption
 		connect.WithSchema(peerServiceMethods.ByName("Find")),
 		connect.WithHandlerOptions(opts...),
 	)
+	peerServiceContinueTraceHandler := connect.NewUnaryHandlerSimple(
+		PeerServiceContinueTraceProcedure,
+		svc.ContinueTrace,
+		connect.WithSchema(peerServiceMethods.ByName("ContinueTrace")),
+		connect.WithHandlerOptions(opts...),
+	)
 	return "/weft.v1.PeerService/", http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
 		switch r.URL.Path {
 		case PeerServiceCompareProcedure:
@@ -167,6 +196,8 @@ func NewPeerServiceHandler(svc PeerServiceHandler, opts ...connect.HandlerOption
 			peerServiceConnectionsHandler.ServeHTTP(w, r)
 		case PeerServiceFindProcedure:
 			peerServiceFindHandler.ServeHTTP(w, r)
+		case PeerServiceContinueTraceProcedure:
+			peerServiceContinueTraceHandler.ServeHTTP(w, r)
 		default:
 			http.NotFound(w, r)
 		}
@@ -186,4 +217,8 @@ func (UnimplementedPeerServiceHandler) Connections(context.Context, *Connections
 
 func (UnimplementedPeerServiceHandler) Find(context.Context, *FindRequest) (*FindResponse, error) {
 	return nil, connect.NewError(connect.CodeUnimplemented, errors.New("weft.v1.PeerService.Find is not implemented"))
+}
+
+func (UnimplementedPeerServiceHandler) ContinueTrace(context.Context, *ContinueTraceRequest) (*ContinueTraceResponse, error) {
+	return nil, connect.NewError(connect.CodeUnimplemented, errors.New("weft.v1.PeerService.ContinueTrace is not implemented"))
 }

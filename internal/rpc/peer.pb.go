@@ -498,11 +498,99 @@ func (x *Connection) GetLifetime() uint32 {
 	return 0
 }
 
+type ContinueTraceRequest struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	Trace         *TraceRequest          `protobuf:"bytes,1,opt,name=trace,proto3" json:"trace,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *ContinueTraceRequest) Reset() {
+	*x = ContinueTraceRequest{}
+	mi := &file_weft_v1_peer_proto_msgTypes[8]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *ContinueTraceRequest) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*ContinueTraceRequest) ProtoMessage() {}
+
+func (x *ContinueTraceRequest) ProtoReflect() protoreflect.Message {
+	mi := &file_weft_v1_peer_proto_msgTypes[8]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use ContinueTraceRequest.ProtoReflect.Descriptor instead.
+func (*ContinueTraceRequest) Descriptor() ([]byte, []int) {
+	return file_weft_v1_peer_proto_rawDescGZIP(), []int{8}
+}
+
+func (x *ContinueTraceRequest) GetTrace() *TraceRequest {
+	if x != nil {
+		return x.Trace
+	}
+	return nil
+}
+
+type ContinueTraceResponse struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	Trace         *TraceResponse         `protobuf:"bytes,1,opt,name=trace,proto3" json:"trace,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *ContinueTraceResponse) Reset() {
+	*x = ContinueTraceResponse{}
+	mi := &file_weft_v1_peer_proto_msgTypes[9]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *ContinueTraceResponse) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*ContinueTraceResponse) ProtoMessage() {}
+
+func (x *ContinueTraceResponse) ProtoReflect() protoreflect.Message {
+	mi := &file_weft_v1_peer_proto_msgTypes[9]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use ContinueTraceResponse.ProtoReflect.Descriptor instead.
+func (*ContinueTraceResponse) Descriptor() ([]byte, []int) {
+	return file_weft_v1_peer_proto_rawDescGZIP(), []int{9}
+}
+
+func (x *ContinueTraceResponse) GetTrace() *TraceResponse {
+	if x != nil {
+		return x.Trace
+	}
+	return nil
+}
+
 var File_weft_v1_peer_proto protoreflect.FileDescriptor
 
 const file_weft_v1_peer_proto_rawDesc = "" +
 	"\n" +
-	"\x12weft/v1/peer.proto\x12\aweft.v1\x1a\x17weft/v1/directory.proto\x1a\x15weft/v1/objects.proto\"x\n" +
+	"\x12weft/v1/peer.proto\x12\aweft.v1\x1a\x17weft/v1/directory.proto\x1a\x15weft/v1/objects.proto\x1a\x13weft/v1/trace.proto\"x\n" +
 	"\aAccount\x12\x12\n" +
 	"\x04port\x18\x01 \x01(\tR\x04port\x12*\n" +
 	"\abinding\x18\x02 \x01(\v2\x10.weft.v1.BindingR\abinding\x12-\n" +
@@ -529,16 +617,21 @@ const file_weft_v1_peer_proto_rawDesc = "" +
 	"\vremote_port\x18\x05 \x01(\rR\n" +
 	"remotePort\x12\x14\n" +
 	"\x05state\x18\x06 \x01(\rR\x05state\x12\x1a\n" +
-	"\blifetime\x18\a \x01(\rR\blifetime*f\n" +
+	"\blifetime\x18\a \x01(\rR\blifetime\"C\n" +
+	"\x14ContinueTraceRequest\x12+\n" +
+	"\x05trace\x18\x01 \x01(\v2\x15.weft.v1.TraceRequestR\x05trace\"E\n" +
+	"\x15ContinueTraceResponse\x12,\n" +
+	"\x05trace\x18\x01 \x01(\v2\x16.weft.v1.TraceResponseR\x05trace*f\n" +
 	"\bPresence\x12\x18\n" +
 	"\x14PRESENCE_UNSPECIFIED\x10\x00\x12\x13\n" +
 	"\x0fPRESENCE_ABSENT\x10\x01\x12\x15\n" +
 	"\x11PRESENCE_INCOMING\x10\x02\x12\x14\n" +
-	"\x10PRESENCE_RUNNING\x10\x032\xca\x01\n" +
+	"\x10PRESENCE_RUNNING\x10\x032\x9a\x02\n" +
 	"\vPeerService\x12<\n" +
 	"\aCompare\x12\x17.weft.v1.CompareRequest\x1a\x18.weft.v1.CompareResponse\x12H\n" +
 	"\vConnections\x12\x1b.weft.v1.ConnectionsRequest\x1a\x1c.weft.v1.ConnectionsResponse\x123\n" +
-	"\x04Find\x12\x14.weft.v1.FindRequest\x1a\x15.weft.v1.FindResponseB\x13Z\x11weft/internal/rpcb\x06proto3"
+	"\x04Find\x12\x14.weft.v1.FindRequest\x1a\x15.weft.v1.FindResponse\x12N\n" +
+	"\rContinueTrace\x12\x1d.weft.v1.ContinueTraceRequest\x1a\x1e.weft.v1.ContinueTraceResponseB\x13Z\x11weft/internal/rpcb\x06proto3"
 
 var (
 	file_weft_v1_peer_proto_rawDescOnce sync.Once
@@ -553,40 +646,48 @@ func file_weft_v1_peer_proto_rawDescGZIP() []byte {
 }
 
 var file_weft_v1_peer_proto_enumTypes = make([]protoimpl.EnumInfo, 1)
-var file_weft_v1_peer_proto_msgTypes = make([]protoimpl.MessageInfo, 8)
+var file_weft_v1_peer_proto_msgTypes = make([]protoimpl.MessageInfo, 10)
 var file_weft_v1_peer_proto_goTypes = []any{
-	(Presence)(0),               // 0: weft.v1.Presence
-	(*Account)(nil),             // 1: weft.v1.Account
-	(*CompareRequest)(nil),      // 2: weft.v1.CompareRequest
-	(*CompareResponse)(nil),     // 3: weft.v1.CompareResponse
-	(*FindRequest)(nil),         // 4: weft.v1.FindRequest
-	(*FindResponse)(nil),        // 5: weft.v1.FindResponse
-	(*ConnectionsRequest)(nil),  // 6: weft.v1.ConnectionsRequest
-	(*ConnectionsResponse)(nil), // 7: weft.v1.ConnectionsResponse
-	(*Connection)(nil),          // 8: weft.v1.Connection
-	(*Binding)(nil),             // 9: weft.v1.Binding
-	(*Query)(nil),               // 10: weft.v1.Query
-	(*Port)(nil),                // 11: weft.v1.Port
+	(Presence)(0),                 // 0: weft.v1.Presence
+	(*Account)(nil),               // 1: weft.v1.Account
+	(*CompareRequest)(nil),        // 2: weft.v1.CompareRequest
+	(*CompareResponse)(nil),       // 3: weft.v1.CompareResponse
+	(*FindRequest)(nil),           // 4: weft.v1.FindRequest
+	(*FindResponse)(nil),          // 5: weft.v1.FindResponse
+	(*ConnectionsRequest)(nil),    // 6: weft.v1.ConnectionsRequest
+	(*ConnectionsResponse)(nil),   // 7: weft.v1.ConnectionsResponse
+	(*Connection)(nil),            // 8: weft.v1.Connection
+	(*ContinueTraceRequest)(nil),  // 9: weft.v1.ContinueTraceRequest
+	(*ContinueTraceResponse)(nil), // 10: weft.v1.ContinueTraceResponse
+	(*Binding)(nil),               // 11: weft.v1.Binding
+	(*Query)(nil),                 // 12: weft.v1.Query
+	(*Port)(nil),                  // 13: weft.v1.Port
+	(*TraceRequest)(nil),          // 14: weft.v1.TraceRequest
+	(*TraceResponse)(nil),         // 15: weft.v1.TraceResponse
 }
 var file_weft_v1_peer_proto_depIdxs = []int32{
-	9,  // 0: weft.v1.Account.binding:type_name -> weft.v1.Binding
+	11, // 0: weft.v1.Account.binding:type_name -> weft.v1.Binding
 	0,  // 1: weft.v1.Account.presence:type_name -> weft.v1.Presence
 	1,  // 2: weft.v1.CompareRequest.account:type_name -> weft.v1.Account
 	1,  // 3: weft.v1.CompareResponse.account:type_name -> weft.v1.Account
-	10, // 4: weft.v1.FindRequest.queries:type_name -> weft.v1.Query
-	11, // 5: weft.v1.FindResponse.ports:type_name -> weft.v1.Port
+	12, // 4: weft.v1.FindRequest.queries:type_name -> weft.v1.Query
+	13, // 5: weft.v1.FindResponse.ports:type_name -> weft.v1.Port
 	8,  // 6: weft.v1.ConnectionsResponse.connections:type_name -> weft.v1.Connection
-	2,  // 7: weft.v1.PeerService.Compare:input_type -> weft.v1.CompareRequest
-	6,  // 8: weft.v1.PeerService.Connections:input_type -> weft.v1.ConnectionsRequest
-	4,  // 9: weft.v1.PeerService.Find:input_type -> weft.v1.FindRequest
-	3,  // 10: weft.v1.PeerService.Compare:output_type -> weft.v1.CompareResponse
-	7,  // 11: weft.v1.PeerService.Connections:output_type -> weft.v1.ConnectionsResponse
-	5,  // 12: weft.v1.PeerService.Find:output_type -> weft.v1.FindResponse
-	10, // [10:13] is the sub-list for method output_type
-	7,  // [7:10] is the sub-list for method input_type
-	7,  // [7:7] is the sub-list for extension type_name
-	7,  // [7:7] is the sub-list for extension extendee
-	0,  // [0:7] is the sub-list for field type_name
+	14, // 7: weft.v1.ContinueTraceRequest.trace:type_name -> weft.v1.TraceRequest
+	15, // 8: weft.v1.ContinueTraceResponse.trace:type_name -> weft.v1.TraceResponse
+	2,  // 9: weft.v1.PeerService.Compare:input_type -> weft.v1.CompareRequest
+	6,  // 10: weft.v1.PeerService.Connections:input_type -> weft.v1.ConnectionsRequest
+	4,  // 11: weft.v1.PeerService.Find:input_type -> weft.v1.FindRequest
+	9,  // 12: weft.v1.PeerService.ContinueTrace:input_type -> weft.v1.ContinueTraceRequest
+	3,  // 13: weft.v1.PeerService.Compare:output_type -> weft.v1.CompareResponse
+	7,  // 14: weft.v1.PeerService.Connections:output_type -> weft.v1.ConnectionsResponse
+	5,  // 15: weft.v1.PeerService.Find:output_type -> weft.v1.FindResponse
+	10, // 16: weft.v1.PeerService.ContinueTrace:output_type -> weft.v1.ContinueTraceResponse
+	13, // [13:17] is the sub-list for method output_type
+	9,  // [9:13] is the sub-list for method input_type
+	9,  // [9:9] is the sub-list for extension type_name
+	9,  // [9:9] is the sub-list for extension extendee
+	0,  // [0:9] is the sub-list for field type_name
 }
 
 func init() { file_weft_v1_peer_proto_init() }
@@ -596,13 +697,14 @@ func file_weft_v1_peer_proto_init() {
 	}
 	file_weft_v1_directory_proto_init()
 	file_weft_v1_objects_proto_init()
+	file_weft_v1_trace_proto_init()
 	type x struct{}
 	out := protoimpl.TypeBuilder{
 		File: protoimpl.DescBuilder{
 			GoPackagePath: reflect.TypeOf(x{}).PkgPath(),
 			RawDescriptor: unsafe.Slice(unsafe.StringData(file_weft_v1_peer_proto_rawDesc), len(file_weft_v1_peer_proto_rawDesc)),
 			NumEnums:      1,
-			NumMessages:   8,
+			NumMessages:   10,
 			NumExtensions: 0,
 			NumServices:   1,
 		},

@@ -10,13 +10,11 @@ import (
 	"weft/internal/switchd/protocol"
 )
 
-var sideNames = []string{protocol.Undecided: "undecided", protocol.Host: "host", protocol.Down: "down", protocol.Up: "up", protocol.Miswired: "miswired"}
-
 // FromSwitchView returns the view's message.
 func FromSwitchView(v protocol.View) *SwitchView {
 	m := &SwitchView{Name: v.Name, Place: fromPlace(v.Place)}
 	for _, p := range v.Ports {
-		port := &SwitchPort{Name: validText(p.Name), Number: uint32(p.Number), Side: sideNames[p.Side], Alive: p.Alive, Fault: validText(p.Fault)}
+		port := &SwitchPort{Name: validText(p.Name), Number: uint32(p.Number), Side: protocol.SideNames[p.Side], Alive: p.Alive, Fault: validText(p.Fault)}
 		if far := p.Far; far.Switch != "" {
 			port.Far = &SwitchNeighbour{Switch: validText(far.Switch), Place: fromPlace(far.Place), Port: validText(far.Port), Number: uint32(far.Number)}
 		}
@@ -41,7 +39,7 @@ func (m *SwitchView) Model() (protocol.View, model.Faults) {
 		return v, f.faults
 	}
 	for _, port := range m.GetPorts() {
-		side := slices.Index(sideNames, port.GetSide())
+		side := slices.Index(protocol.SideNames, port.GetSide())
 		if side < 0 {
 			f.faults.Add("", "ports.side", fmt.Errorf("%.80q is not a side", port.GetSide()))
 		}

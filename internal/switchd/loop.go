@@ -29,6 +29,7 @@ type daemon struct {
 	server  *remote.Client
 	orders  chan protocol.Orders
 	pings   chan struct{}
+	readers chan chan<- reading
 	soon    *time.Timer
 
 	began     time.Time
@@ -59,7 +60,7 @@ type status struct {
 func newDaemon(log *slog.Logger, file *stateFile) *daemon {
 	d := &daemon{
 		log: log, file: file, began: time.Now(), ports: map[uint8]*port{},
-		orders: make(chan protocol.Orders, 1), pings: make(chan struct{}), soon: time.NewTimer(0),
+		orders: make(chan protocol.Orders, 1), pings: make(chan struct{}), readers: make(chan chan<- reading), soon: time.NewTimer(0),
 	}
 	d.status.Store(&status{view: protocol.View{Place: protocol.Place{Level: protocol.Unplaced}}})
 	return d
@@ -74,6 +75,8 @@ func (d *daemon) loop(ctx context.Context) error {
 		case <-ctx.Done():
 			return nil
 		case <-d.pings:
+		case answer := <-d.readers:
+			answer <- d.read()
 		case <-d.soon.C:
 		case <-ticker.C:
 			d.pollCarriers()

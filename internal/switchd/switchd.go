@@ -15,6 +15,7 @@ import (
 
 	"weft/internal/bpf"
 	"weft/internal/dirlock"
+	"weft/internal/metrics"
 	"weft/internal/switchd/ldp"
 	"weft/internal/switchd/plane"
 	"weft/internal/switchd/protocol"
@@ -33,7 +34,9 @@ type Config struct {
 	// Join is a token, which is needed only the first time.
 	Join    string
 	Replace bool
-	Logger  *slog.Logger
+	// MetricsListen is the IP:PORT at which to serve Prometheus metrics, if anywhere.
+	MetricsListen string
+	Logger        *slog.Logger
 }
 
 // Run runs a switch until ctx ends, and leaves the kernel forwarding.
@@ -46,6 +49,11 @@ func Run(ctx context.Context, cfg Config) error {
 		return err
 	}
 	defer lock.Close()
+	endpoint, err := metrics.Listen(cfg.MetricsListen)
+	if err != nil {
+		return err
+	}
+	defer endpoint.Close()
 	file := newStateFile(filepath.Join(cfg.DataDir, stateName), cfg.Logger)
 	saved, err := file.load()
 	if err != nil {
@@ -82,6 +90,7 @@ func Run(ctx context.Context, cfg Config) error {
 	tasks.Go(func() { file.run(looping) })
 	tasks.Go(func() { d.server.Run(looping, func(o protocol.Orders) { replace(d.orders, o) }) })
 	tasks.Go(func() { watchdog.Run(looping, d.log, d.check) })
+	tasks.Go(func() { d.serveMetrics(looping, endpoint) })
 	return d.loop(ctx)
 }
 

@@ -1,6 +1,9 @@
 package plane
 
-import "encoding/binary"
+import (
+	"encoding/binary"
+	"slices"
+)
 
 var dropReasons = [bpfDropReasonDROP_REASONS]string{
 	bpfDropReasonDROP_MALFORMED:      "malformed",
@@ -14,6 +17,11 @@ var dropReasons = [bpfDropReasonDROP_REASONS]string{
 	bpfDropReasonDROP_WRONG_WAY:      "wrong-way",
 	bpfDropReasonDROP_NO_GROUP:       "no-group",
 	bpfDropReasonDROP_KERNEL_REFUSED: "kernel-refused",
+}
+
+// DropReasons lists the reasons to drop a frame.
+func DropReasons() []string {
+	return slices.DeleteFunc(slices.Clone(dropReasons[:]), func(name string) bool { return name == "" })
 }
 
 // Drops counts, by reason, the frames that came in by a port and went no further.

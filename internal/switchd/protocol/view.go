@@ -58,6 +58,9 @@ const (
 	Miswired
 )
 
+// SideNames has the name of each side.
+var SideNames = []string{Undecided: "undecided", Host: "host", Down: "down", Up: "up", Miswired: "miswired"}
+
 // A Neighbour is the far end of a link between switches.
 type Neighbour struct {
 	Switch string

@@ -9,6 +9,7 @@ import (
 	"math/rand/v2"
 	"strings"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	"weft/internal/client"
@@ -46,6 +47,8 @@ type Client struct {
 	keeper *enrol.Keeper
 	log    *slog.Logger
 	due    chan struct{}
+
+	connected atomic.Bool
 
 	mu     sync.Mutex
 	view   *protocol.View // nil before the first report
@@ -95,6 +98,12 @@ func join(ctx context.Context, cfg Config) (*pki.Credentials, error) {
 // Name returns the name under which the switch has joined.
 func (c *Client) Name() string { return c.keeper.Credentials.Name() }
 
+// Credentials returns the switch's, which renew themselves.
+func (c *Client) Credentials() *pki.Credentials { return c.keeper.Credentials }
+
+// Connected reports whether a fabric manager is giving the switch orders.
+func (c *Client) Connected() bool { return c.connected.Load() }
+
 // Report has a view sent, with the serial of the last orders that are in the
 // kernel. It never blocks, and replaces a report that has yet to go.
 func (c *Client) Report(view protocol.View, obeyed uint64) {
@@ -126,8 +135,10 @@ func (c *Client) Run(ctx context.Context, obey func(protocol.Orders)) {
 				c.log.Info("in touch with the fabric manager")
 			}
 			heard, trouble = true, ""
+			c.connected.Store(true)
 			obey(orders)
 		})
+		c.connected.Store(false)
 		if time.Since(began) > lastPause && heard {
 			pause = firstPause
 		}

@@ -55,6 +55,8 @@ type Agent interface {
 	Hear(from model.HostName, a Account)
 	// Connections returns those that this host tracks for a port.
 	Connections(model.PortName) ([]datapath.Connection, error)
+	// Trace goes on with a trace that has reached this host.
+	Trace(context.Context, *rpc.TraceRequest) (*rpc.TraceResponse, error)
 }
 
 // Peers calls the other hosts' agents, and answers them.

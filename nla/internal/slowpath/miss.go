@@ -126,12 +126,7 @@ func (q *queue) serve(ctx context.Context, l lane, opener *account, rest time.Du
 		if parcels == nil {
 			return
 		}
-		if l.count > 0 {
-			_ = q.agent.Lookup(ctx, l.queries[:l.count]...) // the tables are then as good as they get
-		}
-		if l.whole {
-			q.agent.CatchUp(ctx)
-		}
+		l.ask(ctx, q.agent)
 		for _, p := range parcels {
 			q.release(ctx, p.miss)
 		}

@@ -1,11 +1,13 @@
 package slowpath
 
 import (
+	"context"
 	"net/netip"
 	"slices"
 
 	"weft/encap"
 	"weft/internal/model"
+	"weft/nla/internal/datapath"
 	"weft/nla/internal/gateway"
 	"weft/nla/internal/slowpath/wire"
 )
@@ -18,6 +20,34 @@ type question struct {
 	queries [maxQueries]model.Query // in networks that the view has in part
 	count   int
 	whole   bool // it also needs the latest of those that it has whole
+}
+
+// question returns what a frame that has missed the tables needs. The networks are the scene's.
+func (s *Scene) question(networks map[model.NetworkName]*gateway.Network, f datapath.Frame, heard overhearer) (q question) {
+	guest := s.Guests[f.From]
+	switch n := networks[guest.Network]; {
+	case s.View == nil || len(s.View.Partial) == 0:
+	case n != nil && f.Errand == datapath.Stranger:
+		q = inboundQuestion(n, f.Data)
+	case n != nil:
+		q = outboundQuestion(n, n.View.Ports[guest.Port], f.Data, heard)
+	case f.From == datapath.UplinkSlot && s.SourceOf != nil:
+		if number, ok := s.SourceOf(f.Data); ok {
+			q.add(s.View, model.Query{Number: number})
+			q.whole = true
+		}
+	}
+	return q
+}
+
+// ask returns when the tables are as good as they get.
+func (q *question) ask(ctx context.Context, agent Agent) {
+	if q.count > 0 {
+		_ = agent.Lookup(ctx, q.queries[:q.count]...)
+	}
+	if q.whole || q.count == 0 {
+		agent.CatchUp(ctx)
+	}
 }
 
 // add takes a query that has its network, or a number.

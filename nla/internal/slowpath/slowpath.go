@@ -144,7 +144,7 @@ type dispatcher struct {
 func (d *dispatcher) dispatch(ctx context.Context, f datapath.Frame) {
 	switch g := d.guests[f.From]; {
 	case f.Errand == datapath.Miss || f.Errand == datapath.Stranger:
-		if m := (miss{f, d.cast.Guests[f.From]}); !d.misses.hold(m, d.questionOf(f)) {
+		if m := (miss{f, d.cast.Guests[f.From]}); !d.misses.hold(m, d.cast.question(d.networks, f, d.link)) {
 			d.release(ctx, m)
 		}
 	case g != nil:
@@ -152,23 +152,6 @@ func (d *dispatcher) dispatch(ctx context.Context, f datapath.Frame) {
 	case f.Errand == datapath.TooBig:
 		_ = d.link.Replay(f.From, f.Data)
 	}
-}
-
-func (d *dispatcher) questionOf(f datapath.Frame) (q question) {
-	switch g, scene := d.guests[f.From], d.cast; {
-	case scene.View == nil || len(scene.View.Partial) == 0:
-	case g != nil && f.Errand == datapath.Stranger:
-		q = inboundQuestion(g.network.Load(), f.Data)
-	case g != nil:
-		n, port := g.place()
-		q = outboundQuestion(n, port, f.Data, d.link)
-	case f.From == datapath.UplinkSlot && scene.SourceOf != nil:
-		if number, ok := scene.SourceOf(f.Data); ok {
-			q.add(scene.View, model.Query{Number: number})
-			q.whole = true
-		}
-	}
-	return q
 }
 
 // release lets a held frame go on. Its slot may by now be another tenant's.

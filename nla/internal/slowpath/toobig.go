@@ -8,6 +8,7 @@ import (
 	"github.com/gopacket/gopacket/layers"
 
 	"weft/internal/model"
+	"weft/nla/internal/gateway"
 	"weft/nla/internal/slowpath/wire"
 )
 
@@ -17,16 +18,7 @@ const minMTU = 68 // RFC 791
 // guest, and gives the packet back for the datapath to count.
 func (g *guest) fit(frame []byte) {
 	if p, ok := wire.Parse(frame); ok {
-		// Where no router is involved, the error comes from the packet's destination.
-		n, _ := g.place()
-		mtu, from := n.MTU, p.Dst
-		if n.Served && p.DstMAC() == model.GatewayMAC {
-			from = n.Facing(p.Src)
-			if _, next, ok := n.Route(p.Dst); ok && !n.IsGateway(p.Dst) {
-				mtu = min(mtu, next.Network.MTU)
-			}
-		}
-		pieces, complaint := shrink(p, mtu, from)
+		pieces, complaint := shrinkIn(g.network.Load(), p)
 		g.deliver(complaint)
 		if pieces != nil {
 			g.forward(pieces...)
@@ -34,6 +26,19 @@ func (g *guest) fit(frame []byte) {
 		}
 	}
 	g.replay(frame)
+}
+
+// shrinkIn shrinks a packet to the MTU of its network, or of the one that it is routed to.
+func shrinkIn(n *gateway.Network, p wire.Packet) (fragments [][]byte, complaint []byte) {
+	// Where no router is involved, the error comes from the packet's destination.
+	mtu, from := n.MTU, p.Dst
+	if n.Served && p.DstMAC() == model.GatewayMAC {
+		from = n.Facing(p.Src)
+		if _, next, ok := n.Route(p.Dst); ok && !n.IsGateway(p.Dst) {
+			mtu = min(mtu, next.Network.MTU)
+		}
+	}
+	return shrink(p, mtu, from)
 }
 
 // shrink does what a router does with a packet that exceeds the MTU: it returns

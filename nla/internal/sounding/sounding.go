@@ -7,6 +7,7 @@ package sounding
 
 import (
 	"context"
+	"math/rand/v2"
 	"slices"
 	"time"
 
@@ -190,16 +191,18 @@ func (p *peer) round() (probes []Probe) {
 		add(Routed, 0, Least)
 	}
 	p.rounds++
+	// A queue that overflows would otherwise lose the same ones each time.
+	rand.Shuffle(len(probes), func(i, j int) { probes[i], probes[j] = probes[j], probes[i] })
 	return probes
 }
 
 // sizesAbove returns the sizes to try on a lane. Steps that double find a
-// further bit of its limit in each round, whichever of them are lost by chance.
+// further bit of its limit in each round. While none passes, the least will do.
 func (p *peer) sizesAbove(passed int) (sizes []int) {
 	if passed >= p.Size {
 		return nil
 	}
-	for step := 1; p.Exact && passed+step < p.Size; step *= 2 {
+	for step := 1; p.Exact && passed+step < p.Size && (step == 1 || p.stale == 0); step *= 2 {
 		sizes = append(sizes, passed+step)
 	}
 	return append(sizes, p.Size)

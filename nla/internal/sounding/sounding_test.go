@@ -2,7 +2,9 @@ package sounding
 
 import (
 	"context"
+	"math"
 	"math/rand/v2"
+	"slices"
 	"testing"
 	"testing/synctest"
 	"time"
@@ -21,17 +23,22 @@ type world struct {
 	random  *rand.Rand
 	depths  map[model.HostID]Depths
 	bytes   int
+	// queue is how many probes of a round arrive at most.
+	queue, queued int
 }
 
 func newWorld(limits []int, returns uint32) *world {
-	return &world{limits: limits, returns: returns, random: rand.New(rand.NewPCG(1, 2)), depths: map[model.HostID]Depths{}}
+	return &world{limits: limits, returns: returns, queue: math.MaxInt, random: rand.New(rand.NewPCG(1, 2)), depths: map[model.HostID]Depths{}}
 }
 
-func (w *world) Depths(host model.HostID) (Depths, error) { return w.depths[host], nil }
+func (w *world) Depths(host model.HostID) (Depths, error) {
+	w.queued = 0
+	return w.depths[host], nil
+}
 
 func (w *world) Send(host model.HostID, p Probe) error {
 	w.bytes += p.Size
-	if p.Course == Routed || p.Size > w.limits[p.Lane] || w.returns&(1<<(p.Back%len(w.limits))) == 0 || w.random.Float64() < w.loss {
+	if w.queued++; w.queued > w.queue || p.Course == Routed || p.Size > w.limits[p.Lane] || w.returns&(1<<(p.Back%len(w.limits))) == 0 || w.random.Float64() < w.loss {
 		return nil
 	}
 	d := w.depths[host]
@@ -78,6 +85,14 @@ func TestEachPathsLimitIsFound(t *testing.T) {
 			}
 		}
 	})
+}
+
+func TestAShortQueueHidesNoLimit(t *testing.T) {
+	w := newWorld(slices.Repeat([]int{1403}, fabric.MaxPaths), ^uint32(0))
+	w.queue = 70
+	if results, _ := w.sound(t, 1, 1500, time.Minute); !slices.Equal(results[0].Passed[:], w.limits) {
+		t.Errorf("the lanes are said to carry %d", results[0].Passed)
+	}
 }
 
 func TestTheLargestClusterIsSoundedInTime(t *testing.T) {

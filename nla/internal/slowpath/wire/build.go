@@ -51,6 +51,12 @@ func GroupMAC(group netip.Addr) encap.MAC {
 	return encap.MAC{0x33, 0x33, b[12], b[13], b[14], b[15]}
 }
 
+// SolicitedGroup returns the group in which an IPv6 address is asked for (RFC 4291, 2.7.1).
+func SolicitedGroup(target netip.Addr) netip.Addr {
+	t := target.As16()
+	return netip.AddrFrom16([16]byte{0xff, 2, 11: 1, 0xff, t[13], t[14], t[15]})
+}
+
 // Back returns the header of an answer to the packet.
 func (p Packet) Back() Header {
 	return Header{Link: slices.Concat(p.Link[macsLen/2:macsLen], p.Link[:macsLen/2], p.Link[macsLen:]), Src: p.Dst, Dst: p.Src}
@@ -164,8 +170,7 @@ func Solicitation(gateway, target netip.Addr) []byte {
 		request := []byte{0, 1, 8, 0, 6, 4, 0, layers.ARPRequest} // RFC 826, for IPv4 on Ethernet
 		return slices.Concat(gatewayLink(BroadcastMAC, layers.EthernetTypeARP), request, mac, gateway.AsSlice(), make([]byte, len(mac)), target.AsSlice())
 	}
-	t := target.As16()
-	group := netip.AddrFrom16([16]byte{0xff, 2, 11: 1, 0xff, t[13], t[14], t[15]}) // RFC 4291, 2.7.1
+	t, group := target.As16(), SolicitedGroup(target)
 	h := FromGateway(GroupMAC(group), gateway, group)
 	h.Hops = 255
 	return h.ICMP(slices.Concat([]byte{layers.ICMPv6TypeNeighborSolicitation, 7: 0}, t[:], []byte{byte(layers.ICMPv6OptSourceAddress), 1}, mac))
