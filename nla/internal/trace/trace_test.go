@@ -75,7 +75,7 @@ func FuzzPacket(f *testing.F) {
 	f.Add("fd00::1", "fe80::1", "arp", "", uint32(0), uint32(0))
 	f.Fuzz(func(t *testing.T, to, from, protocol, flags string, port, size uint32) {
 		frame, err := frameOf(&rpc.TracePacket{To: to, FromIp: from, Protocol: protocol, TcpFlags: strings.Fields(flags), Port: port, Size: size})
-		if _, errTo := netip.ParseAddr(to); err == nil && (errTo != nil || len(frame) > maxFrame) {
+		if _, errTo := netip.ParseAddr(to); err == nil && (errTo != nil || len(frame) > ethernetLen+maxSize) {
 			t.Errorf("a frame of %d bytes was made for %q", len(frame), to)
 		}
 	})

@@ -13,21 +13,22 @@ import (
 // A Running is a weft command that goes on beside the test.
 type Running struct {
 	cmd            *exec.Cmd
-	stdout, stderr output
+	stdout, stderr transcript
 }
 
-type output struct {
+// A transcript can be read while it is written.
+type transcript struct {
 	mu sync.Mutex
 	b  bytes.Buffer
 }
 
-func (o *output) Write(p []byte) (int, error) {
+func (o *transcript) Write(p []byte) (int, error) {
 	o.mu.Lock()
 	defer o.mu.Unlock()
 	return o.b.Write(p)
 }
 
-func (o *output) String() string {
+func (o *transcript) String() string {
 	o.mu.Lock()
 	defer o.mu.Unlock()
 	return o.b.String()

@@ -67,6 +67,8 @@ func (n Node) Emit(t testing.TB, ifindex int, frame Frame) {
 func (h *Host) HoldBudgets(t testing.TB, device string) {
 	t.Helper()
 	devices, budgets := h.table(t, "devices"), h.table(t, "budgets")
+	defer devices.Close()
+	defer budgets.Close()
 	var slot uint32
 	Check(t, devices.Lookup(uint32(h.Link(t, device).Index), &slot))
 	spent, err := budgets.LookupBytes(slot)
