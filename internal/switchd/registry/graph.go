@@ -41,8 +41,8 @@ type link struct {
 	recorded bool
 }
 
-// newGraph leaves out, if it is to accept them, the links on record that have changed.
-func newGraph(tree *lmac.Tree, views Views, accept bool) *graph {
+// newGraph leaves out the links on record that are to be forgotten, which is none if forget is nil.
+func newGraph(tree *lmac.Tree, views Views, forget func(*link) bool) *graph {
 	g, byName := &graph{tree: tree, strangers: map[string]protocol.Place{}}, map[string]*node{}
 	for name, view := range views {
 		n := &node{name: name, view: &view, level: protocol.Unplaced, ports: make(map[string]protocol.Port, len(view.Ports))}
@@ -60,8 +60,8 @@ func newGraph(tree *lmac.Tree, views Views, accept bool) *graph {
 	g.nodes = slices.SortedFunc(maps.Values(byName), func(a, b *node) int { return cmp.Compare(a.name, b.name) })
 
 	recorded := recordedLinks(tree, byName)
-	if accept {
-		recorded = slices.DeleteFunc(recorded, (*link).changed)
+	if forget != nil {
+		recorded = slices.DeleteFunc(recorded, forget)
 	}
 	confirmed := g.confirm(byName, recorded)
 	for _, n := range g.nodes {
@@ -173,11 +173,19 @@ func (g *graph) unlink(unwanted func(*link) bool) {
 // that does not report keeps its links, unless their other ends are plugged in elsewhere.
 func (l *link) changed() bool {
 	at := func(own, far end) bool {
-		p := own.node.ports[own.port]
-		if !p.Alive {
-			return own.node.view != nil && far.node.view != nil
+		if p := own.node.ports[own.port]; p.Alive {
+			return p.Side == protocol.Host
 		}
-		return p.Side == protocol.Host || p.Far.Switch != "" && (p.Far.Switch != far.node.name || p.Far.Port != far.port)
+		return own.node.view != nil && far.node.view != nil
+	}
+	return l.recabled() || at(l.low, l.high) || at(l.high, l.low)
+}
+
+// recabled reports whether an end of a link on record now leads to some other port of a switch.
+func (l *link) recabled() bool {
+	at := func(own, far end) bool {
+		p := own.node.ports[own.port]
+		return p.Alive && p.Far.Switch != "" && (p.Far.Switch != far.node.name || p.Far.Port != far.port)
 	}
 	return at(l.low, l.high) || at(l.high, l.low)
 }

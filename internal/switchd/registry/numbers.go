@@ -107,7 +107,7 @@ func (g *graph) numberPods(numbers map[string]Numbers) {
 	for _, stranger := range g.strangers {
 		free.shown[stranger.Pod]++
 	}
-	pods := g.pods()
+	pods := g.grouping().pods
 	for _, p := range pods {
 		// An edge first wins a position from the switches above it.
 		p.edges = slices.DeleteFunc(p.edges, func(n *node) bool { return numbers[n.name].Position == 0 && n.place().Position == 0 })

@@ -20,14 +20,14 @@ type grouping struct {
 	of   map[*node]*pod
 }
 
-// pods groups the edges. What the record joins stays one pod, unless a fresh look
+// grouping groups the edges. What the record joins stays one pod, unless a fresh look
 // explains the cables better: it may be from when few switches had started.
-func (g *graph) pods() []*pod {
+func (g *graph) grouping() *grouping {
 	kept, fresh := g.group(true), g.group(false)
 	if fresh.oddities() < kept.oddities() {
-		return fresh.pods
+		return fresh
 	}
-	return kept.pods
+	return kept
 }
 
 // group does not take whatever is connected for one pod, since one stray cable would

@@ -39,8 +39,15 @@ func (r Record) Next(views Views, inUse map[string]bool) (next Record, misfit er
 	if !r.Fabric.Discover {
 		return r, nil
 	}
-	g := newGraph(r.tree(), views, false)
-	g.forgetGuesses()
+	tree := r.tree()
+	g := newGraph(tree, views, nil)
+	// Blank switches can't always tell which cables are the swapped ones, so the
+	// record may have those. It gives way to a cabling that makes better pods.
+	if odd := g.grouping().oddities(); odd > 0 {
+		if mended := newGraph(tree, views, (*link).recabled); mended.grouping().oddities() < odd {
+			g = mended
+		}
+	}
 	return r.next(g, inUse)
 }
 
@@ -56,7 +63,7 @@ func (r Record) next(g *graph, inUse map[string]bool) (next Record, misfit error
 // Accept takes the cabling as it is now. It forgets the links on record that are
 // dead, or whose ports lead elsewhere, and with them any switch that has no others.
 func (r Record) Accept(views Views, inUse map[string]bool) (Record, error) {
-	next, err := r.next(newGraph(r.tree(), views, true), inUse)
+	next, err := r.next(newGraph(r.tree(), views, (*link).changed), inUse)
 	if err != nil {
 		return r, err
 	}
@@ -71,7 +78,7 @@ func (r Record) Without(name string, inUse map[string]bool) (Record, error) {
 	if tree.Switch(name) == nil {
 		return next, nil
 	}
-	g := newGraph(tree, nil, false)
+	g := newGraph(tree, nil, nil)
 	g.drop(func(n *node) bool { return n.name == name })
 	var err error
 	next.Fabric, err = g.survey(r.Fabric, next.Numbers, inUse)
