@@ -34,17 +34,17 @@ func TestWhoGetsAWay(t *testing.T) {
 	var log callerLog
 	log.init()
 	log.note(7)
-	log.note(2000) // it is in no network here
+	log.note(2000) // it is in no network here, as when its doctor calls
 	for _, c := range []struct {
 		hosts model.HostID
 		mode  model.Mode
 		want  int
-	}{{maxBystanders, model.ModeVLB, maxBystanders}, {1000, model.ModeVLB, 2}, {1000, model.ModeTorii, 1000}} {
+	}{{maxBystanders, model.ModeVLB, maxBystanders + 1}, {1000, model.ModeVLB, 3}, {1000, model.ModeTorii, 1001}} {
 		v := spread(c.hosts)
 		v.Fabric.Mode = c.mode
 		hosts := members(v, *log.current.Load())
-		if got := len(slices.DeleteFunc(slices.Clone(hosts[:]), func(in bool) bool { return !in })); got != c.want || !hosts[2] || !hosts[7] {
-			t.Errorf("%d of %d hosts in %s, want %d with the port's and the caller", got, c.hosts, c.mode, c.want)
+		if got := len(slices.DeleteFunc(slices.Clone(hosts[:]), func(in bool) bool { return !in })); got != c.want || !hosts[2] || !hosts[7] || !hosts[2000] {
+			t.Errorf("%d of %d hosts in %s, want %d with the port's and the callers", got, c.hosts, c.mode, c.want)
 		}
 	}
 }
