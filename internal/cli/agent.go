@@ -34,7 +34,7 @@ guests' frames. Stopping it removes nothing: guests keep talking.`,
 	flags.Var((*receivePath)(&cfg.KernelReceive), "receive-path", "what strips the header from received TCP: auto (eBPF, if the kernel can) or kernel (its VXLAN device)")
 	completeFlag(cmd, "receive-path", "auto", "kernel")
 	failover := flags.Bool("failover", true, "move flows off the paths that probes find dead or full; false leaves repair to the switches")
-	token := tokenFlags(cmd, "join", "the `token` with which to join a cluster; ignored once the host has")
+	token := tokenFlags(cmd, "the `token` with which to join a cluster; ignored once the host has")
 	flags.BoolVar(&cfg.Replace, "replace", false, "join in place of the offline host that has this name, after a rebuild")
 	metricsFlag(cmd, &cfg.MetricsListen)
 	logger := daemonLogger(cmd)

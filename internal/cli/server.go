@@ -58,7 +58,7 @@ A flag that is not given is read from WEFT_SERVER_<FLAG>, or /etc/weft/server.ya
 	flags.Var((*quotaSize)(&config.StoreQuota), "store-quota", "the most that the store's file may take")
 	flags.IntVar(&config.WholeNetworkPorts, "whole-network-ports", model.DefaultWholeNetworkPorts, "the most `ports` of a network that hosts load whole; in larger ones they look ports up")
 	flags.StringVar(&config.Name, "name", "", "the `name` of a new server (default: the host name, with a number if that is taken)")
-	token := tokenFlags(cmd, "join", "the `token` with which to join a cluster; ignored once the server has")
+	token := tokenFlags(cmd, "the `token` with which to join a cluster; ignored once the server has")
 	flags.BoolVar(&config.ReadOnly, "read-only", false, "join as a server that answers lookups and reads, and has no vote")
 	flags.StringSliceVar(&config.Etcd.URLs, "etcd", nil, "the https `URLs` of an external etcd, in place of the one inside")
 	flags.StringVar(&config.Etcd.CAFile, "etcd-ca", "", "the `file` of the CA that signs that etcd's certificates (default: the machine's CAs)")

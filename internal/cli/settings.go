@@ -88,9 +88,10 @@ func setFromFile(flags *pflag.FlagSet, f *pflag.Flag, n yamlfile.Node) {
 	}
 }
 
-// tokenFlags gives cmd --<name> TOKEN and --token-file, which keeps the token
+// tokenFlags gives cmd --join TOKEN and --token-file, which keeps the token
 // out of the process list. The function returns the token, or "" if neither is given.
-func tokenFlags(cmd *cobra.Command, name, usage string) func() (string, error) {
+func tokenFlags(cmd *cobra.Command, usage string) func() (string, error) {
+	const name = "join"
 	flags := cmd.Flags()
 	token := flags.String(name, "", usage)
 	path := flags.String("token-file", "", "read the token of --"+name+" from this `file`")

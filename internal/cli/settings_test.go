@@ -33,7 +33,7 @@ func settingsOf(t *testing.T, args string, env map[string]string, file string) (
 	cmd := &cobra.Command{}
 	dir := cmd.Flags().String("data-dir", "default", "")
 	peers := cmd.Flags().StringSlice("peers", nil, "")
-	token, logger := tokenFlags(cmd, "join", ""), daemonLogger(cmd)
+	token, logger := tokenFlags(cmd, ""), daemonLogger(cmd)
 	if err := cmd.ParseFlags(strings.Fields(args)); err != nil {
 		t.Fatal(err)
 	}

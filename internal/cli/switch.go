@@ -29,7 +29,7 @@ frames keep moving.`,
 	flags.StringVar(&cfg.Name, "name", "", "the switch's `name` in the cluster (default: its host name)")
 	flags.StringVar(&cfg.DataDir, "data-dir", paths.SwitchData, "the `directory` for the switch's credentials and state")
 	flags.StringVar(&cfg.PinDir, "pin-dir", paths.SwitchPins, switchPinsUsage)
-	token := tokenFlags(cmd, "join", "the `token` with which to join a cluster; ignored once the switch has")
+	token := tokenFlags(cmd, "the `token` with which to join a cluster; ignored once the switch has")
 	flags.BoolVar(&cfg.Replace, "replace", false, "join in place of the offline switch that has this name, after a rebuild")
 	metricsFlag(cmd, &cfg.MetricsListen)
 	logger := daemonLogger(cmd)

@@ -50,7 +50,10 @@ func TestAFailingReaderHidesNothingElse(t *testing.T) {
 			return errors.New("the rest can't be read")
 		}))
 	})
-	res := must(new(http.Transport).RoundTrip(must(http.NewRequestWithContext(ctx, http.MethodGet, "http://"+e.listener.Addr().String()+"/metrics", nil))))
+	res, err := new(http.Transport).RoundTrip(must(http.NewRequestWithContext(ctx, http.MethodGet, "http://"+e.listener.Addr().String()+"/metrics", nil)))
+	if err != nil {
+		t.Fatal(err)
+	}
 	defer res.Body.Close()
 	body := string(must(io.ReadAll(res.Body)))
 	for _, line := range []string{"\nweft_early 1\n", "\ngo_goroutines ", `weft_build_info{daemon="agent"`} {

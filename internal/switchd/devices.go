@@ -141,7 +141,7 @@ func (w *watcher) follow(ctx context.Context) error {
 // drain lets a subscription's goroutine end.
 func drain[T any](stop func(), updates <-chan T) {
 	stop()
-	for range updates { //nolint:revive // they are of no more use
+	for range updates { // they are of no more use
 	}
 }
 

@@ -17,7 +17,7 @@ type Tables struct {
 // A mirror is what a map holds.
 type mirror[K, V comparable] map[K]V
 
-func (m mirror[K, V]) size() int { return len(m) }
+func (have mirror[K, V]) size() int { return len(have) }
 
 func newTables(all map[string]*ebpf.Map) *Tables {
 	return &Tables{all, map[string]interface{ size() int }{}}
