@@ -22,7 +22,7 @@ import (
 
 var churnTime = flag.Duration("churn", 30*time.Minute, "how long TestSoakChurn lasts")
 
-// soakSeed returns SOAK_SEED, which chooses all that a soak does.
+// soakSeed returns SOAK_SEED, which chooses what a soak does. The clock decides how far it gets.
 func soakSeed(t *testing.T) uint64 {
 	seed, err := strconv.ParseUint(cmp.Or(os.Getenv("SOAK_SEED"), "1"), 10, 64)
 	rig.Check(t, err)
@@ -39,7 +39,8 @@ func TestSoakChurn(t *testing.T) {
 			const rounds = 6
 			c := newChurn(t, mode, soakSeed(t))
 			var costs []cost
-			for range rounds {
+			for round := range uint64(rounds) {
+				c.rng = rand.New(rand.NewPCG(soakSeed(t), round))
 				for end := time.Now().Add(*churnTime / rounds); time.Now().Before(end) && !t.Failed(); {
 					c.step()
 				}
@@ -85,12 +86,13 @@ func expectFreshTables(t *testing.T, c *rig.Cluster, h *rig.Host) {
 type churn struct {
 	*rig.Cluster
 	t       *testing.T
-	rng     *rand.Rand
+	rng     *rand.Rand // begins anew with each round, as all else does
 	traffic *churnTraffic
 	steps   int
 
 	seats   []*seat
-	opened  map[string]int // for each tenant, a further port that its group allows
+	opened  map[string]int // for each tenant, how far past firstOpened is the one port that its group allows to all
+	closed  map[string]int // and the port that it allowed before
 	cut     [2]string
 	stopped *rig.Daemon
 }
@@ -106,10 +108,20 @@ type seat struct {
 
 func (s *seat) path() string { return fmt.Sprintf("%s/%s/p%d", s.tenant, s.network, s.number) }
 
+// group leaves one seat of each tenant outside the group of the rest.
+func (s *seat) group() string {
+	if s.subnet == 1 && s.number == 17 {
+		return "other"
+	}
+	return "own"
+}
+
+const firstOpened = 1000
+
 func newChurn(t *testing.T, mode model.Mode, seed uint64) *churn {
 	c := &churn{
 		Cluster: rig.New(t, rig.Options{Topology: "leaf-spine:2x4", Mode: mode, Servers: 3}),
-		t:       t, rng: rand.New(rand.NewPCG(seed, seed)), opened: map[string]int{},
+		t:       t, opened: map[string]int{}, closed: map[string]int{"acme": 1, "globex": 1},
 	}
 	for _, d := range c.watched() {
 		d.Stop(t)
@@ -135,13 +147,14 @@ func (c *churn) apply() {
 	for i, s := range c.seats {
 		if i == 0 || c.seats[i-1].tenant != s.tenant {
 			fmt.Fprintf(&config, "  %s:\n    routers: {main: {networks: [web, db]}}\n", s.tenant)
-			fmt.Fprintf(&config, "    security-groups: {own: {ingress: [{from-group: own}, {protocol: udp, dst-ports: [%d]}]}}\n    networks:\n", 1+c.opened[s.tenant])
+			fmt.Fprintf(&config, "    security-groups:\n      own: {ingress: [{from-group: own}, {protocol: udp, dst-ports: [%d]}]}\n", firstOpened+c.opened[s.tenant])
+			config.WriteString("      other: {ingress: [{from-group: own}]}\n    networks:\n")
 		}
 		if i == 0 || c.seats[i-1].network != s.network {
-			fmt.Fprintf(&config, "      %s:\n        subnets: [10.0.%d.0/24]\n        security-groups: [own]\n        ports:\n", s.network, s.subnet)
+			fmt.Fprintf(&config, "      %s:\n        subnets: [10.0.%d.0/24]\n        ports:\n", s.network, s.subnet)
 		}
 		if s.exists {
-			fmt.Fprintf(&config, "          p%[2]d: {mac: \"52:54:00:00:0%[1]d:%[2]d\", ips: [10.0.%[1]d.%[2]d]}\n", s.subnet, s.number)
+			fmt.Fprintf(&config, "          p%[2]d: {mac: \"52:54:00:00:0%[1]d:%[2]d\", ips: [10.0.%[1]d.%[2]d], security-groups: %[3]s}\n", s.subnet, s.number, s.group())
 		}
 	}
 	c.Apply(c.t, config.String(), "--prune")
@@ -158,7 +171,9 @@ func (c *churn) step() {
 	case roll < 10:
 		c.toggleLink(detail)
 	case roll < 20:
-		c.opened[s.tenant] = detail
+		if detail != c.opened[s.tenant] {
+			c.closed[s.tenant], c.opened[s.tenant] = firstOpened+c.opened[s.tenant], detail
+		}
 		c.apply()
 	case host.Agent == c.stopped || s.host != nil && s.host.Agent == c.stopped && roll >= 70:
 	case !s.exists:
@@ -240,7 +255,8 @@ func (c *churn) toggleDaemon(choice int) {
 	c.WaitHealthy(c.t)
 }
 
-// restore mends all, and runs each guest on a host of its own number. Each must then reach all of its tenant.
+// restore mends all, and runs each guest on a host of its own number. Each must then reach
+// all of its tenant, but one outside the group only by the port that was opened last.
 func (c *churn) restore() {
 	if c.stopped != nil {
 		c.toggleDaemon(0)
@@ -251,11 +267,21 @@ func (c *churn) restore() {
 	for _, s := range c.seats {
 		s.exists = true
 	}
-	clear(c.opened)
 	c.apply()
 	for _, s := range c.seats {
 		c.place(s, c.Hosts[s.number%len(c.Hosts)], false)
 	}
 	c.Settle(c.t)
-	c.traffic.expectAllReach()
+	for _, from := range c.seats {
+		for _, to := range c.seats {
+			if from == to || from.tenant != to.tenant {
+				continue
+			}
+			if opened := firstOpened + c.opened[from.tenant]; from.group() == "own" {
+				c.traffic.expectReach(from.tap, to.tap, rig.DiscardPort)
+			} else {
+				c.traffic.expectReach(from.tap, to.tap, opened, opened+1, c.closed[from.tenant])
+			}
+		}
+	}
 }

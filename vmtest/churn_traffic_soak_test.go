@@ -15,6 +15,8 @@ import (
 	"testing"
 	"time"
 
+	"github.com/gopacket/gopacket"
+	"github.com/gopacket/gopacket/layers"
 	"golang.org/x/sys/unix"
 
 	"weft/encap"
@@ -62,17 +64,18 @@ func (c *churnTraffic) round(rng *rand.Rand) {
 		if rng.IntN(20) == 0 {
 			to = rig.Everyone
 		}
-		frame := append(make([]byte, binary.Size(rig.VnetHeader{})), c.datagram(tap, to, "")...)
+		frame := append(make([]byte, binary.Size(rig.VnetHeader{})), c.datagram(tap, to, rig.DiscardPort, "")...)
 		_, _ = unix.Write(tap.FD, frame) // a device that has lost its port is down
 		c.receive(tap)
 	}
 }
 
-func (c *churnTraffic) datagram(from *rig.TAP, to rig.Port, text string) rig.Frame {
+func (c *churnTraffic) datagram(from *rig.TAP, to rig.Port, port int, text string) rig.Frame {
 	if to.MAC != rig.Everyone.MAC && !from.Addresses[0].Contains(to.IPv4) {
 		to.MAC = model.GatewayMAC
 	}
-	return from.Datagram(c.t, to.MAC, to.IPv4, churnMark+tenantOf(from)+text)
+	return from.Packet(c.t, to.MAC, to.IPv4, layers.IPProtocolUDP,
+		&layers.UDP{SrcPort: rig.DiscardPort, DstPort: layers.UDPPort(port)}, gopacket.Payload(churnMark+tenantOf(from)+text))
 }
 
 func (c *churnTraffic) receive(tap *rig.TAP) []rig.Frame {
@@ -101,19 +104,21 @@ func (c *churnTraffic) replace(old, next *rig.TAP) {
 	}
 }
 
-func (c *churnTraffic) expectAllReach() {
+// expectReach waits until a datagram to an open port arrives. None to the closed ones, which go first, may have.
+func (c *churnTraffic) expectReach(from, to *rig.TAP, open int, closed ...int) {
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	for _, from := range c.taps {
-		for _, to := range c.taps {
-			if from == to || tenantOf(from) != tenantOf(to) {
-				continue
-			}
-			text := fmt.Sprint(" as ", rand.Int())
-			rig.Eventually(c.t, from.Path+" reaches "+to.Path, func() bool {
-				from.Send(c.t, c.datagram(from, to.Port, text))
-				return slices.ContainsFunc(c.receive(to), func(f rig.Frame) bool { return bytes.Contains(f, []byte(text)) })
-			})
+	text := fmt.Sprint(" as ", rand.Int())
+	rig.Eventually(c.t, from.Path+" reaches "+to.Path, func() (arrived bool) {
+		for _, port := range closed {
+			from.Send(c.t, c.datagram(from, to.Port, port, " in vain"))
 		}
-	}
+		from.Send(c.t, c.datagram(from, to.Port, open, text))
+		for _, f := range c.receive(to) {
+			if arrived = arrived || bytes.Contains(f, []byte(text)); bytes.Contains(f, []byte(" in vain")) {
+				c.t.Errorf("%s was reached on a closed port:\n%s", to.Path, f)
+			}
+		}
+		return arrived
+	})
 }
