@@ -7,7 +7,6 @@ import (
 	"iter"
 	"slices"
 
-	"weft/internal/model"
 	"weft/internal/switchd/protocol"
 )
 
@@ -144,8 +143,7 @@ func (n *Network) reaches(from, to string, frames [][]byte, hash uint32) (reache
 }
 
 // CheckBroadcasts fails unless those of some hosts reach each host that is joined
-// to the sender once, no other twice, and the sender never. Outside PortLand a
-// broadcast takes one root's tree, so it may miss some if no switch is above them all.
+// to the sender once, no other twice, and the sender never.
 func (n *Network) CheckBroadcasts(senders int) error {
 	above := map[string][]*node{}
 	for _, h := range n.hosts {
@@ -162,17 +160,10 @@ func (n *Network) CheckBroadcasts(senders int) error {
 				return fmt.Errorf("a broadcast of %s reaches %s again, by %v", from, a.Host, a.Way)
 			}
 		}
-		missed, common := "", slices.Clone(above[from])
 		for _, h := range n.hosts {
-			if meet(above[from], above[h.name]) {
-				common = slices.DeleteFunc(common, func(s *node) bool { return !slices.Contains(above[h.name], s) })
-				if copies[h.name] == 0 {
-					missed = h.name
-				}
+			if copies[h.name] == 0 && meet(above[from], above[h.name]) {
+				return fmt.Errorf("a broadcast of %s does not reach %s", from, h.name)
 			}
-		}
-		if missed != "" && (len(common) > 0 || n.config.Mode.Name == model.ModePortLand) {
-			return fmt.Errorf("a broadcast of %s does not reach %s", from, missed)
 		}
 	}
 	return nil

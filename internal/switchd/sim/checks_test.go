@@ -2,6 +2,7 @@ package sim_test
 
 import (
 	"reflect"
+	"slices"
 	"strings"
 	"testing"
 	"time"
@@ -111,6 +112,30 @@ func TestSeedDecidesEverything(t *testing.T) {
 		}
 		if first := run(1); !reflect.DeepEqual(first, run(1)) || reflect.DeepEqual(first, run(2)) {
 			t.Errorf("%s: one seed gives two results, or two seeds one", mode.Name)
+		}
+	}
+}
+
+func TestBroadcastsAreCheckedWhereNoRootReachesAll(t *testing.T) {
+	for _, faulty := range []bool{false, true} {
+		mode := toriiMode
+		mode.Start = func(sim.Machine) sim.Machine {
+			return &mutant{Machine: toriiMode.Start(nil), mutate: func(v protocol.View, in uint8, exits []protocol.Exit) []protocol.Exit {
+				// Only a copy that has turned at leaf1 reaches the leaf that the first spine lacks.
+				if faulty && v.Name == "leaf1" && in > 1 {
+					return slices.DeleteFunc(exits, func(e protocol.Exit) bool { return e.Port > 1 })
+				}
+				return exits
+			}}
+		}
+		n := sim.New(sim.Config{Topology: sim.LeafSpine(2, 3, 1), Mode: mode})
+		n.StartAll(0)
+		n.Run(time.Second)
+		n.Set(n.Link("leaf2", "spine1"), sim.Cut)
+		n.Set(n.Link("leaf3", "spine2"), sim.Cut)
+		n.Run(time.Second)
+		if err := n.CheckBroadcasts(3); (err != nil) != faulty {
+			t.Errorf("with a fault: %t; got %v", faulty, err)
 		}
 	}
 }
