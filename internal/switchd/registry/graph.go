@@ -106,11 +106,9 @@ func (g *graph) confirm(byName map[string]*node, recorded []*link) (links []*lin
 		if low.view == nil || low.view.Level < protocol.Edge {
 			continue
 		}
+		g.noteStrangers(low.view, byName)
 		for _, p := range low.view.Ports {
 			high := byName[p.Far.Switch]
-			if high == nil && p.Alive {
-				g.strangers[p.Far.Switch] = p.Far.Place
-			}
 			if high == nil || high.view == nil || high.view.Level != low.view.Level+1 {
 				continue
 			}
@@ -125,6 +123,19 @@ func (g *graph) confirm(byName map[string]*node, recorded []*link) (links []*lin
 		g.nodes[0].settled = true
 	}
 	return links
+}
+
+// mostStrangers is how many one report may add. Each keeps numbers from being
+// handed out, and nobody bears it out.
+const mostStrangers = 4
+
+func (g *graph) noteStrangers(v *protocol.View, byName map[string]*node) {
+	most := len(g.strangers) + mostStrangers
+	for _, p := range v.Ports {
+		if name := p.Far.Switch; p.Alive && name != "" && byName[name] == nil && len(g.strangers) < most {
+			g.strangers[name] = p.Far.Place
+		}
+	}
 }
 
 // names reports whether a port has heard of another as that describes itself.

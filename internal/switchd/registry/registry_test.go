@@ -277,6 +277,29 @@ func TestADeletedRootKeepsItsNumberUntilItIsUnplugged(t *testing.T) {
 	equal(t, "the other's number", next.Numbers[other].Root, 2)
 }
 
+func TestInventedNeighboursDoNotUseUpTheNumbers(t *testing.T) {
+	t.Parallel()
+	s := running(t, sim.LeafSpine(2, 2, 1))
+	record, views := registry.Record{Fabric: model.Fabric{Mode: model.ModeTorii, Discover: true}}, s.views()
+	for name, v := range views {
+		v.Root, v.Pod = 0, 0
+		views[name] = v
+	}
+	lie := protocol.View{Name: "liar"}
+	for i := range uint8(255) {
+		n := i + 1
+		lie.Ports = append(lie.Ports, protocol.Port{Name: fmt.Sprint("swp", n), Number: n, Side: protocol.Up, Alive: true, Far: protocol.Neighbour{
+			Switch: fmt.Sprint("ghost", n), Place: protocol.Place{Level: protocol.Aggregation, Root: n, Pod: n}, Port: "swp1", Number: 1,
+		}})
+	}
+	equal(t, "the report's fault", registry.CheckView(lie), nil)
+	views[lie.Name] = lie
+	next, _ := record.Next(views, nil)
+	if n := next.Numbers; n["spine1"].Root == 0 || n["spine2"].Root == 0 || n["leaf1"].Pod == 0 {
+		t.Errorf("the numbers are %v", n)
+	}
+}
+
 // FuzzOneSwitchLies lets one aggregation switch report anything.
 func FuzzOneSwitchLies(f *testing.F) {
 	s := running(f, sim.FatTree(4))
