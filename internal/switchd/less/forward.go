@@ -1,6 +1,7 @@
 package less
 
 import (
+	"weft/encap"
 	"weft/internal/switchd/protocol"
 	"weft/lmac"
 )
@@ -28,6 +29,10 @@ func (m *Machine) Forward(in uint8, frame []byte, hash uint32) []protocol.Exit {
 func (m *Machine) reroute(f labelled) []protocol.Exit {
 	dead := func(port uint8) bool { return !m.takes(port, false) && !m.takes(port, true) }
 	for i, alternative := range f.alternatives {
+		// The edge has checked only the frame's first addresses.
+		if protocol.IsHostsOwn(encap.MAC(alternative)) || protocol.IsHostsOwn(encap.MAC(alternative[macLen:])) {
+			continue
+		}
 		if port, rest := lmac.Reroute(m.Addresses(), dead, pairOf(f.macs).Src, pairOf(alternative)); m.takes(port, len(rest) == 0) {
 			f.take(i, rest)
 			return []protocol.Exit{{Port: port, Frame: f.bytes()}}

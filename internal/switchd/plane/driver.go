@@ -32,9 +32,6 @@ type Addressing struct {
 	Range lmac.Range
 	// Prefix is the first byte of the hosts' own addresses; 0 until there is one.
 	Prefix byte
-	// Labelled is the EtherType of frames that go by their labels, whatever their MACs.
+	// Labelled is the EtherType of untagged frames that go by their labels, and not by their MACs.
 	Labelled uint16
 }
-
-// HostNumber ends the location address of a host itself. No guest's port has that number.
-const HostNumber = 0x8000

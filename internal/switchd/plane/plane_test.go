@@ -89,6 +89,21 @@ func TestHostsMeetUnderTheirLocations(t *testing.T) {
 	wantExit(t, s.Compare(mode, hostA, solicitation(t, macA)), hostB, solicitation(t, ownA))
 }
 
+// As when a plain bridge joins two ports.
+func TestABroadcastThatComesBackIsDropped(t *testing.T) {
+	s, mode := newEdge(t)
+	s.Compare(mode, hostB, arp(t, everyone, macB, macA))
+	for _, src := range []net.HardwareAddr{ownA, ownB, {0x7e, 9, 1, 1, 0x80, 0}} {
+		if exits := s.Compare(mode, hostB, arp(t, everyone, src, macB)); exits != nil {
+			t.Errorf("that of %s left again as %x", src, exits)
+		}
+	}
+	wantExit(t, s.Compare(mode, hostA, udp(t, ownB, macA, 1)), hostB, udp(t, macB, ownA, 1))
+
+	burntIn := net.HardwareAddr{0, 0x1b, 0x21, 1, 0x80, 0}
+	wantExit(t, s.Compare(mode, hostA, udp(t, ownB, burntIn, 1)), hostB, udp(t, macB, ownA, 1))
+}
+
 func TestGuestsAndLabelsPassUnchanged(t *testing.T) {
 	s, mode := newEdge(t)
 	for _, f := range [][]byte{udp(t, guestB, guestA, 1), frame(t, guestB, macA, toy.Labelled)} {
@@ -108,6 +123,9 @@ func TestDropsHaveReasons(t *testing.T) {
 		{hostA, udp(t, ownB, guestA, 1), "source"},
 		{hostA, udp(t, guestB, ownA, 1), "source"},
 		{hostA, udp(t, ownB, everyone, 1), "source"},
+		{hostA, frame(t, guestB, ownB, toy.Labelled), "source"},
+		{hostA, frame(t, ownB, macA, toy.Labelled), "source"},
+		{hostA, frame(t, guestB, farGuest, layers.EthernetTypeDot1Q, &layers.Dot1Q{Type: toy.Labelled}), "source"},
 		{hostA, udp(t, macB, macA, 1), "no-route"},
 		{hostA, udp(t, neighbour, macA, 1), "link-local"},
 		{hostA, frame(t, neighbour, macA, layers.EthernetTypeDot1Q, &layers.Dot1Q{VLANIdentifier: 5, Type: 0x88b5}), "link-local"},

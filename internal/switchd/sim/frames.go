@@ -14,8 +14,7 @@ import (
 )
 
 const (
-	hostNumber = 0x8000 // ends the address of a host itself
-	labelled   = 0x8847
+	labelled = 0x8847
 	// A frame loops if it crosses a link again with the same bytes, or so many
 	// links in a row. Torii may try each of 64 roots, and cross six for each.
 	mostHops = 512
@@ -94,7 +93,7 @@ func (n *Network) address(p *port) (mac encap.MAC, known bool) {
 	if mac = (lmac.HLMAC{Root: 1, PMAC: at}).MAC(); n.config.Mode.Name == model.ModePortLand {
 		mac = at.MAC()
 	}
-	binary.BigEndian.PutUint16(mac[4:], hostNumber)
+	binary.BigEndian.PutUint16(mac[4:], protocol.HostNumber)
 	return mac, place.Pod != 0 && place.Position != 0
 }
 
@@ -173,7 +172,7 @@ func (n *Network) admit(in *port, frame []byte) []byte {
 		case !known:
 		case binary.BigEndian.Uint16(frame[12:]) == labelled, bytes.Equal(frame[7:10], own[1:4]):
 			return frame
-		case encap.MAC(frame) == everyone: // even a switch's passes for a host's own
+		case encap.MAC(frame) == everyone && !protocol.IsHostsOwn(encap.MAC(frame[6:])): // a switch's may pass for a host's own
 			return slices.Concat(frame[:6], own[:], frame[12:])
 		}
 	}

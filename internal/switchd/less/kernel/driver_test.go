@@ -134,6 +134,14 @@ func TestThePapersReroutes(t *testing.T) {
 	b.expect(t, "Figure 6", 1, with("04000001 04040082"), 1, frame(underRoot3, "8847 03020103 04040483"))
 }
 
+func TestNoAlternativeGivesAFrameAHostsOwnAddress(t *testing.T) {
+	b := newBench(t)
+	b.become(edge, "uUHH", lmac.Held{Address: lmac.LMAC{3, 1, 1, 3}, Port: 2})
+	for _, forged := range []string{"0e0402040204 0e0101038000", "0e0402048000 0e0101030203"} {
+		b.expect(t, forged, 3, frame(underRoot1, "8847 01010403 04040082", forged), 0, nil)
+	}
+}
+
 func TestFramesWithoutLabelsGoByTorii(t *testing.T) {
 	b := newBench(t)
 	b.become(protocol.Place{Level: protocol.Edge, Root: 1, Pod: 1, Position: 1}, "HH")

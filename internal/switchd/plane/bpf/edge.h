@@ -39,11 +39,6 @@ struct nd_option {
 #define ND_OFFSET (ETH_HLEN + sizeof(struct ipv6hdr))
 #define ND_OPTIONS 8
 
-static __always_inline bool is_a_hosts_own(const struct mac *m)
-{
-	return ((const __be16 *)m)[2] == bpf_htons(HOST_NUMBER);
-}
-
 static __always_inline bool in_range(const struct mac *m, const struct addressing *a)
 {
 	return (m->bytes[0] & a->mask) == a->range;
@@ -86,8 +81,9 @@ static __always_inline int from_host(struct __sk_buff *skb, struct ethernet *eth
 
 	if (!a || !here)
 		return drop(skb, DROP_KERNEL_REFUSED);
-	if (a->labelled && eth->type == bpf_htons(a->labelled))
-		return NEXT;
+	// Labels count only in an untagged frame, and are for guests.
+	if (a->labelled && eth->type == bpf_htons(a->labelled) && !skb->vlan_present)
+		return is_a_hosts_own(&eth->src) || is_a_hosts_own(&eth->dst) ? drop(skb, DROP_SOURCE) : NEXT;
 	if (!here->pod || !here->position || !a->prefix)
 		return drop(skb, DROP_PORT_DISABLED);
 	if (likely(in_range(&eth->src, a) && is_at(&eth->src, here, port))) {
@@ -99,6 +95,9 @@ static __always_inline int from_host(struct __sk_buff *skb, struct ethernet *eth
 	if (!mac_is_group(&eth->dst) && !in_range(&eth->dst, a))
 		return drop(skb, DROP_NO_ROUTE);
 	if (mac_is_group(&eth->src) || !(mac_is_group(&eth->dst) || is_a_hosts_own(&eth->dst)))
+		return drop(skb, DROP_SOURCE);
+	// An edge wrote this source. The frame has come back in, and would go round for ever.
+	if (in_range(&eth->src, a) && is_a_hosts_own(&eth->src))
 		return drop(skb, DROP_SOURCE);
 
 	struct mac real = eth->src, located = {{a->prefix, here->pod, here->position, port, HOST_NUMBER >> 8}};

@@ -10,6 +10,11 @@
 // The last two bytes of the location address of a host itself. No guest's port has that number.
 #define HOST_NUMBER 0x8000
 
+static __always_inline bool is_a_hosts_own(const struct mac *m)
+{
+	return ((const __be16 *)m)[2] == bpf_htons(HOST_NUMBER);
+}
+
 // As protocol.Side.
 enum side { SIDE_UNDECIDED, SIDE_HOST, SIDE_DOWN, SIDE_UP, SIDE_MISWIRED };
 

@@ -37,21 +37,29 @@ func (e *edge) admit(in uint8, frame []byte) []byte {
 	switch side := e.side(in); {
 	case linkLocal, side == protocol.Undecided, side == protocol.Miswired:
 		return nil
-	case side != protocol.Host, e.Labelled != 0 && etherType == e.Labelled:
+	case side != protocol.Host:
+		return frame
+	case e.Labelled != 0 && binary.BigEndian.Uint16(frame[12:]) == e.Labelled:
+		if protocol.IsHostsOwn(src) || protocol.IsHostsOwn(dst) {
+			return nil
+		}
 		return frame
 	case e.view.Pod == 0, e.view.Position == 0, e.Prefix == 0:
 		return nil
 	}
 
-	located := encap.MAC{e.Prefix, e.view.Pod, e.view.Position, in, plane.HostNumber >> 8}
-	toHost := !dst.IsMulticast() && isHost(dst)
+	located := encap.MAC{e.Prefix, e.view.Pod, e.view.Position, in, protocol.HostNumber >> 8}
+	toHost := !dst.IsMulticast() && protocol.IsHostsOwn(dst)
 	if e.Range.Contains(src) && [3]byte(src[1:]) == [3]byte(located[1:]) {
-		if isHost(src) || toHost {
+		if protocol.IsHostsOwn(src) || toHost {
 			return nil
 		}
 		return frame
 	}
 	if src.IsMulticast() || !dst.IsMulticast() && (!toHost || !e.Range.Contains(dst)) {
+		return nil
+	}
+	if e.Range.Contains(src) && protocol.IsHostsOwn(src) {
 		return nil
 	}
 	e.macs[in] = src
@@ -68,7 +76,7 @@ func (e *edge) admit(in uint8, frame []byte) []byte {
 // release returns a frame as it leaves a port.
 func (e *edge) release(out uint8, frame []byte) []byte {
 	dst, src := encap.MAC(frame), encap.MAC(frame[6:])
-	if e.side(out) != protocol.Host || dst.IsMulticast() || !isHost(dst) || !isHost(src) {
+	if e.side(out) != protocol.Host || dst.IsMulticast() || !protocol.IsHostsOwn(dst) || !protocol.IsHostsOwn(src) {
 		return frame
 	}
 	mac := e.macs[out]
@@ -76,13 +84,11 @@ func (e *edge) release(out uint8, frame []byte) []byte {
 		mac = encap.MAC{0xff, 0xff, 0xff, 0xff, 0xff, 0xff}
 	}
 	copy(frame, mac[:])
-	if etherType, arp := untag(frame); etherType == unix.ETH_P_ARP && len(arp) >= arpLen && isHost(encap.MAC(arp[arpTarget:])) {
+	if etherType, arp := untag(frame); etherType == unix.ETH_P_ARP && len(arp) >= arpLen && protocol.IsHostsOwn(encap.MAC(arp[arpTarget:])) {
 		copy(arp[arpTarget:], mac[:])
 	}
 	return frame
 }
-
-func isHost(m encap.MAC) bool { return binary.BigEndian.Uint16(m[4:]) == plane.HostNumber }
 
 // untag looks past one VLAN tag, which the kernel takes out of a frame before a program sees it.
 func untag(frame []byte) (etherType uint16, payload []byte) {

@@ -203,6 +203,9 @@ static __noinline int reroute(struct __sk_buff *skb, const struct shim *s)
 	for (int i = 0; i < MOST_ALTERNATIVES && i < s->alternatives; i++) {
 		if (bpf_skb_load_bytes(skb, alternative_at(s, i), &pair, sizeof(pair)))
 			return drop(skb, DROP_MALFORMED);
+		// The edge has checked only the frame's first addresses.
+		if (is_a_hosts_own(&pair.src) || is_a_hosts_own(&pair.dst))
+			continue;
 		if (plan(&d, src, &pair) && takes(hop(&d, 0), hops(&d) == 1))
 			return divert(skb, s, i, &d) ? send(skb, hop(&d, 0)) : drop(skb, DROP_KERNEL_REFUSED);
 	}
