@@ -174,3 +174,33 @@ func TestASwitchSpeaksOnlyForItself(t *testing.T) {
 	equal(t, "replacing one that is offline", join(token, "sw3", true), nil)
 	refused(t, errOf(c.attend(old, &rpc.SwitchView{Name: "sw3"}).Receive()), connect.CodeUnauthenticated, "deleted or replaced")
 }
+
+func TestAHostLeasesTreesOnlyForItselfAndForNetworksThatExist(t *testing.T) {
+	t.Parallel()
+	c := newCluster(t)
+	c.discover(sim.LeafSpine(2, 2, 1))
+	c.apply(tenant("acme"))
+	host := c.clientFor(c.join("h1"))
+	s := c.follow(host.Directory, "192.0.2.1")
+	s.send(&rpc.FollowRequest{Report: &rpc.HostReport{Neighbours: []*rpc.Neighbour{{System: "leaf1", Port: "swp1"}}}})
+	s.sync()
+	places := map[string][]byte{}
+	for _, s := range must(c.Switches.ListSwitches(c.ctx, &rpc.ListSwitchesRequest{})).GetSwitches() {
+		places[s.GetView().GetName()] = []byte{byte(s.GetView().GetPlace().GetPod()), byte(s.GetView().GetPlace().GetPosition()), 1}
+	}
+	lease := func(sender []byte) (*rpc.LeaseTreesResponse, error) {
+		return host.Switches.LeaseTrees(c.ctx, &rpc.LeaseTreesRequest{Sender: sender, Wishes: []*rpc.TreeWish{
+			{Network: "nobody/web", Group: "239.1.2.3", Members: places["leaf2"]},
+			{Network: "acme/web", Group: "239.1.2.3", Members: places["leaf2"]},
+		}})
+	}
+	var trees []uint32
+	eventually(t, "acme's tree", func() bool {
+		trees = must(lease(places["leaf1"])).GetTrees()
+		return trees[1] != 0
+	})
+	equal(t, "the tree of a network that does not exist", trees[0], 0)
+	for _, sender := range [][]byte{places["leaf2"], {99, 1, 1}} {
+		refused(t, errOf(lease(sender)), connect.CodePermissionDenied, "only for itself")
+	}
+}

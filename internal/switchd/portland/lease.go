@@ -55,7 +55,7 @@ type tree struct {
 	layout
 	// planted is the serial at which it was laid out; 0 while that is due.
 	planted uint64
-	// used says that it has been whole once, so that hosts may be sending on it.
+	// used says that it has served a sender once, so that hosts may be sending on it.
 	used bool
 }
 

@@ -17,16 +17,16 @@ func TestTreeIsReadyOnceEverySwitchHasIt(t *testing.T) {
 	id := w.lease(wishOf(w.hosts[4], w.hosts[8]), w.hosts[0])
 	for _, sender := range []host{w.hosts[0], w.hosts[15]} {
 		w.lease(wishOf(w.hosts[4], w.hosts[8]), sender)
-		if w.Ready(id) {
+		if w.Ready(id, sender.PMAC) {
 			t.Fatal("the tree is ready before an update")
 		}
 		for _, name := range w.Update(w.views()) {
-			if w.Confirm(name, 1000); w.Ready(id) {
+			if w.Confirm(name, 1000); w.Ready(id, sender.PMAC) {
 				t.Fatalf("the tree is ready without %s, which has another manager's orders", name)
 			}
 			w.obey(w.named[name])
 		}
-		if !w.Ready(id) {
+		if !w.Ready(id, sender.PMAC) {
 			t.Fatal("the tree is not ready")
 		}
 		w.expect(t, sender, frame(lmac.TreeMAC(id), sender, 0), 0, w.hosts[4], w.hosts[8])
@@ -35,9 +35,27 @@ func TestTreeIsReadyOnceEverySwitchHasIt(t *testing.T) {
 	for _, b := range w.switches {
 		w.obey(b)
 	}
-	if w.Ready(id) {
+	if w.Ready(id, w.hosts[0].PMAC) {
 		t.Error("the tree is ready although a member's edge takes no orders")
 	}
+}
+
+func TestABadSenderHoldsUpNoOther(t *testing.T) {
+	w := fatTree(4)
+	good, cutOff, nowhere := w.hosts[0], w.hosts[15], host{PMAC: lmac.PMAC{Pod: 99, Position: 1, Port: 1}}
+	for _, b := range w.switches {
+		if slices.ContainsFunc(b.Ports, func(p protocol.Port) bool { return p.Far.Switch == cutOff.Name }) {
+			w.cut(b.Name, cutOff.Name)
+		}
+	}
+	id := w.lease(wishOf(w.hosts[4], w.hosts[8]), good, cutOff, nowhere)
+	w.settle()
+	for _, sender := range []host{good, cutOff, nowhere} {
+		if got := w.Ready(id, sender.PMAC); got != (sender == good) {
+			t.Errorf("the tree is ready for %v: %t", sender.PMAC, got)
+		}
+	}
+	w.expect(t, good, frame(lmac.TreeMAC(id), good, 0), 0, w.hosts[4], w.hosts[8])
 }
 
 func TestTreesOfOtherNetworksOrMembersAreApart(t *testing.T) {
@@ -67,7 +85,7 @@ func TestTreeOutlastsItsTermAndItsManager(t *testing.T) {
 	if w.now += Term; w.Expire(w.now) {
 		t.Error("the tree ends while its sender may use it")
 	}
-	if !w.Expire(w.now+kept) || w.Ready(id) || len(w.held) != 0 {
+	if !w.Expire(w.now+kept) || w.Ready(id, from.PMAC) || len(w.held) != 0 {
 		t.Error("the tree does not end")
 	}
 
@@ -125,12 +143,12 @@ func TestSendersOwnTreesAreBounded(t *testing.T) {
 	w.settle()
 	total, ready := 0, 0
 	for _, id := range ids {
-		if total += w.trees[id].exceptions; w.Ready(id) {
+		if total += w.trees[id].exceptions; w.readyForAll(id, w.hosts[8:]) {
 			ready++
 			w.expect(t, w.hosts[8], frame(lmac.TreeMAC(id), w.hosts[8], 0), 0, w.hosts...)
 		}
 	}
-	if total > maxExceptions+len(w.switches) || ready == 0 || ready == len(ids) || !w.Ready(other) {
-		t.Errorf("%d of %d trees are ready, with %d exceptions; another tenant's: %t", ready, len(ids), total, w.Ready(other))
+	if total > maxExceptions+len(w.switches) || ready == 0 || ready == len(ids) || !w.readyForAll(other, w.hosts[8:]) {
+		t.Errorf("%d of %d trees are ready, with %d exceptions; another tenant's: %t", ready, len(ids), total, w.readyForAll(other, w.hosts[8:]))
 	}
 }

@@ -10,6 +10,7 @@ import (
 	"slices"
 
 	"weft/internal/switchd/protocol"
+	"weft/lmac"
 )
 
 // broadcast is the ID of the tree that joins all edges.
@@ -114,7 +115,7 @@ func (m *Manager) plantTrees() (layouts []layout) {
 			t.layout, t.planted = m.plant(t, budget), m.Serial
 		}
 		// While a new manager is still hearing from the switches, they are better off with the last one's tree.
-		if t.used = t.used || t.whole; t.used {
+		if t.used = t.used || len(t.served) > 0; t.used {
 			layouts, budget = append(layouts, t.layout), budget-t.exceptions
 		}
 	}
@@ -123,30 +124,30 @@ func (m *Manager) plantTrees() (layouts []layout) {
 
 func (m *Manager) plant(t *tree, budget int) layout {
 	p, known := m.matrix.newPlanter(t.id), true
-	add := func(to nodeSet, at Prefix) *node {
-		e := m.matrix.at[at]
-		if known = known && e != nil && !e.mute; e != nil {
-			to.add(e.index)
-		}
-		return e
-	}
 	for at := range t.senders {
-		add(p.senders, at)
+		if e := m.matrix.at[at]; e != nil {
+			p.senders.add(e.index)
+		}
 	}
 	for _, host := range t.members {
-		if e := add(p.members, Prefix{host.Pod, host.Position}); e != nil {
+		e := m.matrix.at[Prefix{host.Pod, host.Position}]
+		if known = known && e != nil && !e.mute; e != nil {
+			p.members.add(e.index)
 			p.hosts[e.index].Add(host.Port)
 		}
 	}
 	l := p.plant(budget)
-	l.whole = l.whole && known
+	if !known {
+		l.served = nil
+	}
 	return l
 }
 
-// Ready reports whether a tree reaches all its members, and every switch on it has said that it is in place.
-func (m *Manager) Ready(id uint32) bool {
+// Ready reports whether a tree leads from a sender to all its members, whatever
+// becomes of other senders, and every switch on it has said that it is in place.
+func (m *Manager) Ready(id uint32, sender lmac.PMAC) bool {
 	t := m.trees[id]
-	return t != nil && t.planted != 0 && t.whole && !slices.ContainsFunc(t.entries, func(e entry) bool {
+	return t != nil && t.planted != 0 && t.served[Prefix{sender.Pod, sender.Position}] && !slices.ContainsFunc(t.entries, func(e entry) bool {
 		return m.confirmed[e.at.Name] < min(t.planted, m.orders[e.at.Name].Serial)
 	})
 }

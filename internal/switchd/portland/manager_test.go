@@ -32,23 +32,23 @@ func TestHostsThatAPathJoinsReachEachOtherOnce(t *testing.T) {
 		senders, members := someOf(t, w.hosts, "senders"), someOf(t, w.hosts, "members")
 		id := w.lease(wishOf(members...), senders...)
 		w.settle()
-		planted := w.Ready(id)
+		planted := slices.ContainsFunc(senders, func(h host) bool { return w.Ready(id, h.PMAC) })
 		w.damage(t)
 		w.settle()
 
-		hash, whole := rapid.Uint32().Draw(t, "hash"), true
+		hash := rapid.Uint32().Draw(t, "hash")
 		for _, from := range senders {
 			for _, to := range w.hosts {
 				w.expect(t, from, frame(to.MAC(), from, 1), hash, to)
 			}
 			w.expect(t, from, broadcastOf(from), hash, w.hosts...)
-			whole = whole && !slices.ContainsFunc(members, func(to host) bool { return !w.joined(from.box, to.box, true) })
-			if planted {
+			whole := !slices.ContainsFunc(members, func(to host) bool { return !w.joined(from.box, to.box, true) })
+			if w.Ready(id, from.PMAC) != whole {
+				t.Fatalf("the tree is ready for %v: %t; it reaches every member: %t", from.PMAC, !whole, whole)
+			}
+			if planted || whole {
 				w.expect(t, from, frame(lmac.TreeMAC(id), from, 0), hash, members...)
 			}
-		}
-		if w.Ready(id) != whole {
-			t.Fatalf("the tree is ready: %t; every sender reaches every member: %t", w.Ready(id), whole)
 		}
 	})
 }
@@ -91,8 +91,8 @@ func TestTwoCoresShareAGroupThatNeitherReaches(t *testing.T) {
 	expectCores := func(want int) {
 		t.Helper()
 		w.settle()
-		if got := cores(w.expect(t, sender, frame(lmac.TreeMAC(id), sender, 0), 0, members...)); len(got) != want || !w.Ready(id) {
-			t.Fatalf("the frame crosses %v, want %d cores; ready: %t", got, want, w.Ready(id))
+		if got := cores(w.expect(t, sender, frame(lmac.TreeMAC(id), sender, 0), 0, members...)); len(got) != want || !w.Ready(id, sender.PMAC) {
+			t.Fatalf("the frame crosses %v, want %d cores; ready: %t", got, want, w.Ready(id, sender.PMAC))
 		}
 	}
 	expectCores(1)

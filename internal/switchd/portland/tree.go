@@ -29,8 +29,8 @@ type layout struct {
 	entries []entry
 	// exceptions counts the entries that are for one sender.
 	exceptions int
-	// whole says that every sender reaches every member.
-	whole bool
+	// served has the edges of the senders that reach every member.
+	served map[Prefix]bool
 }
 
 type entry struct {
@@ -50,7 +50,7 @@ func (p *planter) plant(budget int) layout {
 	if root == nil {
 		return layout{}
 	}
-	p.shared, p.whole = make([]*protocol.Group, len(p.nodes)), true
+	p.shared, p.served = make([]*protocol.Group, len(p.nodes)), map[Prefix]bool{}
 	for i := range everyone.among(root.below) {
 		p.share(p.edges[i], root)
 	}
@@ -61,13 +61,15 @@ func (p *planter) plant(budget int) layout {
 	}
 	for i := range p.senders.all() {
 		sender := p.edges[i]
-		p.whole = p.whole && p.members.within(sender.reach)
 		switch {
 		case root.below.has(i) && p.members.shared(root.below) == p.members.shared(sender.reach):
 		case p.exceptions < budget:
 			p.except(sender, root)
 		default:
-			p.whole = false
+			continue
+		}
+		if !sender.mute && p.members.within(sender.reach) {
+			p.served[Prefix{sender.Pod, sender.Position}] = true
 		}
 	}
 	return p.layout
@@ -143,7 +145,8 @@ func (p *planter) except(sender, root *node) {
 	var feed func(n, root *node) *hop
 	feed = func(n, root *node) *hop {
 		if hops[n.index] == nil {
-			h, l := &hop{falling: !n.below.has(sender.index), out: p.hosts[n.index]}, link{}
+			h := &hop{falling: !n.below.has(sender.index), out: p.hosts[n.index]}
+			var l link
 			if h.falling {
 				l = p.toward(n, root)
 			} else {

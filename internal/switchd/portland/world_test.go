@@ -172,6 +172,10 @@ func (w *world) lease(wish Wish, senders ...host) (id uint32) {
 	return id
 }
 
+func (w *world) readyForAll(id uint32, senders []host) bool {
+	return !slices.ContainsFunc(senders, func(h host) bool { return !w.Ready(id, h.PMAC) })
+}
+
 func frame(dst encap.MAC, from host, number uint16) []byte {
 	src := from.MAC()
 	src[4], src[5] = byte(number>>8), byte(number)

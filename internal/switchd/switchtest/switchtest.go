@@ -93,7 +93,11 @@ func (f *Fabric) Change(change func(*sim.Network)) {
 	}
 	for name, c := range f.clients {
 		if view := f.network.View(name); view.Name != "" {
-			c.Report(view, 0)
+			var obeyed uint64
+			if told := f.told[name]; told != nil {
+				obeyed = told[len(told)-1].Serial
+			}
+			c.Report(view, obeyed)
 		}
 	}
 }

@@ -9,6 +9,7 @@ import (
 	"connectrpc.com/connect"
 
 	"weft/internal/model"
+	"weft/internal/pki"
 	"weft/internal/rpc"
 	"weft/internal/switchd/portland"
 	"weft/lmac"
@@ -25,8 +26,19 @@ func (s *service) LeaseTrees(ctx context.Context, req *rpc.LeaseTreesRequest) (*
 	if err != nil {
 		return nil, err
 	}
-	if !s.Store.State().Fabric.Replicates() {
+	current := s.Store.State()
+	if !current.Fabric.Replicates() {
 		return nil, fail(connect.CodeFailedPrecondition, "only the switches of a discovered portland fabric have multicast trees")
+	}
+	// A server that passes a call on has made this check.
+	if caller := callOf(ctx).caller; caller.Role == pki.RoleHost {
+		host, err := member(current, caller)
+		if err != nil {
+			return nil, err
+		}
+		if !s.office.IsAt(current.Fabric, host, sender) {
+			return nil, fail(connect.CodePermissionDenied, "a host leases trees only for itself, and %s is not known to be at %s", host.Name, sender)
+		}
 	}
 	m, holder, err := s.fabricManager(ctx)
 	if err != nil {
@@ -39,6 +51,10 @@ func (s *service) LeaseTrees(ctx context.Context, req *rpc.LeaseTreesRequest) (*
 	ids := make([]uint32, len(wishes))
 	m.WithTrees(func(now time.Duration, trees *portland.Manager) (planting bool) {
 		for i, w := range wishes {
+			// A network that has just been deleted must not cost the host its other trees.
+			if _, exists := current.Network(w.Network); !exists {
+				continue
+			}
 			var news bool
 			ids[i], news = trees.Lease(now, sender, w)
 			planting = planting || news
@@ -49,7 +65,7 @@ func (s *service) LeaseTrees(ctx context.Context, req *rpc.LeaseTreesRequest) (*
 	for pause := firstLook; ; pause *= 2 {
 		m.WithTrees(func(_ time.Duration, trees *portland.Manager) bool {
 			for i, id := range ids {
-				if trees.Ready(id) {
+				if trees.Ready(id, sender) {
 					res.Trees[i] = id
 				}
 			}

@@ -6,6 +6,7 @@ import (
 	"testing"
 
 	"weft/internal/rpc"
+	"weft/internal/switchd/portland"
 )
 
 func TestBadWishesAreRefused(t *testing.T) {
@@ -27,4 +28,27 @@ func TestBadWishesAreRefused(t *testing.T) {
 			t.Errorf("got %v, want %q", err, want)
 		}
 	}
+}
+
+func FuzzReadWishes(f *testing.F) {
+	f.Add([]byte{1, 2, 3}, "acme/web", "239.1.2.3", []byte{1, 1, 1, 2, 2, 2})
+	f.Add([]byte{1, 2, 3}, "acme/web", "::", []byte{1, 1, 1})
+	f.Fuzz(func(t *testing.T, from []byte, network, group string, members []byte) {
+		sender, wishes, err := readWishes(&rpc.LeaseTreesRequest{Sender: from, Wishes: []*rpc.TreeWish{{Network: network, Group: group, Members: members}}})
+		if err != nil {
+			return
+		}
+		read := []byte{sender.Pod, sender.Position, sender.Port}
+		for _, m := range wishes[0].Members {
+			read = append(read, m.Pod, m.Position, m.Port)
+		}
+		if !slices.Equal(read, slices.Concat(from, members)) || slices.Contains(read, 0) {
+			t.Errorf("%v and %v were read as %v", from, members, read)
+		}
+		var trees portland.Manager
+		id, _ := trees.Lease(0, sender, wishes[0])
+		if trees.Update(nil); id == 0 || trees.Ready(id, sender) {
+			t.Errorf("with no switches, tree %d is refused or ready", id)
+		}
+	})
 }

@@ -13,6 +13,7 @@ import (
 	"log/slog"
 	"reflect"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	"weft/internal/model"
@@ -32,6 +33,7 @@ type Office struct {
 
 	mu      sync.Mutex
 	manager *Manager
+	chart   atomic.Pointer[chart]
 }
 
 // Manager returns nil unless this server has the office. One that it starts ends with running.
