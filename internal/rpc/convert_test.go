@@ -38,6 +38,14 @@ var (
 		Switches: []*Switch{{Name: "a", Mac: "02:00:00:00:01:01", HostPorts: []string{"1"}}, {Name: "b", Edge: new(false)}, {Name: "c", Edge: new(true)}},
 		Links:    []*Link{{A: "a:xe-0/0/1:2", B: "h1"}},
 	}
+	view = &SwitchView{Name: "leaf1", Place: &SwitchPlace{Pod: 1, Position: 2}, Ports: []*SwitchPort{
+		{Name: "swp1", Number: 1, Side: "host", Alive: true},
+		{Name: "swp2", Number: 2, Side: "miswired", Fault: "why", Far: &SwitchNeighbour{Switch: "spine1", Place: &SwitchPlace{Level: 1, Root: 3}, Port: "swp7", Number: 7}},
+	}}
+	orders = &SwitchOrders{
+		Mode: "portland", Root: 1, Pod: 2, Position: 3, Serial: 4, Avoid: []*SwitchAvoid{{Pod: 5, Position: 6, Ports: []byte{1, 255}}},
+		Groups: []*SwitchGroup{{Id: 7, Pod: 8, Position: 9, From: 2, Ports: []byte{2, 64}}},
+	}
 )
 
 type message[T any] interface {
@@ -63,6 +71,8 @@ func TestConversionsLoseNothing(t *testing.T) {
 	checkLossless(t, router, FromRouter)
 	checkLossless(t, group, FromGroup)
 	checkLossless(t, pool, FromPool)
+	checkLossless(t, view, FromSwitchView)
+	checkLossless(t, orders, FromOrders)
 }
 
 func TestAnyPlusSomethingIsAny(t *testing.T) {
@@ -107,7 +117,7 @@ func checkStable[T any, M message[T]](t *testing.T, data []byte, m M, from func(
 }
 
 func FuzzModel(f *testing.F) {
-	for _, m := range []proto.Message{network, port, host, settings, tenant, router, group, pool} {
+	for _, m := range []proto.Message{network, port, host, settings, tenant, router, group, pool, view, orders} {
 		data, err := proto.Marshal(m)
 		if err != nil {
 			f.Fatal(err)
@@ -123,5 +133,7 @@ func FuzzModel(f *testing.F) {
 		checkStable(t, data, &Router{}, FromRouter)
 		checkStable(t, data, &SecurityGroup{}, FromGroup)
 		checkStable(t, data, &PublicPool{}, FromPool)
+		checkStable(t, data, &SwitchView{}, FromSwitchView)
+		checkStable(t, data, &SwitchOrders{}, FromOrders)
 	})
 }
