@@ -228,9 +228,13 @@ func TestSwitchesFollowTheModeAndTheirCables(t *testing.T) {
 		near.AwaitReply(t, far.Address)
 	}
 	for _, mode := range discoveredModes {
-		c.Weft(t, "fabric", "set", "--mode", string(mode), "--discover")
+		var before []int // the logs name the first mode from the start
 		for _, s := range c.Switches {
-			rig.Eventually(t, s.String()+" has the mode", func() bool { return strings.Contains(s.Log(), "mode="+string(mode)) })
+			before = append(before, len(s.Log()))
+		}
+		c.Weft(t, "fabric", "set", "--mode", string(mode), "--discover")
+		for i, s := range c.Switches {
+			rig.Eventually(t, s.String()+" has the mode", func() bool { return strings.Contains(s.Log()[before[i]:], "mode="+string(mode)) })
 		}
 		for _, cut := range []func(a, b string) error{c.Lab.Cut, c.Lab.CutSilently} {
 			for _, spine := range []string{"spine1", "spine2"} {
