@@ -111,7 +111,10 @@ func checkStable[T any, M message[T]](t *testing.T, data []byte, m M, from func(
 		return
 	}
 	object, faults := m.Model()
-	if again, more := from(object).Model(); faults == nil && (more != nil || !reflect.DeepEqual(again, object)) {
+	if faults != nil {
+		return
+	}
+	if again, more := from(object).Model(); more != nil || !reflect.DeepEqual(again, object) {
 		t.Errorf("%+v became %+v, with faults %v", object, again, more)
 	}
 }
@@ -133,7 +136,11 @@ func FuzzModel(f *testing.F) {
 		checkStable(t, data, &Router{}, FromRouter)
 		checkStable(t, data, &SecurityGroup{}, FromGroup)
 		checkStable(t, data, &PublicPool{}, FromPool)
-		checkStable(t, data, &SwitchView{}, FromSwitchView)
 		checkStable(t, data, &SwitchOrders{}, FromOrders)
+		// A neighbour with no name is none, and is not written back.
+		nameless := func(p *SwitchPort) bool { return p.GetFar() != nil && p.GetFar().GetSwitch() == "" }
+		if v := (&SwitchView{}); proto.Unmarshal(data, v) == nil && !slices.ContainsFunc(v.GetPorts(), nameless) {
+			checkStable(t, data, v, FromSwitchView)
+		}
 	})
 }
