@@ -20,7 +20,7 @@ func (t *Tree) Assign(keep int, failed ...fabric.Link) (Assignment, error) {
 		return Assignment{}, err
 	}
 	common := cmp.Or(t.commonRoot(failed), t.anchor)
-	return t.assign(failed, func(offers []Held) []Held { return Select(offers, uint8(common.Root), keep) }), nil
+	return t.assign(failed, func(offers []Held) []Held { return selectOffers(offers, uint8(common.Root), keep) }), nil
 }
 
 func (t *Tree) assign(failed []fabric.Link, choose func(offers []Held) []Held) Assignment {
@@ -50,10 +50,10 @@ func (a Assignment) offers(ports []*Port) (offers []Held) {
 	return offers
 }
 
-// Select keeps some of a switch's offers (section III-E). The first is of the
+// selectOffers keeps some of a switch's offers (section III-E). The first is of the
 // common root, if any is. Then the ports take turns, each with its offer whose
 // root has been taken least, so that the first few have the least in common.
-func Select(offers []Held, common uint8, keep int) (kept []Held) {
+func selectOffers(offers []Held, common uint8, keep int) (kept []Held) {
 	var queues [][]Held
 	for _, h := range offers {
 		i := slices.IndexFunc(queues, func(q []Held) bool { return q[0].Port == h.Port })
@@ -82,7 +82,7 @@ func Select(offers []Held, common uint8, keep int) (kept []Held) {
 	return kept
 }
 
-// Keep is [Select] for a switch that knows nothing but its offers, in whatever
+// Keep selects addresses (section III-E) for a switch that knows nothing but its offers, in whatever
 // order. It keeps an address of every root, since any may be the common one.
 func Keep(offers []Held) []Held {
 	offers = slices.SortedFunc(slices.Values(offers), func(a, b Held) int {
@@ -92,7 +92,7 @@ func Keep(offers []Held) []Held {
 	for _, h := range offers {
 		ways[h.Address[0]]++
 	}
-	kept := Select(offers, 0, len(offers))
+	kept := selectOffers(offers, 0, len(offers))
 	for i := len(kept) - 1; len(kept) > addressesKept; i-- {
 		if root := kept[i].Address[0]; ways[root] > 1 {
 			ways[root]--

@@ -36,9 +36,9 @@ func (s *Switch) numberPorts(previous *Switch) error {
 		if p.Far != nil {
 			return 0
 		}
-		return LastNumber(p.Name)
+		return lastNumber(p.Name)
 	})
-	offer(func(p *Port) uint8 { return LastNumber(p.Name) })
+	offer(func(p *Port) uint8 { return lastNumber(p.Name) })
 	free := uint8(maxNumber)
 	offer(func(*Port) uint8 {
 		for s.numbered[free] != nil {
@@ -63,8 +63,8 @@ func (s *Switch) counterpart(p *Port) *Port {
 	return nil
 }
 
-// LastNumber returns the number that ends a port's name; 0 if there is none that fits.
-func LastNumber(name string) uint8 {
+// lastNumber returns the number that ends a port's name; 0 if there is none that fits.
+func lastNumber(name string) uint8 {
 	n, err := strconv.ParseUint(name[len(strings.TrimRight(name, "0123456789")):], 10, 8)
 	if err != nil {
 		return 0

@@ -3,9 +3,8 @@ package ldp
 import (
 	"fmt"
 	"slices"
+	"strconv"
 	"strings"
-
-	"weft/lmac"
 )
 
 // maxNumber is the highest number of a port or a position: each has a byte, and none is 0.
@@ -48,7 +47,7 @@ func (s *Switch) addPorts(names []string) error {
 
 	var rest []string
 	for _, name := range names {
-		if n := lmac.LastNumber(name); n != 0 && s.numbered[n] == nil {
+		if n := trailingNumber(name); n != 0 && s.numbered[n] == nil {
 			s.insert(&port{name: name, number: n})
 		} else {
 			rest = append(rest, name)
@@ -62,4 +61,13 @@ func (s *Switch) addPorts(names []string) error {
 		s.insert(&port{name: name, number: free})
 	}
 	return nil
+}
+
+// trailingNumber returns the number that ends a name; 0 if there is none that fits a byte.
+func trailingNumber(name string) uint8 {
+	n, err := strconv.ParseUint(name[len(strings.TrimRight(name, "0123456789")):], 10, 8)
+	if err != nil {
+		return 0
+	}
+	return uint8(n)
 }
