@@ -9,11 +9,8 @@ import (
 	"weft/lmac"
 )
 
-const (
-	// Unanswered requests, and the refreshes after a change, come ever more slowly.
-	shortestPause = protocol.Keepalive
-	longestPause  = 16 * protocol.Keepalive
-)
+// Unanswered requests, and the refreshes after a change, come ever more slowly, down to this.
+const longestPause = 16 * protocol.Keepalive
 
 // An assigner runs the assignment protocol of section III-D.
 //
@@ -28,7 +25,7 @@ type assigner struct {
 	local   []lmac.Held
 	told    stems
 	digest  uint32
-	refresh backoff
+	refresh protocol.Backoff
 }
 
 // A neighbour is what the switch behind a port has said. That outlasts a failure of the link.
@@ -39,19 +36,7 @@ type neighbour struct {
 	digest uint32
 	// sure says that the last digest that it sent was that of the stems.
 	sure bool
-	ask  backoff
-}
-
-// A backoff is a timer whose interval doubles. The zero backoff is due.
-type backoff struct{ at, interval time.Duration }
-
-func (b *backoff) due(now time.Duration) bool {
-	if now < b.at {
-		return false
-	}
-	b.interval = min(max(shortestPause, 2*b.interval), longestPause)
-	b.at = now + b.interval
-	return true
+	ask  protocol.Backoff
 }
 
 // resume takes the addresses that a switch had for what its neighbours have said.
@@ -100,7 +85,7 @@ func (a *assigner) step(now time.Duration, in protocol.Input) (out []protocol.Me
 		switch m, err := parse(heard.Body); {
 		case err != nil:
 		case m.op == request:
-			asked[heard.Port], n.ask = true, backoff{} // it may have been deaf until now
+			asked[heard.Port], n.ask = true, protocol.Backoff{} // it may have been deaf until now
 		case n.hear(m):
 			changed = true
 			reselect = reselect || a.port(heard.Port).Side == protocol.Up
@@ -111,7 +96,7 @@ func (a *assigner) step(now time.Duration, in protocol.Input) (out []protocol.Me
 	if reselect {
 		news = a.reselect()
 	}
-	if a.refresh.due(now) && news == nil {
+	if a.refresh.Due(now, longestPause) && news == nil {
 		news = message{op: refresh, digest: a.digest}.encode()
 	}
 	for _, p := range a.view.Ports {
@@ -126,7 +111,7 @@ func (a *assigner) step(now time.Duration, in protocol.Input) (out []protocol.Me
 		} else if news != nil {
 			send(news)
 		}
-		if n := a.neighbours[p.Number]; !n.sure && n.ask.due(now) {
+		if n := a.neighbours[p.Number]; !n.sure && n.ask.Due(now, longestPause) {
 			send(message{op: request}.encode())
 		}
 	}
@@ -146,7 +131,7 @@ func (a *assigner) see(view protocol.View) {
 			n = &neighbour{port: p.Far.Number}
 		}
 		if n.name = p.Far.Switch; !p.Alive {
-			n.sure, n.ask = false, backoff{}
+			n.sure, n.ask = false, protocol.Backoff{}
 		}
 		a.neighbours[p.Number] = n
 	}
@@ -162,13 +147,13 @@ func (n *neighbour) hear(m message) bool {
 		n.stems = n.stems.without(m.stems)
 		n.digest = n.stems.digest()
 	}
-	n.sure, n.ask = n.digest == m.digest, backoff{}
+	n.sure, n.ask = n.digest == m.digest, protocol.Backoff{}
 	return n.digest != before
 }
 
 // reselect chooses the switch's own addresses, and returns the message that tells of any change.
 func (a *assigner) reselect() []byte {
-	if root := a.view.Root; root >= 1 && root <= maxRoot {
+	if root := a.view.Root; root >= 1 && root <= protocol.MaxRoots {
 		a.local = []lmac.Held{{Address: lmac.LMAC{root}}}
 	} else {
 		// While levels move, two switches may each take the other for its parent.
@@ -184,7 +169,7 @@ func (a *assigner) reselect() []byte {
 		return nil
 	}
 	lost, gained := a.told.without(own), own.without(a.told)
-	a.told, a.digest, a.refresh = own, own.digest(), backoff{}
+	a.told, a.digest, a.refresh = own, own.digest(), protocol.Backoff{}
 	if len(gained) == 0 {
 		return message{withdrawal, a.digest, lost}.encode()
 	}

@@ -51,7 +51,7 @@ func (m *Machine) Revision() int { return m.revision }
 // Addresses returns those that the switch reroutes by: its own, and then the deflected ones.
 func (m *Machine) Addresses() []lmac.Held {
 	if m.outdated {
-		var ways [maxRoot + 1]int
+		var ways [protocol.MaxRoots + 1]int
 		m.addresses, m.outdated = slices.DeleteFunc(m.assigner.held(), func(h lmac.Held) bool {
 			ways[h.Address[0]]++
 			return ways[h.Address[0]] > MostWays

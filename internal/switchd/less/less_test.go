@@ -245,6 +245,6 @@ func TestEachMessageDoesItsPart(t *testing.T) {
 	expect("a dead link", 0, message{}, "[{5:7:1:2:8:8 2} {6:1:1:2:3:8 2}] 2:withdrawal[[5 7 1 0 0]]")
 	const left = "[{6:1:1:2:3:8 2}]"
 	expect("the child's withdrawal", 2, message{withdrawal, stems{{6, 1, 1, 2, 3}}.digest(), stems{{5, 7, 1, 2, 8}}}, left)
-	now += shortestPause
+	now += protocol.Keepalive
 	expect("a little later", 3, message{}, left+" 2:refresh[]")
 }

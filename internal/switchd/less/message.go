@@ -8,11 +8,9 @@ import (
 	"hash/crc32"
 	"slices"
 
+	"weft/internal/switchd/protocol"
 	"weft/lmac"
 )
-
-// maxRoot is the highest root that a MAC has room for.
-const maxRoot = 64
 
 // A stem is what a switch's offers of one address have in common: the address and
 // the port by which it came, and then zeros. The receiver adds the sender's port.
@@ -33,7 +31,7 @@ func (s stem) compare(t stem) int { return bytes.Compare(s[:], t[:]) }
 
 func (s stem) valid() bool {
 	numbers := bytes.TrimRight(s[:], "\x00")
-	return len(numbers)%2 == 1 && s[0] <= maxRoot && !slices.Contains(numbers, 0)
+	return len(numbers)%2 == 1 && s[0] <= protocol.MaxRoots && !slices.Contains(numbers, 0)
 }
 
 // stems are in order, and none comes twice.

@@ -12,7 +12,7 @@ import (
 func TestTheMostAddressesFitOneMessage(t *testing.T) {
 	var all stems
 	for n := range uint8(255) {
-		all = append(all, stem{maxRoot, 255, 255, 255, 1 + n})
+		all = append(all, stem{protocol.MaxRoots, 255, 255, 255, 1 + n})
 	}
 	body := message{reply, all.digest(), all}.encode()
 	if m, err := parse(body); err != nil || !slices.Equal(m.stems, all) || len(body) > protocol.MaxBody {
@@ -30,7 +30,7 @@ func TestBadMessagesAreRefused(t *testing.T) {
 		{withdraw(stem{1})[:8], "8 bytes"},
 		{message{op: withdrawal + 1}.encode(), "unknown message 5"},
 		{withdraw(stem{}), "not the start"},
-		{withdraw(stem{maxRoot + 1}), "65:0:0:0:0"},
+		{withdraw(stem{protocol.MaxRoots + 1}), "65:0:0:0:0"},
 		{withdraw(stem{1, 2}), "not the start"},
 		{withdraw(stem{1, 0, 2}), "not the start"},
 		{withdraw(stem{2}, stem{1}), "out of order"},

@@ -35,9 +35,6 @@ type Branch struct {
 	Ports protocol.PortSet
 }
 
-// hostNumber ends the address under which an edge carries a host's own frames.
-const hostNumber = 0x8000
-
 // Forward implements [protocol.Forwarder].
 func (t *Table) Forward(in uint8, frame []byte, hash uint32) (exits []protocol.Exit) {
 	if len(frame) < 14 {
@@ -103,7 +100,7 @@ func (t *Table) pick(ports protocol.PortSet, hash uint32) uint8 {
 
 func (t *Table) replicate(in uint8, dst, src encap.MAC) (none protocol.PortSet) {
 	from, tree := Prefix{src[1], src[2]}, uint32(broadcast)
-	if number := binary.BigEndian.Uint16(src[4:]); number != hostNumber {
+	if number := binary.BigEndian.Uint16(src[4:]); number != protocol.HostNumber {
 		if tree = binary.BigEndian.Uint32(dst[2:]); number != 0 || dst != lmac.TreeMAC(tree) {
 			return none
 		}

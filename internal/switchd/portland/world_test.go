@@ -183,7 +183,7 @@ func frame(dst encap.MAC, from host, number uint16) []byte {
 }
 
 func broadcastOf(from host) []byte {
-	return frame(encap.MAC{0xff, 0xff, 0xff, 0xff, 0xff, 0xff}, from, hostNumber)
+	return frame(encap.MAC{0xff, 0xff, 0xff, 0xff, 0xff, 0xff}, from, protocol.HostNumber)
 }
 
 // send returns how many copies of a frame each host gets, and each switch.

@@ -64,9 +64,6 @@ func (s *PortSet) Add(port uint8) { s[port/64] |= 1 << (port % 64) }
 // Has reports whether a port is in the set.
 func (s PortSet) Has(port uint8) bool { return s[port/64]&(1<<(port%64)) != 0 }
 
-// Empty reports whether no port is.
-func (s PortSet) Empty() bool { return s == PortSet{} }
-
 // With returns the ports of either set.
 func (s PortSet) With(t PortSet) PortSet {
 	return PortSet{s[0] | t[0], s[1] | t[1], s[2] | t[2], s[3] | t[3]}

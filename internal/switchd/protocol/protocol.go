@@ -46,6 +46,19 @@ const (
 	DeadAfter = 5
 )
 
+// A Backoff is a timer whose interval doubles, from [Keepalive] on. The zero Backoff is due.
+type Backoff struct{ at, interval time.Duration }
+
+// Due reports whether the time has come, and if so sets the next, at most longest away.
+func (b *Backoff) Due(now, longest time.Duration) bool {
+	if now < b.at {
+		return false
+	}
+	b.interval = min(max(Keepalive, 2*b.interval), longest)
+	b.at = now + b.interval
+	return true
+}
+
 // An Exit is a frame that leaves a switch.
 type Exit struct {
 	Port  uint8

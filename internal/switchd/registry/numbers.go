@@ -15,7 +15,7 @@ func mostRoots(mode model.Mode) int {
 	if mode == model.ModePortLand {
 		return math.MaxUint8
 	}
-	return 64 // what the first byte of a MAC has room for
+	return protocol.MaxRoots
 }
 
 // number returns what each switch is to hold. One that has not settled keeps what it has.

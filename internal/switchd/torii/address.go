@@ -4,17 +4,15 @@ import (
 	"encoding/binary"
 
 	"weft/encap"
+	"weft/internal/switchd/protocol"
 	"weft/lmac"
 )
 
 // Prefixes is how many roots an address has room for.
-const Prefixes = 64
+const Prefixes = protocol.MaxRoots
 
 // HostByte starts the address by which hosts know each other, whichever root their frames have taken.
 const HostByte = 0x02
-
-// hostNumber ends the address of a host itself; as plane.HostNumber.
-const hostNumber = 0x8000
 
 // A prefix is a root's number, in which the 64th is 0.
 type prefix uint8

@@ -19,11 +19,11 @@ func wholePod(pod uint8) scope { return scope{pod, 0} }
 func byNearestTree(pod uint8) scope { return scope{0, pod} }
 
 func scopeOf(from address) scope {
-	n := from.number ^ hostNumber
+	n := from.number ^ protocol.HostNumber
 	return scope{uint8(n >> 8), uint8(n)}
 }
 
-func (s scope) number() uint16 { return (uint16(s.pod)<<8 | uint16(s.position)) ^ hostNumber }
+func (s scope) number() uint16 { return (uint16(s.pod)<<8 | uint16(s.position)) ^ protocol.HostNumber }
 
 // A broadcast is a frame for a group, at one switch.
 type broadcast struct {

@@ -46,7 +46,7 @@ func (t *Table) Forward(in uint8, frame []byte, hash uint32) []protocol.Exit {
 		return b.exits
 	}
 
-	own := from.number == hostNumber
+	own := from.number == protocol.HostNumber
 	if own && t.Hosts.Has(in) {
 		from.prefix = t.choose(hash + weight(from) + weight(to))
 		to.prefix = from.prefix

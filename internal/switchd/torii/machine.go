@@ -27,8 +27,8 @@ type link struct {
 	// heard is the neighbour's last notice. It outlasts the link's death and its daemon's silence.
 	heard *notice
 
-	told      notice
-	due, rest time.Duration
+	told   notice
+	repeat protocol.Backoff
 }
 
 // Resume has the machine go on from an earlier one's table, for as long as neighbours have not spoken.
@@ -63,9 +63,7 @@ func (m *Machine) Step(now time.Duration, in protocol.Input) (out []protocol.Mes
 		m.assign()
 	}
 	for _, l := range m.links {
-		if l.Alive && now >= l.due {
-			l.rest = min(max(2*l.rest, protocol.Keepalive), refresh)
-			l.due = now + l.rest
+		if l.Alive && l.repeat.Due(now, refresh) {
 			n := l.told
 			n.asks = l.heard == nil
 			out = append(out, protocol.Message{Port: l.Number, Kind: protocol.KindTorii, Body: n.encode()})
@@ -113,7 +111,7 @@ func (m *Machine) hear(message protocol.Message) bool {
 	return true
 }
 
-func (l *link) hurry() { l.due, l.rest = 0, 0 }
+func (l *link) hurry() { l.repeat = protocol.Backoff{} }
 
 func (l *link) tell(n notice) {
 	if n != l.told {

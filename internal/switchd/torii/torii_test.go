@@ -127,7 +127,7 @@ func TestBroadcastsShareTheTreesAndTakeTheNearestOther(t *testing.T) {
 	w.clos(4, false)
 	w.settle()
 	from := w.hosts[0]
-	frame := frameOf(everybody, from.mac(torii.Prefixes, hostNumber))
+	frame := frameOf(everybody, from.mac(torii.Prefixes, protocol.HostNumber))
 	cores := map[*node]bool{}
 	w.crossed = func(at end, _ []byte) {
 		if at.view.Level == protocol.Core {
@@ -187,7 +187,7 @@ func TestAPodThatIsGoneIsNoLongerSought(t *testing.T) {
 		w.set(cable, cable.view.Pod != gone)
 	}
 	w.settle()
-	if _, hops := w.send(w.hosts[0], frameOf(everybody, w.hosts[0].mac(torii.Prefixes, hostNumber))); hops != 3+6 {
+	if _, hops := w.send(w.hosts[0], frameOf(everybody, w.hosts[0].mac(torii.Prefixes, protocol.HostNumber))); hops != 3+6 {
 		t.Errorf("a broadcast to three pods crossed %d links", hops)
 	}
 }

@@ -217,8 +217,6 @@ func (w *world) send(from end, frame []byte) (got map[end][][]byte, hops int) {
 	return got, len(seen) - 1
 }
 
-const hostNumber = 0x8000
-
 var everybody = encap.MAC{0xff, 0xff, 0xff, 0xff, 0xff, 0xff}
 
 // check sends a broadcast from some hosts, and both kinds of unicast to some others.
@@ -238,7 +236,7 @@ func (w *world) check(senders, receivers int) {
 		}
 	}
 	for _, from := range some(senders) {
-		sent := frameOf(everybody, from.mac(torii.Prefixes, hostNumber))
+		sent := frameOf(everybody, from.mac(torii.Prefixes, protocol.HostNumber))
 		got, _ := w.send(from, sent)
 		for _, to := range w.hosts {
 			expect(from, to, sent, got[to], 6)
@@ -247,7 +245,7 @@ func (w *world) check(senders, receivers int) {
 			root := uint8(1 + w.random.IntN(torii.Prefixes))
 			// Only a guest's frame may arrive with another first byte in its source.
 			for spared, sent := range [][]byte{
-				frameOf(to.mac(torii.Prefixes, hostNumber), from.mac(torii.Prefixes, hostNumber)),
+				frameOf(to.mac(torii.Prefixes, protocol.HostNumber), from.mac(torii.Prefixes, protocol.HostNumber)),
 				frameOf(to.mac(root, 5), from.mac(root, 9)),
 			} {
 				got, _ := w.send(from, sent)
