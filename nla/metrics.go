@@ -157,11 +157,10 @@ func (p *pilot) census() (peers, silent int, states map[steer.State]int) {
 			if !watched {
 				return
 			}
-			before := states[steer.Untried]
 			for _, path := range paths {
 				states[path.State]++
 			}
-			if states[steer.Untried]-before == len(paths) {
+			if unanswered(paths) {
 				silent++
 			}
 		})

@@ -190,6 +190,12 @@ type peerStatus struct {
 	watched bool
 }
 
+// unanswered reports whether nothing is known of any path. A watched peer is then
+// silent: no path of it counts as dead, since none does better.
+func unanswered(paths []steer.Status) bool {
+	return !slices.ContainsFunc(paths, func(s steer.Status) bool { return s.State != steer.Untried })
+}
+
 // wake has the peers that match probed, even if they are idle.
 func (p *pilot) wake(match func(model.Host) bool) {
 	p.mu.Lock()

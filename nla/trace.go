@@ -91,6 +91,7 @@ func (t traced) Path(to model.HostID, number int) trace.Path {
 	peer := peers[0]
 	path := atlas.pathsOf(peer.way)[number]
 	p := trace.Path{Name: path.Name, Uplink: t.uplinkNames[path.From], Dead: peer.paths[number].State == steer.Dead, Watched: peer.watched}
+	p.Silent = peer.watched && unanswered(peer.paths)
 	from, far := atlas.from[path.From], peer.way.to[path.To]
 	p.Switches, p.Chosen = switchesOn(modes.NewChart(atlas.settings).Links(from, far, path), from.At, far.At)
 	if path.Header.Bounce.Dst.IsValid() && len(p.Switches) == 1 { // it leaves even the switch that has both hosts

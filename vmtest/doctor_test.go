@@ -90,6 +90,10 @@ func TestDoctorNamesEachFault(t *testing.T) {
 	t.Run("a blocked UDP port", func(t *testing.T) {
 		filter(t, leaf2, "forward", "udp dport 4789 drop")
 		rig.Mentions(t, expectFindings(t, host1, "udp-blocked host2"), "UDP port 4789")
+		rig.Eventually(t, "a trace ends in the fabric", func() bool {
+			host1.Weft(t, "paths", "host2") // which has it probed, as traffic would
+			return strings.HasPrefix(host1.Trace(t, a.Path, b.IPv4.String()).Text, "dropped in the fabric: host2 answers the probes of host1 on no path")
+		})
 	})
 	t.Run("a host's firewall", func(t *testing.T) {
 		filter(t, host2.Node, "input", "udp dport 4789 drop")

@@ -160,9 +160,11 @@ func (w *walk) cross(ctx context.Context, f datapath.Sent) (*rpc.Verdict, error)
 		w.say("path", "to %s along the group's tree, where the switches make the copies", to)
 	default:
 		path := w.host.Path(f.To, f.Path)
-		if w.tellPath(to, f, path); path.Dead && path.Watched {
-			text := fmt.Sprintf("dropped in the fabric: path %d from %s to %s answers no probes; see 'weft paths %[3]s'", f.Path, w.self(), to)
-			return &rpc.Verdict{Host: string(w.self()), Text: text}, nil
+		switch w.tellPath(to, f, path); {
+		case path.Silent:
+			return w.lostInFabric("%s answers the probes of %s on no path; see 'weft doctor %[1]s'", to, w.self()), nil
+		case path.Dead && path.Watched:
+			return w.lostInFabric("path %d from %s to %s answers no probes; see 'weft paths %[3]s'", f.Path, w.self(), to), nil
 		}
 	}
 	req := &rpc.TraceRequest{Origin: rpc.Origin_ORIGIN_FABRIC, Subject: &rpc.TraceRequest_Frame{Frame: f.Frame}, WithoutAgent: w.request.GetWithoutAgent()}
@@ -220,4 +222,8 @@ func (w *walk) delivered(format string, args ...any) *rpc.Verdict {
 
 func (w *walk) lost(format string, args ...any) *rpc.Verdict {
 	return &rpc.Verdict{Host: string(w.self()), Text: fmt.Sprintf("dropped on %s %s", w.self(), fmt.Sprintf(format, args...))}
+}
+
+func (w *walk) lostInFabric(format string, args ...any) *rpc.Verdict {
+	return &rpc.Verdict{Host: string(w.self()), Text: "dropped in the fabric: " + fmt.Sprintf(format, args...)}
 }

@@ -20,6 +20,8 @@ type Path struct {
 	Chosen   bool
 	// Dead is the last that is known, which is the present only while it is Watched.
 	Dead, Watched bool
+	// Silent says that the host is being probed, and answers on no path.
+	Silent bool
 }
 
 var excuses = map[datapath.Excuse]string{
