@@ -103,7 +103,7 @@ func TestTraceTellsEachKindOfStory(t *testing.T) {
 	c.Settle(t)
 
 	expectTrace(t, home, "acme/web/a 10.0.1.12 --port 22", "delivered to acme/web/server on host2",
-		"asks the directory", "ingress rule 2 of acme/servers allows it: protocol=any from-group=acme/clients")
+		"asks the directory; the host keeps the answer", "ingress rule 2 of acme/servers allows it: protocol=any from-group=acme/clients")
 	for _, story := range [][]string{
 		{"acme/web/a 10.9.1.1", "delivered to acme/web/b on host2", "sends 10.9.0.0/16 via 10.0.1.11, on acme/web", "1Gbit that acme/web/b may receive"},
 		{"acme/web/a 198.51.100.7", "delivered to the stack of host1", "masquerades"},

@@ -37,8 +37,11 @@ func traceCommand() *cobra.Command {
 		Use:   "trace FROM_PORT [TO_IP]",
 		Short: "Show what would happen to a packet, step by step",
 		Long: `Run a made-up packet through the programs that forward real ones, on each host that
-it would reach, and show each step. Nothing is sent, counted or remembered. The last
-line starts with "delivered" or "dropped", and the exit status is 0 for both.
+it would reach, and show each step. The last line starts with "delivered" or
+"dropped", and the exit status is 0 for both.
+
+The packet is not sent, counted or tracked. But in a large network a host looks up
+the ports that it lacks, as for a real packet, and keeps them in its tables.
 
 The packet is a ping, or with --port the first of a TCP connection. In place of a
 port, name a network to send from its physical segment, "outside" to send to a

@@ -80,7 +80,7 @@ func isDrop(f datapath.Finding) bool {
 }
 
 func (w *walk) consult(ctx context.Context, f datapath.Frame) (*rpc.Verdict, error) {
-	w.say("directory", "the tables can't settle it, so the agent holds it and asks the directory")
+	w.say("directory", "the tables can't settle it, so the agent holds it and asks the directory; the host keeps the answer, as for a real packet")
 	w.host.Consult(ctx, f)
 	if err := w.refresh(); err != nil {
 		return nil, err
