@@ -22,6 +22,36 @@ const (
 	dropBacklog = 16
 )
 
+// Drops lists the drops so far.
+func (s service) Drops(context.Context, *rpc.DropsRequest) (*rpc.DropsResponse, error) {
+	s.mu.Lock() // so that no slot changes hands before it is named
+	defer s.mu.Unlock()
+	drops, err := s.datapath.Drops()
+	if err != nil {
+		return nil, err
+	}
+	var res rpc.DropsResponse
+	for _, d := range drops {
+		res.Drops = append(res.Drops, &rpc.Drop{Port: s.nameOf(d.Slot), Reason: d.Reason, Packets: d.Dropped, Logged: d.Logged})
+	}
+	return &res, nil
+}
+
+// nameOf returns a slot's port, or the network of its physical segment. The uplink has no name.
+func (a *agent) nameOf(slot datapath.Slot) string {
+	if g, ok := a.roster.Load().BySlot(slot); ok {
+		return string(g.Port)
+	}
+	if all := a.segments.Load(); all != nil {
+		for _, s := range *all {
+			if s.Slot != 0 && s.Slot == slot {
+				return string(s.Network)
+			}
+		}
+	}
+	return ""
+}
+
 // A dropFeed shares the programs' reports among those who follow them. They take turns in reading.
 type dropFeed struct {
 	mu        sync.Mutex
@@ -139,8 +169,7 @@ func (a *agent) dropCounts() ([]datapath.Drop, error) {
 }
 
 func (a *agent) dropEvent(r datapath.DropReport, packets uint64) *rpc.DropEvent {
-	g, _ := a.roster.Load().BySlot(r.Slot)
-	e := &rpc.DropEvent{Time: timestamppb.New(r.Time), Port: string(g.Port), Reason: r.Reason, Packets: packets}
+	e := &rpc.DropEvent{Time: timestamppb.New(r.Time), Port: a.nameOf(r.Slot), Reason: r.Reason, Packets: packets}
 	switch {
 	case r.Frame == nil:
 	case r.Slot == datapath.UplinkSlot:

@@ -164,21 +164,6 @@ func (s service) Detach(ctx context.Context, req *rpc.DetachRequest) (*rpc.Detac
 	return &rpc.DetachResponse{}, nil
 }
 
-func (s service) Drops(context.Context, *rpc.DropsRequest) (*rpc.DropsResponse, error) {
-	s.mu.Lock()
-	defer s.mu.Unlock()
-	drops, err := s.datapath.Drops()
-	if err != nil {
-		return nil, err
-	}
-	var res rpc.DropsResponse
-	for _, d := range drops {
-		g, _ := s.roster.Load().BySlot(d.Slot)
-		res.Drops = append(res.Drops, &rpc.Drop{Port: string(g.Port), Reason: d.Reason, Packets: d.Dropped, Logged: d.Logged})
-	}
-	return &res, nil
-}
-
 func (s service) Reset(_ context.Context, req *rpc.ResetRequest) (*rpc.ResetResponse, error) {
 	if err := s.reset(req.GetForce()); err != nil {
 		return nil, refusal(err)

@@ -122,6 +122,22 @@ func TestEveryDropIsNamedByTraceAndByDrops(t *testing.T) {
 	rig.Mentions(t, follower.Wait(t, 1), "the agent has stopped")
 }
 
+func TestDropsOfAPhysicalSegmentBearItsNetworksName(t *testing.T) {
+	t.Parallel()
+	c := rig.New(t, rig.Options{})
+	h := c.Hosts[0]
+	h.Sh(t, "ip link add vlan30 up type veth peer name segment; ip link set segment up")
+	c.Apply(t, physicalTenant)
+	follower := h.Begin(t, "following", "drops", "--follow", "-o", "json")
+	machine := rig.Port{MAC: encap.MAC{2, 0, 0, 0, 0, 0xc8}, IPv4: applianceIPs[0]}
+	frame := machine.Datagram(t, model.GatewayMAC, netip.MustParseAddr("198.51.100.7"), "hello")
+	rig.Eventually(t, "weft drops names the network, and so does its follower", func() bool {
+		h.Emit(t, h.Link(t, "segment").Index, frame)
+		return h.Drops(t, "acme/lan", "no-route") > 0 && len(followed(follower, "acme/lan", "no-route")) > 0
+	})
+	rig.Mentions(t, h.Weft(t, "trace", "acme/lan", "--frame", hex.EncodeToString(frame), "-o", "json"), `"no-route"`, `"acme/lan"`)
+}
+
 func testFollowerMissesNoDrop(t *testing.T, h *rig.Host, follower *rig.Running, cases map[string]dropCase) {
 	for reason, drop := range cases {
 		rig.Eventually(t, "the follower names "+reason, func() bool { return reason == "agent-down" || len(followed(follower, drop.port, reason)) > 0 })

@@ -45,8 +45,8 @@ func dropsCommand() *cobra.Command {
 		Use:   "drops",
 		Short: "List the frames that this host has dropped, by port and reason",
 		Long: `List the frames that this host has dropped, by port and reason. Those without a
-port came from the uplink. Logged frames failed a check, but passed under
-"source-check: log".
+port came from the uplink; a network's name stands for its physical segment. Logged
+frames failed a check, but passed under "source-check: log".
 
 With --follow, show each drop as it happens, with the frame's addresses: for each
 port and reason ten at once, and five a second. The rest are summed up each second.`,

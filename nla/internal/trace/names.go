@@ -78,6 +78,14 @@ func (w *walk) device(slot datapath.Slot) int {
 	return w.segment(slot).Ifindex
 }
 
+// path names a slot as the user does to trace from it, and as its drops are listed.
+func (w *walk) path(slot datapath.Slot) string {
+	if g, ok := w.guest(slot); ok {
+		return string(g.Port)
+	}
+	return string(w.segment(slot).Network)
+}
+
 func (w *walk) name(slot datapath.Slot) string {
 	if g, ok := w.guest(slot); ok {
 		return string(g.Port)

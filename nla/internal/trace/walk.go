@@ -94,7 +94,7 @@ func (w *walk) end(ctx context.Context, f datapath.Finding) (*rpc.Verdict, error
 	case datapath.Dropped:
 		v := w.lost("(%s): the frame %s", f.Reason, meanings[f.Reason])
 		if v.Reason = f.Reason; f.Slot != datapath.UplinkSlot {
-			v.Ports = []string{w.name(f.Slot)}
+			v.Ports = []string{w.path(f.Slot)}
 		}
 		return v, nil
 	case datapath.Passed:
@@ -122,7 +122,7 @@ func (w *walk) deliver(f datapath.Delivered) *rpc.Verdict {
 		w.say("firewall", "%s has no security group, and so accepts everything", port.Name)
 	}
 	v := w.delivered("to %s on %s", w.name(f.To), w.self())
-	v.Ports = []string{w.name(f.To)}
+	v.Ports = []string{w.path(f.To)}
 	if idle := w.host.Idle(w.device(f.To)); idle != "" {
 		v.Text += ", but " + idle
 	}
