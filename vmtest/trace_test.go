@@ -144,6 +144,9 @@ func TestTraceTellsEachKindOfStory(t *testing.T) {
 	} {
 		rig.Mentions(t, home.Fails(t, 1, "weft", append([]string{"trace"}, strings.Fields(args)...)...), complaint)
 	}
+	home.TAP(t, "acme/web/idle")
+	c.Settle(t)
 	other.Agent.Kill(t)
+	expectTrace(t, home, "acme/web/a 10.0.1.255 --proto udp", "delivered to at least 1 port", "not followed: the agent of host2 can't go on")
 	rig.Mentions(t, home.Fails(t, 1, "weft", "trace", a.Path, "10.0.1.11"), "to host2 ", "the agent of host2 can't go on")
 }

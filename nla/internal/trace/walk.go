@@ -1,10 +1,12 @@
 package trace
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
 	"slices"
+	"strings"
 
 	"google.golang.org/protobuf/proto"
 
@@ -16,6 +18,9 @@ import (
 
 // maxCopies is how many copies of a broadcast one host follows.
 const maxCopies = 16
+
+// atLeast begins the count of a broadcast whose copies were not all followed.
+const atLeast = "to at least "
 
 // A walk is one host's part of a trace.
 type walk struct {
@@ -189,30 +194,45 @@ func (w *walk) spread(ctx context.Context, copies []datapath.Finding) (*rpc.Verd
 	if w.stays {
 		return w.delivered("to the other guests"), nil
 	}
-	if w.say("copies", "it is copied %d times", len(copies)); len(copies) > maxCopies {
+	w.say("copies", "it is copied %d times", len(copies))
+	partial := len(copies) > maxCopies
+	if partial {
 		// Those for ports here come first, and those for other hosts last.
 		w.say("copies", "the trace follows only the first %d and the last %[1]d", maxCopies/2)
 		copies = slices.Delete(copies, maxCopies/2, len(copies)-maxCopies/2)
 	}
 	var ports []string
 	var best *rpc.Verdict
+	var failure error
 	for _, c := range copies {
 		v, err := w.end(ctx, c)
 		if err != nil {
-			return nil, err
+			w.say("copy", "not followed: %v", err)
+			partial, failure = true, cmp.Or(failure, err)
+			continue
 		}
 		w.steps = append(w.steps, &rpc.TraceStep{Host: v.GetHost(), Stage: "copy", Text: v.GetText()})
 		if v.GetDelivered() {
 			ports = append(ports, v.GetPorts()...)
+			partial = partial || strings.HasPrefix(v.GetText(), "delivered "+atLeast) // a relay has made copies too
 		}
 		if best == nil || v.GetDelivered() && (!best.GetDelivered() || len(v.GetPorts()) > 0) {
 			best = v
 		}
 	}
-	if len(ports) > 1 {
+	switch {
+	case failure != nil && !best.GetDelivered():
+		return nil, failure // that copy may well arrive
+	case partial && len(ports) == 1:
+		best = w.delivered(atLeast + "1 port")
+	case partial && len(ports) > 1:
+		best = w.delivered(atLeast+"%d ports", len(ports))
+	case len(ports) > 1:
 		best = w.delivered("to %d ports", len(ports))
-		best.Ports = ports
+	default:
+		return best, nil
 	}
+	best.Ports = ports
 	return best, nil
 }
 
