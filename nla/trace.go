@@ -2,10 +2,12 @@ package nla
 
 import (
 	"context"
+	"errors"
 	"fmt"
 	"net/netip"
 	"time"
 
+	"connectrpc.com/connect"
 	"github.com/vishvananda/netlink"
 	"golang.org/x/sys/unix"
 
@@ -31,7 +33,9 @@ func (a *agent) Trace(ctx context.Context, req *rpc.TraceRequest) (*rpc.TraceRes
 
 func (s service) Trace(ctx context.Context, req *rpc.TraceRequest) (*rpc.TraceResponse, error) {
 	res, err := s.agent.Trace(ctx, req)
-	if err != nil {
+	if _, wrong := errors.AsType[trace.UsageError](err); wrong {
+		return nil, connect.NewError(connect.CodeInvalidArgument, err)
+	} else if err != nil {
 		return nil, refusal(err)
 	}
 	return res, nil

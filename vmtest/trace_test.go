@@ -134,15 +134,19 @@ func TestTraceTellsEachKindOfStory(t *testing.T) {
 	expectReach(t, a, b)
 	expectTrace(t, other, answer, "delivered to acme/web/a on host1", "a connection that acme/web/a has opened")
 
+	rig.Mentions(t, home.Fails(t, 1, "weft", "trace", "acme/web/idle", "10.0.1.10"), "acme/web/idle has no guest")
+	rig.Mentions(t, home.Fails(t, 1, "weft", "trace", "acme/web/nobody", "10.0.1.10"), "knows no port acme/web/nobody")
 	for args, complaint := range map[string]string{
-		"acme/web/idle 10.0.1.10":                    "acme/web/idle has no guest",
-		"acme/web/nobody 10.0.1.10":                  "knows no port acme/web/nobody",
-		"acme/web/a web2":                            `"web2" is not an IP address`,
+		"web1 10.0.1.11":  `"web1"`,
+		"acme/web/a web2": `"web2" is not an IP address`,
 		"acme/web/a 10.0.1.11 --proto icmp --port 1": "has no ports",
 		"acme/web/a 10.0.1.11 --size 1000000":        "the most is 12000",
+		"acme/web/a 10.0.1.11 --size 10":             "headers take 28 bytes",
 		"acme/web/a --frame 0102":                    "has 2 bytes",
+		"outside 203.0.113.10":                       "give --from-ip",
+		"fabric 10.0.1.11":                           "with --frame",
 	} {
-		rig.Mentions(t, home.Fails(t, 1, "weft", append([]string{"trace"}, strings.Fields(args)...)...), complaint)
+		rig.Mentions(t, home.Fails(t, 2, "weft", append([]string{"trace"}, strings.Fields(args)...)...), complaint)
 	}
 	home.TAP(t, "acme/web/idle")
 	c.Settle(t)

@@ -1,6 +1,7 @@
 package cli
 
 import (
+	"context"
 	"encoding/hex"
 	"errors"
 	"fmt"
@@ -8,6 +9,7 @@ import (
 	"strings"
 	"text/tabwriter"
 
+	"connectrpc.com/connect"
 	"github.com/spf13/cobra"
 	"github.com/spf13/pflag"
 
@@ -97,7 +99,7 @@ public address, or "fabric" to put a --frame on this host's uplink.`,
 			req.Subject = &rpc.TraceRequest_Packet{Packet: &packet}
 		}
 
-		m, err := askAgent(cmd.Context(), *socket, rpc.AgentServiceClient.Trace, &req)
+		m, err := askAgent(cmd.Context(), *socket, callTrace, &req)
 		if err != nil {
 			return err
 		}
@@ -108,6 +110,15 @@ public address, or "fabric" to put a --frame on this host's uplink.`,
 		return err
 	}
 	return cmd
+}
+
+// callTrace tells wrong arguments from other refusals, since it is the agent that parses them.
+var callTrace = func(agent rpc.AgentServiceClient, ctx context.Context, req *rpc.TraceRequest) (*rpc.TraceResponse, error) {
+	res, err := agent.Trace(ctx, req)
+	if call, ok := errors.AsType[*connect.Error](err); ok && connect.IsWireError(err) && call.Code() == connect.CodeInvalidArgument {
+		return nil, usageError{errors.New(call.Message())}
+	}
+	return res, err
 }
 
 func packetFlags(p *rpc.TracePacket) *pflag.FlagSet {

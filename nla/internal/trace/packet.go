@@ -81,7 +81,14 @@ func parsePacket(m *rpc.TracePacket) (p packet, err error) {
 	if m.GetVlan() != 0 {
 		p.tag = encap.TagOf(upTo("--vlan", m.GetVlan(), maxVLAN))
 	}
-	return p, errors.Join(append(errs, p.parseProtocol(m))...)
+	if err := errors.Join(append(errs, p.parseProtocol(m))...); err != nil {
+		return p, err
+	}
+	// Whether the headers fit its size doesn't depend on the addresses that are yet to be found.
+	draft := p
+	draft.fromMAC, draft.toMAC, draft.from = new(encap.MAC), new(encap.MAC), p.to
+	_, err = draft.frame()
+	return p, err
 }
 
 func (p *packet) parseProtocol(m *rpc.TracePacket) (err error) {

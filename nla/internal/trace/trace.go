@@ -43,6 +43,9 @@ type Host interface {
 	Continue(context.Context, model.HostName, *rpc.TraceRequest) (*rpc.TraceResponse, error)
 }
 
+// A UsageError says that a request is wrong on any host, whatever that knows.
+type UsageError struct{ error }
+
 // Run traces a frame. If it breaks off after its first step, the response says why.
 func Run(ctx context.Context, host Host, req *rpc.TraceRequest) (*rpc.TraceResponse, error) {
 	if req.GetHops() > maxHops {
@@ -69,10 +72,10 @@ func (w *walk) begin(ctx context.Context) (*rpc.Verdict, error) {
 	if m := w.request.GetPacket(); m != nil {
 		parsed, err := parsePacket(m)
 		if p = &parsed; err != nil {
-			return nil, err
+			return nil, UsageError{err}
 		}
 	} else if len(frame) < ethernetLen || len(frame) > maxSize {
-		return nil, fmt.Errorf("--frame has %d bytes: give from %d to %d", len(frame), ethernetLen, maxSize)
+		return nil, UsageError{fmt.Errorf("--frame has %d bytes: give from %d to %d", len(frame), ethernetLen, maxSize)}
 	}
 
 	switch origin {
@@ -82,7 +85,7 @@ func (w *walk) begin(ctx context.Context) (*rpc.Verdict, error) {
 		return w.beginOutside(ctx, p, frame)
 	case rpc.Origin_ORIGIN_FABRIC, rpc.Origin_ORIGIN_TUNNEL:
 		if p != nil {
-			return nil, errors.New("a frame from the fabric must be given whole, with --frame")
+			return nil, UsageError{errors.New("a frame from the fabric must be given whole, with --frame")}
 		}
 		if w.request.GetHops() == 0 {
 			w.say("packet", "the uplink receives %s", SummarizeUplink(frame, w.View.Fabric.TunnelPort()).GetText())
@@ -95,7 +98,7 @@ func (w *walk) begin(ctx context.Context) (*rpc.Verdict, error) {
 func (w *walk) beginOutside(ctx context.Context, p *packet, frame []byte) (_ *rpc.Verdict, err error) {
 	if p != nil {
 		if !p.from.IsValid() {
-			return nil, errors.New("a packet from outside needs a sender: give --from-ip")
+			return nil, UsageError{errors.New("a packet from outside needs a sender: give --from-ip")}
 		}
 		p.fromMAC, p.toMAC = &model.GatewayMAC, &model.GatewayMAC
 		if frame, err = p.frame(); err != nil {
@@ -145,7 +148,7 @@ func (w *walk) beginElsewhere(ctx context.Context, from string) (*rpc.Verdict, e
 	}
 	name, err := model.ParsePortName(from)
 	if err != nil {
-		return nil, err
+		return nil, UsageError{err}
 	}
 	if _, partial := w.View.Partial[name.Network()]; partial {
 		_ = w.host.Lookup(ctx, model.Query{Port: name}) // what is not found is reported below
@@ -186,7 +189,7 @@ func (w *walk) address(ctx context.Context, slot datapath.Slot, p *packet) (*rpc
 
 	switch {
 	case p.fromMAC == nil:
-		return nil, errors.New("a packet from a physical segment needs a sender: give --from-mac and --from-ip")
+		return nil, UsageError{errors.New("a packet from a physical segment needs a sender: give --from-mac and --from-ip")}
 	case !p.from.IsValid():
 		return nil, fmt.Errorf("weft knows no address of %s from which to send to %s: give --from-ip", w.name(slot), p.to)
 	case p.toMAC != nil || p.asks:
