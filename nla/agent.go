@@ -18,7 +18,6 @@ import (
 	"weft/internal/libvirt"
 	"weft/internal/metrics"
 	"weft/internal/model"
-	"weft/internal/rpc"
 	"weft/internal/version"
 	"weft/internal/watchdog"
 	"weft/nla/internal/datapath"
@@ -350,19 +349,12 @@ func (a *agent) sync(ctx context.Context) error {
 }
 
 // Resolve implements [slowpath.Agent].
-func (a *agent) Resolve(ctx context.Context, from model.NetworkName, name model.PortName, addr netip.Addr) (ports []model.Port, err error) {
+func (a *agent) Resolve(ctx context.Context, from model.NetworkName, name model.PortName, addr netip.Addr) ([]model.Port, error) {
 	if known, _ := a.resolver.State(); known.Offline != nil && !known.ReadOnly {
 		return nil, known.Offline
 	}
-	request := &rpc.ResolveRequest{Network: string(from), Key: &rpc.ResolveRequest_Port{Port: string(name)}}
 	if name == "" {
-		request.Key = &rpc.ResolveRequest_Address{Address: addr.String()}
+		return a.resolver.ResolveAddr(ctx, from, addr)
 	}
-	res, err := a.client.Directory.Resolve(ctx, request)
-	for _, m := range res.GetPorts() {
-		if p, faults := m.Model(); faults == nil {
-			ports = append(ports, p)
-		}
-	}
-	return ports, err
+	return a.resolver.ResolveName(ctx, from, string(name))
 }

@@ -11,7 +11,6 @@ import (
 	"golang.org/x/time/rate"
 
 	"weft/internal/model"
-	"weft/internal/rpc"
 	"weft/nla/internal/roster"
 )
 
@@ -114,14 +113,9 @@ func (a *agent) followJoins(ctx context.Context) {
 
 // reportJoins tells the server, and so the other hosts, which groups a port wants.
 func (a *agent) reportJoins(ctx context.Context, port model.PortName, groups []netip.Addr) {
-	request := &rpc.ListenRequest{Port: string(port)}
-	for _, group := range groups {
-		request.Groups = append(request.Groups, group.String())
-	}
 	persist(ctx, func() error {
 		call, cancel := context.WithTimeout(ctx, callTimeout)
 		defer cancel()
-		_, err := a.client.Directory.Listen(call, request)
-		return err
+		return a.resolver.Listen(call, port, groups)
 	})
 }
