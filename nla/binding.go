@@ -14,6 +14,7 @@ import (
 
 	"weft/internal/client"
 	"weft/internal/model"
+	"weft/internal/pause"
 	"weft/internal/rpc"
 	"weft/nla/internal/roster"
 )
@@ -208,7 +209,7 @@ func (a *agent) register(ctx context.Context, port model.PortName, b model.Bindi
 func (a *agent) announce(ctx context.Context, port model.PortName) {
 	var displaced model.HostName
 	a.edit(func(l *ledger) { displaced = l.displaced[port]; delete(l.displaced, port) })
-	if known, _ := a.resolver.State(); known.Offline == nil && !pause(ctx, serverHeadStart) {
+	if known, _ := a.resolver.State(); known.Offline == nil && !pause.For(ctx, serverHeadStart) {
 		return
 	}
 	for told := (map[model.HostName]bool{"": true}); ; {
@@ -219,7 +220,7 @@ func (a *agent) announce(ctx context.Context, port model.PortName) {
 		}
 		hosts = append([]model.HostName{displaced}, slices.DeleteFunc(hosts, func(h model.HostName) bool { return h == displaced })...)
 		maps.Copy(told, a.compareAll(ctx, slices.DeleteFunc(hosts, func(h model.HostName) bool { return told[h] }), port))
-		if !pause(ctx, time.Second) {
+		if !pause.For(ctx, time.Second) {
 			return
 		}
 	}

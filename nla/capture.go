@@ -10,6 +10,7 @@ import (
 	"google.golang.org/protobuf/types/known/timestamppb"
 
 	"weft/internal/model"
+	"weft/internal/pause"
 	"weft/internal/rpc"
 	"weft/internal/sniff"
 	"weft/nla/internal/datapath"
@@ -58,7 +59,7 @@ func (s service) Capture(ctx context.Context, req *rpc.CaptureRequest, stream *c
 			return err
 		}
 		if !full {
-			pause(ctx, captureRest)
+			pause.For(ctx, captureRest)
 		}
 	}
 	return connect.NewError(connect.CodeUnavailable, errStopping)

@@ -9,6 +9,7 @@ import (
 	"time"
 
 	"weft/internal/model"
+	"weft/internal/pause"
 	"weft/nla/internal/roster"
 	"weft/resolver"
 )
@@ -124,17 +125,7 @@ func (a *agent) doChores(ctx context.Context) {
 // persist tries, ever more slowly, until it succeeds or ctx ends.
 func persist(ctx context.Context, try func() error) {
 	const first, longest = 50 * time.Millisecond, 2 * time.Second
-	for wait := first; try() != nil && pause(ctx, wait); {
+	for wait := first; try() != nil && pause.For(ctx, wait); {
 		wait = min(2*wait, longest)
-	}
-}
-
-// pause reports whether ctx has outlasted it.
-func pause(ctx context.Context, d time.Duration) bool {
-	select {
-	case <-time.After(d):
-		return true
-	case <-ctx.Done():
-		return false
 	}
 }

@@ -5,6 +5,7 @@ import (
 	"time"
 
 	"weft/internal/model"
+	"weft/internal/pause"
 	"weft/nla/internal/datapath"
 )
 
@@ -16,7 +17,7 @@ const (
 
 // sweep removes the connections that have ended, until ctx does.
 func (a *agent) sweep(ctx context.Context) {
-	for rest := time.Duration(0); pause(ctx, rest); {
+	for rest := time.Duration(0); pause.For(ctx, rest); {
 		began := time.Now()
 		if err := a.datapath.Connections().Sweep(); err != nil {
 			a.log.Warn("removing ended connections", "err", err)
@@ -47,7 +48,7 @@ func (a *agent) fetch(ctx context.Context, port model.PortName, from model.HostN
 
 // prefetch keeps an incoming guest's connections nearly current, so that they pass from its first frame on.
 func (a *agent) prefetch(ctx context.Context, port model.PortName, from model.HostName) {
-	for rest := time.Duration(0); pause(ctx, rest); {
+	for rest := time.Duration(0); pause.For(ctx, rest); {
 		began := time.Now()
 		_ = a.fetch(ctx, port, from) // it is tried again, and once more after the move
 		rest = max(askEvery, 4*time.Since(began))

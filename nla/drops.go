@@ -10,6 +10,7 @@ import (
 	"connectrpc.com/connect"
 	"google.golang.org/protobuf/types/known/timestamppb"
 
+	"weft/internal/pause"
 	"weft/internal/rpc"
 	"weft/nla/internal/datapath"
 	"weft/nla/internal/trace"
@@ -112,7 +113,7 @@ func (s service) FollowDrops(ctx context.Context, _ *rpc.FollowDropsRequest, str
 	if err := errors.Join(err, s.dropFeed.join(reports, follower), stream.Send(&rpc.FollowDropsResponse{})); err != nil {
 		return err
 	}
-	for summed := time.Now(); pause(ctx, reportsEvery); {
+	for summed := time.Now(); pause.For(ctx, reportsEvery); {
 		// The counters come first, so that none is ahead of the reports.
 		sums := time.Since(summed) >= sumEvery
 		if sums {

@@ -9,6 +9,7 @@ import (
 
 	"weft/encap"
 	"weft/internal/model"
+	"weft/internal/pause"
 	"weft/internal/rpc"
 	"weft/nla/internal/datapath"
 	"weft/nla/internal/peer"
@@ -38,7 +39,7 @@ func (a *agent) await(ctx context.Context, g roster.Guest) {
 		case time.Since(began) > probation:
 			a.settle(g)
 		}
-		if !pause(ctx, askEvery) {
+		if !pause.For(ctx, askEvery) {
 			return
 		}
 	}

@@ -7,13 +7,14 @@ import (
 	"time"
 
 	"weft/internal/model"
+	"weft/internal/pause"
 	"weft/nla/internal/datapath"
 )
 
 // reportOutages keeps the servers told of the failed paths, until ctx ends.
 func (a *agent) reportOutages(ctx context.Context) {
 	var told []model.Outage
-	for pause(ctx, time.Second) {
+	for pause.For(ctx, time.Second) {
 		if now := a.pilot.outages(); !slices.Equal(now, told) {
 			told = now
 			a.resolver.ReportOutages(now)

@@ -8,6 +8,7 @@ import (
 	"google.golang.org/protobuf/types/known/durationpb"
 
 	"weft/internal/model"
+	"weft/internal/pause"
 	"weft/internal/rpc"
 )
 
@@ -27,7 +28,7 @@ func (s service) Paths(ctx context.Context, req *rpc.PathsRequest) (*rpc.PathsRe
 	if req.GetProbe() {
 		const verdicts = 150 * time.Millisecond // a silent peer's takes longest
 		s.pilot.wake(match)
-		pause(ctx, verdicts)
+		pause.For(ctx, verdicts)
 	}
 
 	s.mu.Lock() // so that the atlas and the pilot have the same ways

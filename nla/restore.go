@@ -9,6 +9,7 @@ import (
 	"connectrpc.com/connect"
 
 	"weft/internal/model"
+	"weft/internal/pause"
 	"weft/internal/rpc"
 	"weft/nla/internal/roster"
 	"weft/resolver"
@@ -33,7 +34,7 @@ func (a *agent) addRestoreChores(want chores, known resolver.State) {
 	for name, had := range known.Leftovers {
 		if had.Binding.Host != a.name {
 			want[chore{verb: "outwait", detail: fmt.Sprint(known.View.Epoch)}] = func(ctx context.Context) {
-				if pause(ctx, reclaimPatience) {
+				if pause.For(ctx, reclaimPatience) {
 					a.discard(func(p model.Port) bool { return p.Binding.Host != a.name })
 				}
 			}

@@ -12,6 +12,7 @@ import (
 	"weft/internal/client"
 	"weft/internal/model"
 	"weft/internal/paths"
+	"weft/internal/pause"
 	"weft/internal/pki"
 	"weft/internal/rpc"
 )
@@ -99,18 +100,8 @@ func (n *node) join(ctx context.Context, peer string) (others []string, err erro
 func persist(ctx context.Context, passing func(error) bool, try func() error) error {
 	const interval = 250 * time.Millisecond
 	for giveUp := time.Now().Add(joinPatience); ; {
-		if err := try(); err == nil || !passing(err) || time.Now().After(giveUp) || !pause(ctx, interval) {
+		if err := try(); err == nil || !passing(err) || time.Now().After(giveUp) || !pause.For(ctx, interval) {
 			return err
 		}
-	}
-}
-
-// pause reports whether ctx has outlasted d.
-func pause(ctx context.Context, d time.Duration) bool {
-	select {
-	case <-time.After(d):
-		return true
-	case <-ctx.Done():
-		return false
 	}
 }

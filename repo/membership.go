@@ -11,6 +11,7 @@ import (
 
 	"weft/internal/model"
 	"weft/internal/paths"
+	"weft/internal/pause"
 	"weft/internal/rpc"
 	"weft/internal/version"
 	"weft/repo/internal/api"
@@ -104,7 +105,7 @@ func (n *node) settle(ctx context.Context, b api.Backend) (registered bool, _ er
 		case quorum || n.token != nil:
 			n.Log.Warn("cannot tell the cluster of this server yet", "cause", err)
 		}
-		if n.token == nil || !pause(ctx, doubtEvery) {
+		if n.token == nil || !pause.For(ctx, doubtEvery) {
 			return false, nil
 		}
 	}
@@ -114,7 +115,7 @@ func (n *node) settle(ctx context.Context, b api.Backend) (registered bool, _ er
 // or the server is removed.
 func (n *node) tend(ctx context.Context, b api.Backend, registered bool) (err error) {
 	var listed []string
-	for doubted := time.Now(); pause(ctx, tendEvery); {
+	for doubted := time.Now(); pause.For(ctx, tendEvery); {
 		if quorum, _ := b.Store.Quorum(); (!quorum || !registered) && time.Since(doubted) > doubtEvery {
 			if !registered {
 				registered, err = n.settle(ctx, b)

@@ -6,6 +6,7 @@ import (
 	"slices"
 	"sync"
 
+	"weft/internal/pause"
 	"weft/internal/pki"
 	"weft/repo/internal/api"
 	"weft/repo/internal/store"
@@ -96,7 +97,7 @@ func (k *adminKeeper) update() {
 }
 
 func (k *adminKeeper) run(ctx context.Context) {
-	for pause(ctx, tendEvery) {
+	for pause.For(ctx, tendEvery) {
 		k.update()
 	}
 }

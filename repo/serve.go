@@ -23,6 +23,7 @@ import (
 	"weft/internal/atomicfile"
 	"weft/internal/metrics"
 	"weft/internal/model"
+	"weft/internal/pause"
 	"weft/internal/watchdog"
 	"weft/repo/internal/api"
 	"weft/repo/internal/audit"
@@ -205,7 +206,7 @@ func (n *node) load(ctx context.Context, observe store.Observer) (*store.Store, 
 		switch {
 		case err == nil:
 			return db, nil
-		case !n.ReadOnly || status.Code(err) != codes.Unavailable || !pause(ctx, tendEvery):
+		case !n.ReadOnly || status.Code(err) != codes.Unavailable || !pause.For(ctx, tendEvery):
 			return nil, fmt.Errorf("%s: %w", n.DataDir, cmp.Or(ctx.Err(), err))
 		case n.disowned(ctx):
 			return nil, errRemoved

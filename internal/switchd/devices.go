@@ -15,6 +15,7 @@ import (
 	"golang.org/x/sys/unix"
 
 	"weft/encap"
+	"weft/internal/pause"
 )
 
 // A device is fit to be a port.
@@ -81,7 +82,7 @@ func (w *watcher) run(ctx context.Context) {
 		for ctx.Err() == nil {
 			if err := w.follow(ctx); err != nil && ctx.Err() == nil {
 				w.log.Warn("lost track of the devices; trying again", "err", err)
-				pause(ctx, time.Second)
+				pause.For(ctx, time.Second)
 			}
 		}
 	})
@@ -95,16 +96,9 @@ func (w *watcher) run(ctx context.Context) {
 			replace(w.found, found)
 		} else {
 			w.log.Warn("cannot list the devices; trying again", "err", err)
-			pause(ctx, time.Second)
+			pause.For(ctx, time.Second)
 			w.poke()
 		}
-	}
-}
-
-func pause(ctx context.Context, d time.Duration) {
-	select {
-	case <-ctx.Done():
-	case <-time.After(d):
 	}
 }
 

@@ -15,6 +15,7 @@ import (
 
 	"weft/fabric"
 	"weft/internal/model"
+	"weft/internal/pause"
 )
 
 // Least is the size of a small packet.
@@ -111,7 +112,7 @@ func Run(ctx context.Context, line Line, targets []Target) ([]Result, error) {
 			begun++
 		}
 		p := open[0]
-		if open = open[1:]; !sleep(ctx, time.Until(p.due)) {
+		if open = open[1:]; !pause.For(ctx, time.Until(p.due)) {
 			break
 		}
 		depths, err := line.Depths(p.Host)
@@ -137,15 +138,6 @@ func Run(ctx context.Context, line Line, targets []Target) ([]Result, error) {
 		open = slices.Insert(open, at, p)
 	}
 	return results, nil
-}
-
-// sleep reports whether ctx has outlasted it.
-func sleep(ctx context.Context, d time.Duration) bool {
-	select {
-	case <-time.After(d):
-	case <-ctx.Done():
-	}
-	return ctx.Err() == nil
 }
 
 func (p *peer) hear(d Depths) {

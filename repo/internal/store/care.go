@@ -16,6 +16,8 @@ import (
 	clientv3 "go.etcd.io/etcd/client/v3"
 	"go.etcd.io/etcd/server/v3/storage"
 	"golang.org/x/sys/unix"
+
+	"weft/internal/pause"
 )
 
 const (
@@ -56,10 +58,10 @@ func ExternalCare(etcd *clientv3.Client, log *slog.Logger) *Care {
 
 // Run looks again and again, until ctx ends.
 func (c *Care) Run(ctx context.Context) {
-	for pause(ctx, c.every) {
+	for pause.For(ctx, c.every) {
 		if err := c.Look(ctx); err != nil && ctx.Err() == nil {
 			c.warn("cannot look after the store", "err", err)
-			pause(ctx, time.Second)
+			pause.For(ctx, time.Second)
 		}
 	}
 }

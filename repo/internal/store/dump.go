@@ -8,6 +8,7 @@ import (
 	"go.etcd.io/etcd/api/v3/mvccpb"
 	clientv3 "go.etcd.io/etcd/client/v3"
 
+	"weft/internal/pause"
 	"weft/repo/internal/state"
 )
 
@@ -29,7 +30,7 @@ func (s *Store) Dump(ctx context.Context) (Dump, error) {
 		if revision := head.Header.Revision + s.offset; revision >= least {
 			return Dump{Revision: revision, store: s}, nil
 		}
-		if !pause(ctx, retryDelay) {
+		if !pause.For(ctx, retryDelay) {
 			return Dump{}, ctx.Err()
 		}
 	}

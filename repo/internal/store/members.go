@@ -14,6 +14,8 @@ import (
 	clientv3 "go.etcd.io/etcd/client/v3"
 	"go.etcd.io/etcd/client/v3/concurrency"
 	"go.etcd.io/etcd/server/v3/etcdserver/api/membership"
+
+	"weft/internal/pause"
 )
 
 const (
@@ -173,7 +175,7 @@ func (e *Embedded) change(ctx context.Context, what string, done func() bool, tr
 		if done() {
 			break
 		}
-		if !pause(ctx, changePause) {
+		if !pause.For(ctx, changePause) {
 			return fmt.Errorf("%s: %w", what, cmp.Or(err, ctx.Err()))
 		}
 	}

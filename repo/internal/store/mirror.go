@@ -12,6 +12,7 @@ import (
 	"google.golang.org/grpc/codes"
 	"google.golang.org/grpc/status"
 
+	"weft/internal/pause"
 	"weft/internal/rpc"
 )
 
@@ -65,7 +66,7 @@ func (m mirror) Watch(ctx context.Context, key string, opts ...clientv3.OpOption
 	go func() {
 		defer close(out)
 		for !errors.Is(w.follow(ctx, m.upstream), errReload) {
-			if !pause(ctx, mirrorPause) {
+			if !pause.For(ctx, mirrorPause) {
 				return
 			}
 		}

@@ -10,6 +10,8 @@ import (
 	"go.etcd.io/etcd/api/v3/v3rpc/rpctypes"
 	"google.golang.org/grpc/codes"
 	"google.golang.org/grpc/status"
+
+	"weft/internal/pause"
 )
 
 const (
@@ -83,7 +85,7 @@ func (s *Store) Quorum() (has bool, changed <-chan struct{}) {
 }
 
 func (s *Store) watchQuorum(ctx context.Context) {
-	for pause(ctx, probeEvery) {
+	for pause.For(ctx, probeEvery) {
 		s.checkQuorum(ctx)
 	}
 }
@@ -128,7 +130,7 @@ func (s *Store) hasLeader(ctx context.Context) bool {
 // insist sends a request until etcd answers it, which it may so carry out more than once.
 func insist(ctx context.Context, send func(context.Context) error) error {
 	giveUp := time.Now().Add(lastResend)
-	for patience := firstResend; ctx.Err() == nil; pause(ctx, retryDelay) {
+	for patience := firstResend; ctx.Err() == nil; pause.For(ctx, retryDelay) {
 		try, cancel := context.WithTimeout(ctx, patience)
 		err := send(try)
 		if try.Err() != nil {
@@ -153,14 +155,4 @@ func final(err error) bool {
 		return false
 	}
 	return !errors.Is(err, rpctypes.ErrTooManyRequests)
-}
-
-// pause reports whether ctx has outlasted d.
-func pause(ctx context.Context, d time.Duration) bool {
-	select {
-	case <-time.After(d):
-		return true
-	case <-ctx.Done():
-		return false
-	}
 }

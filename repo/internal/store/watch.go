@@ -11,6 +11,7 @@ import (
 	"go.etcd.io/etcd/api/v3/v3rpc/rpctypes"
 	clientv3 "go.etcd.io/etcd/client/v3"
 
+	"weft/internal/pause"
 	"weft/repo/internal/state"
 )
 
@@ -30,7 +31,7 @@ func (s *Store) follow(ctx context.Context) error {
 		if _, ok := errors.AsType[unreadable](err); ok {
 			return err
 		}
-		if !pause(ctx, retryDelay) {
+		if !pause.For(ctx, retryDelay) {
 			return nil
 		}
 		if err.Error() != logged {
