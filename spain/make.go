@@ -13,8 +13,8 @@ import (
 const (
 	// DefaultPaths is how many paths a pair of edge switches gets at most, by default.
 	DefaultPaths = 8
-	// MaxEdges is how many edge switches a plan may have. It grows with their square.
-	MaxEdges = 512
+	// maxEdges is how many edge switches a plan may have. It grows with their square.
+	maxEdges = 512
 
 	// The default ids stay clear of the low ones that a site has, and of the high
 	// ones that switches keep for themselves.
@@ -57,8 +57,8 @@ func Make(ctx context.Context, t fabric.Topology, o Options) (*Plan, error) {
 		return nil, fmt.Errorf("%d-%d is not a range of VLAN ids within 1-%d", o.FirstVLAN, o.LastVLAN, maxVLAN)
 	case len(g.edges) == 0:
 		return nil, errors.New("the fabric has no edge switch: list the switches that hosts are on, and their links")
-	case len(g.edges) > MaxEdges:
-		return nil, fmt.Errorf("%d edge switches are too many: a plan has at most %d; mark those without hosts with edge: false", len(g.edges), MaxEdges)
+	case len(g.edges) > maxEdges:
+		return nil, fmt.Errorf("%d edge switches are too many: a plan has at most %d; mark those without hosts with edge: false", len(g.edges), maxEdges)
 	}
 	if old := o.Previous; old != nil && old.digest == g.digest() && old.settings == settingsOf(o) {
 		return Decode(t, old.Encode())

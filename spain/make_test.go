@@ -222,7 +222,7 @@ func TestMakeRefuses(t *testing.T) {
 		"needs 3, but the range 10-11 has 2": {leafSpine(3, 2), Options{FirstVLAN: 10, LastVLAN: 11}},
 		"disconnected":                       {sketch("ab", "cd"), Options{}},
 		"no edge switch":                     {},
-		"513 edge switches":                  {leafSpine(1, MaxEdges+1), Options{}},
+		"513 edge switches":                  {leafSpine(1, maxEdges+1), Options{}},
 		"33 paths":                           {leafSpine(1, 2), Options{Paths: 33}},
 		"5-4095 is not a range":              {leafSpine(1, 2), Options{FirstVLAN: 5, LastVLAN: 4095}},
 	} {
