@@ -19,7 +19,6 @@ const narrow = 12
 type ports struct {
 	entries btree.Map[model.PortName, *entry]
 	count   int
-	counts  btree.Map[model.NetworkName, int]
 	bound   btree.Map[model.HostName, *guests]
 	// copy tells this from every other copy.
 	copy uint64
@@ -35,7 +34,6 @@ var copies atomic.Uint64
 
 func (p *ports) detach() {
 	detach(&p.entries)
-	detach(&p.counts)
 	detach(&p.bound)
 	p.copy = copies.Add(1)
 }
@@ -92,12 +90,6 @@ func (s *State) indexPort(e *entry, by int) {
 		s.claims.Release(p)
 	}
 	s.ports.count += by
-	network := e.name.Network()
-	if n, _ := s.ports.counts.Get(network); n+by > 0 {
-		s.ports.counts.Set(network, n+by)
-	} else {
-		s.ports.counts.Delete(network)
-	}
 }
 
 func (p *ports) move(port model.PortName, from, to model.Binding) {
@@ -167,14 +159,6 @@ func (s *State) PortsFrom(path string, after model.PortName) iter.Seq[model.Port
 
 // PortCount returns the number of ports.
 func (s *State) PortCount() int { return s.ports.count }
-
-// PortsIn returns the number of ports of a tenant or a network.
-func (s *State) PortsIn(path string) (count int) {
-	for _, n := range under(&s.ports.counts, path) {
-		count += n
-	}
-	return count
-}
 
 // BoundTo yields the names of the ports that run on a host.
 func (s *State) BoundTo(host model.HostName) iter.Seq[model.PortName] {

@@ -101,9 +101,6 @@ func (p plainPorts) check(t *rapid.T, s *State) {
 				}
 			}
 			same("ports of "+path, slices.Collect(s.PortsFrom(path, after)), want)
-			if after == "" && path != "a/b/p1" {
-				same("count of "+path, s.PortsIn(path), len(want))
-			}
 		}
 	}
 	for _, host := range someHosts {
