@@ -1,23 +1,13 @@
 package nla
 
 import (
-	"cmp"
 	"context"
 	"slices"
 
 	"weft/internal/doctor"
 	"weft/internal/model"
-	"weft/internal/paths"
 	"weft/internal/rpc"
-	"weft/nla/internal/datapath"
 )
-
-// LastDirs returns the directories of the agent that last ran, or else the
-// usual ones, and whether its programs are still in the kernel.
-func LastDirs() (pinDir, dataDir string, forwarding bool) {
-	pinDir, dataDir = datapath.Locate()
-	return cmp.Or(pinDir, paths.Pins), cmp.Or(dataDir, paths.AgentData), pinDir != ""
-}
 
 // Examine makes those of weft doctor's checks that need the agent.
 func (s service) Examine(ctx context.Context, req *rpc.ExamineRequest) (*rpc.ExamineResponse, error) {

@@ -11,6 +11,7 @@ import (
 	"weft/internal/bpf"
 	"weft/internal/bridge"
 	"weft/internal/dirlock"
+	"weft/internal/lastrun"
 	"weft/internal/paths"
 	"weft/nla/internal/datapath"
 	"weft/nla/internal/outside"
@@ -26,7 +27,7 @@ func Reset(cfg Config, force bool) error {
 	if err := bpf.CheckPrivileges(); err != nil {
 		return err
 	}
-	pinDir, dataDir := datapath.Locate()
+	pinDir, dataDir := lastrun.Dirs()
 	pinDir = cmp.Or(cfg.PinDir, pinDir, paths.Pins)
 	dataDir = cmp.Or(cfg.DataDir, dataDir, paths.AgentData)
 

@@ -14,8 +14,9 @@ import (
 	"weft/internal/bpf"
 	"weft/internal/doctor"
 	"weft/internal/enrol"
+	"weft/internal/lastrun"
+	"weft/internal/paths"
 	"weft/internal/rpc"
-	"weft/nla"
 )
 
 type doctorResult struct {
@@ -83,8 +84,9 @@ func examineWithoutAgent(ctx context.Context, socket, dataDir string, stuck bool
 	if err := bpf.CheckPrivileges(); err != nil {
 		return nil, err
 	}
-	pinDir, lastDataDir, forwarding := nla.LastDirs()
-	dataDir = cmp.Or(dataDir, lastDataDir)
+	pinDir, lastDataDir := lastrun.Dirs()
+	forwarding := pinDir != ""
+	pinDir, dataDir = cmp.Or(pinDir, paths.Pins), cmp.Or(dataDir, lastDataDir, paths.AgentData)
 	credentials, err := enrol.Load(dataDir)
 	if err != nil {
 		return nil, err

@@ -13,6 +13,7 @@ import (
 	"github.com/vishvananda/netlink"
 	"golang.org/x/sys/unix"
 
+	"weft/internal/lastrun"
 	"weft/internal/model"
 )
 
@@ -21,7 +22,7 @@ import (
 const (
 	devicePrefix = "weft-"
 	tunnelPrefix = devicePrefix + "vx"
-	slowName     = devicePrefix + "slow"
+	slowName     = lastrun.Device
 	splitName    = devicePrefix + "split"
 	shapeName    = devicePrefix + "shape"
 	outsideName  = devicePrefix + "out"
@@ -48,7 +49,7 @@ type veth struct{ near, far int }
 
 func (d *Datapath) makeDevices(s State, want program) (devices ownDevices, errs error) {
 	var errSlow, errTunnel error
-	devices.slow, errSlow = d.slow.open(d.dir.Path() + aliasSeparator + d.dataDir)
+	devices.slow, errSlow = d.slow.open(lastrun.Alias(d.dir.Path(), d.dataDir))
 	devices.tunnel, errTunnel = makeTunnelDevice(s.View.Fabric.TunnelPort())
 	errs = errors.Join(errSlow, errTunnel)
 	add := func(v *veth, needed bool, name string, prepare func(netlink.Link) error) {
@@ -187,16 +188,4 @@ func removeOtherDevices(keep ownDevices) error {
 		}
 	}
 	return errs
-}
-
-// aliasSeparator stands between two absolute paths, in the alias of the slow path's TAP.
-const aliasSeparator = " // "
-
-// Locate returns the directories of the agent that last ran in this network
-// namespace, as far as the kernel still knows them.
-func Locate() (pinDir, dataDir string) {
-	if link, err := netlink.LinkByName(slowName); err == nil {
-		pinDir, dataDir, _ = strings.Cut(link.Attrs().Alias, aliasSeparator)
-	}
-	return pinDir, dataDir
 }

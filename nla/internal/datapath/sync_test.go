@@ -16,6 +16,7 @@ import (
 	"pgregory.net/rapid"
 
 	"weft/encap"
+	"weft/internal/lastrun"
 	"weft/internal/model"
 	"weft/internal/nstest"
 )
@@ -179,8 +180,8 @@ func isUp(t *testing.T, w *wire) bool {
 
 func TestRemove(t *testing.T) {
 	h := newHost(t, Options{DataDir: "/some where/data"})
-	if pinDir, dataDir := Locate(); pinDir != h.opts.PinDir || dataDir != h.opts.DataDir {
-		t.Errorf("Locate() = %q, %q", pinDir, dataDir)
+	if pinDir, dataDir := lastrun.Dirs(); pinDir != h.opts.PinDir || dataDir != h.opts.DataDir {
+		t.Errorf("lastrun.Dirs() = %q, %q", pinDir, dataDir)
 	}
 	nstest.Check(t, h.Remove())
 
