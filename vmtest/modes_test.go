@@ -69,6 +69,7 @@ func testModeTable(t *testing.T, c *rig.Cluster) {
 		{"broadcast", testModeBroadcasts},
 		{"routing", testModeRoutes},
 		{"firewall", testModeFilters},
+		{"trace", testModeTraces},
 		{"move", testModeMoves},
 	} {
 		t.Run(row.name, func(t *testing.T) { row.test(t, c) })

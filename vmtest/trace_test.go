@@ -26,19 +26,19 @@ func expectTrace(t *testing.T, h *rig.Host, args, verdict string, phrases ...str
 	rig.Mentions(t, out, phrases...)
 }
 
-// testModeTraces is a row of [testMode].
+// testModeTraces is a row of [testModeTable].
 func testModeTraces(t *testing.T, c *rig.Cluster) {
 	home, other := c.Hosts[0], c.Hosts[1]
 	a, _ := home.TAP(t, "acme/web/a"), home.TAP(t, "acme/web/c")
 	b, _, _ := other.TAP(t, "acme/web/b"), other.TAP(t, "acme/web/guarded"), other.TAP(t, "acme/db/d")
 	c.Settle(t)
-	expectTrace(t, home, "acme/web/a 10.0.1.12", "delivered to acme/web/c on host1")
-	expectTrace(t, home, "acme/web/a fd00:1::11", "delivered to acme/web/b on host2", "weft answers "+b.MAC.String(), "from host1, in acme/web")
-	expectTrace(t, home, "acme/web/a 10.0.2.10 --proto udp", "delivered to acme/db/d on host2", "router acme/main has 10.0.2.0/24 on acme/db")
+	expectTrace(t, home, "acme/web/a 10.0.1.12", "delivered to acme/web/c on "+home.Name)
+	expectTrace(t, home, "acme/web/a fd00:1::11", "delivered to acme/web/b on "+other.Name, "weft answers "+b.MAC.String(), "from "+home.Name+", in acme/web")
+	expectTrace(t, home, "acme/web/a 10.0.2.10 --proto udp", "delivered to acme/db/d on "+other.Name, "router acme/main has 10.0.2.0/24 on acme/db")
 	guarded := c.Port(t, "acme/web/guarded")
-	expectTrace(t, home, fmt.Sprint("acme/web/a --port 443 ", guarded.IPv6), "delivered to acme/web/guarded on host2",
+	expectTrace(t, home, fmt.Sprint("acme/web/a --port 443 ", guarded.IPv6), "delivered to acme/web/guarded on "+other.Name,
 		"ingress rule 1 of acme/https allows it: protocol=tcp dst-ports=443 from=any")
-	expectTrace(t, home, fmt.Sprint("acme/web/a --port 22 ", guarded.IPv4), "dropped on host2 (security-group)",
+	expectTrace(t, home, fmt.Sprint("acme/web/a --port 22 ", guarded.IPv4), "dropped on "+other.Name+" (security-group)",
 		"no ingress rule of acme/https allows tcp port 22 from 10.0.1.10")
 
 	awaitOwnWay(t, c, home, a, b)
@@ -46,28 +46,47 @@ func testModeTraces(t *testing.T, c *rig.Cluster) {
 	if (model.Fabric{Mode: c.Options.Mode}).NumbersPorts() {
 		form = "with no header"
 	}
-	expectTrace(t, home, fmt.Sprint("acme/web/a 10.0.1.11 --size ", a.MTU), "delivered to acme/web/b on host2", form)
+	expectTrace(t, home, fmt.Sprint("acme/web/a 10.0.1.11 --size ", a.MTU), "delivered to acme/web/b on "+other.Name, form)
 	if c.Options.Mode == model.ModeVLB || c.Options.Mode == model.ModePortLand {
 		return
 	}
 
-	spines := map[string][]rig.Capture{}
-	for _, name := range []string{"spine1", "spine2"} {
+	seen := map[string][]rig.Capture{}
+	watch := func(name string) {
 		var devices []net.Interface
 		c.Node(t, name).Do(t, func() (err error) { devices, err = net.Interfaces(); return err })
 		for _, d := range devices {
-			spines[name] = append(spines[name], c.Node(t, name).Capture(t, d.Name, lab.In))
+			if d.Flags&net.FlagUp != 0 {
+				seen[name] = append(seen[name], c.Node(t, name).Capture(t, d.Name, lab.In))
+			}
 		}
 	}
-	rig.Eventually(t, "a frame crosses the spine that its trace names", func() bool { // its flow may move meanwhile
+	links := c.Lab.Links()
+	rig.Eventually(t, "a frame crosses the switches that its trace names", func() bool { // its flow may move meanwhile
 		text := fmt.Sprint("which way ", rand.Int())
 		frame := a.Datagram(t, b.MAC, b.IPv4, text)
 		way := strings.Split(home.Trace(t, a.Path, "--frame", hex.EncodeToString(frame)).Step("switches"), " > ")
+		nodes := slices.Concat([]string{home.Name}, way, []string{other.Name})
+		for i, to := range nodes[1:] {
+			if from := nodes[i]; !slices.ContainsFunc(links, func(l lab.Link) bool { return l.A == from && l.B == to || l.A == to && l.B == from }) {
+				t.Fatalf("the trace goes by %q, but no cable joins %s and %s", way, from, to)
+			}
+		}
+		for _, name := range way {
+			if seen[name] == nil {
+				watch(name)
+			}
+		}
 		a.Send(t, frame)
 		b.Expect(t, "the frame", rig.Is(frame))
-		return len(way) == 3 && way[0] == "leaf1" && way[2] == "leaf2" && slices.ContainsFunc(spines[way[1]], func(seen rig.Capture) bool {
-			return len(seen.Frames(t, func(f rig.Frame) bool { return bytes.Contains(f, []byte(text)) })) > 0
-		})
+		for _, name := range way {
+			if !slices.ContainsFunc(seen[name], func(port rig.Capture) bool {
+				return len(port.Frames(t, func(f rig.Frame) bool { return bytes.Contains(f, []byte(text)) })) > 0
+			}) {
+				return false
+			}
+		}
+		return true
 	})
 }
 
