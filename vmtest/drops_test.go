@@ -241,7 +241,8 @@ func dropCases(t *testing.T, c *rig.Cluster) map[string]dropCase {
 		"ethertype":            by(a, "", a.Frame(t, far.MAC, 0x88b5)),
 		"mac-limit":            by(plain, fmt.Sprint("10.9.9.2 --from-ip 10.9.9.1 --from-mac ", stranger, " --to-mac ", plainFar.MAC), crowd...),
 		"too-big":              by(a, "10.0.1.11 --size 9000", syn(a.Port, far.MAC, far.IPv4, 80, 9000-40)),
-		"broadcast-limit":      held(plain, "broadcast-limit", by(plain, "255.255.255.255 --from-ip 10.9.9.1", plain.Frame(t, rig.Everyone.MAC, 0x88b5))),
+		"broadcast-limit": held(plain, "broadcast-limit",
+			by(plain, "255.255.255.255 --from-ip 10.9.9.1", slices.Repeat([]rig.Frame{plain.Frame(t, rig.Everyone.MAC, 0x88b5)}, 100)...)),
 		"slow-path-limit": held(noisy, "slow-path-limit",
 			by(noisy, "10.0.1.1 --proto udp --port 9", slices.Repeat([]rig.Frame{noisy.Datagram(t, gateway, ip("10.0.1.1"), "hello")}, 2000)...)),
 		"agent-down": {a.Path, func() {
