@@ -49,7 +49,7 @@ func under(frame []byte, src, dst encap.MAC) []byte {
 }
 
 // numbered is a host whose fabric rewrites, with one root. Each port's number is its last byte, plus 100 in globex.
-func numbered(t *testing.T) *host {
+func numbered(t testing.TB) *host {
 	h := newHost(t, Options{})
 	h.connect(t, func(*model.Router) {})
 	view := h.state.View
@@ -71,7 +71,7 @@ func numbered(t *testing.T) *host {
 }
 
 // probeAt has there ask a probe that says where its tables are, and returns the revision in the answer.
-func (h *host) probeAt(t *testing.T, revision uint64) uint64 {
+func (h *host) probeAt(t testing.TB, revision uint64) uint64 {
 	t.Helper()
 	body, err := binary.Append(make([]byte, ethernetLen), binary.LittleEndian, bpfProbe{Kind: uint8(bpfProbeKindPROBE_QUESTION), Revision: revision})
 	nstest.Check(t, err)

@@ -188,6 +188,9 @@ func (r *reading) leaving(frame []byte) Sent {
 			break
 		}
 	}
+	if len(s.Frame) < encap.Overhead {
+		return s // it has no room for an envelope
+	}
 	var route bpfRoute
 	_ = r.tables[bpfMapRoutes].Lookup(uint32(s.To), &route)
 	const numberAt = 4 // in a location address; 0 is the host itself

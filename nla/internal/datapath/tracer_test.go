@@ -4,6 +4,7 @@ import (
 	"fmt"
 	"maps"
 	"net/netip"
+	"runtime"
 	"slices"
 	"strings"
 	"testing"
@@ -11,6 +12,7 @@ import (
 	"github.com/cilium/ebpf"
 	"github.com/cilium/ebpf/asm"
 	"github.com/gopacket/gopacket/layers"
+	"github.com/vishvananda/netns"
 	"golang.org/x/sys/unix"
 	"pgregory.net/rapid"
 
@@ -216,4 +218,49 @@ func TestRuleIsNamedJustWhenTheProgramsAllow(t *testing.T) {
 			rt.Fatalf("for %+v, rule %d is named: %v", ruled[0], i, named)
 		}
 	})
+}
+
+// An operator may give any frame, and the agent must outlive its trace.
+func FuzzTrial(f *testing.F) {
+	h := numbered(f) // there takes rewritten frames, and yonder, tunnelled ones
+	h.change(f, "globex/web/a", func(p *model.Port) { p.RateLimit.Out = 1e9 })
+	h.probeAt(f, 7)
+	ns, err := netns.Get()
+	nstest.Check(f, err)
+	f.Cleanup(func() { nstest.Check(f, ns.Close()) })
+	for _, to := range []endpoint{b, c, d, far.routed(), broadcast} {
+		for _, frame := range everyEthernet(a, to) {
+			f.Add(frame)
+		}
+	}
+	f.Add(whoHas(a, c.ip4))
+	f.Add(arriving(there, webVNI, udp4(c, a)))
+	f.Add(arriving(there, plainVNI, exotic(c, broadcast)[:ethernetLen]))
+	f.Add(under(udp4(c, a), location(1, 2, 12), location(1, 1, 10)))
+
+	f.Fuzz(func(t *testing.T, frame []byte) {
+		if len(frame) < ethernetLen {
+			return
+		}
+		runtime.LockOSThread() // never unlocked, so the thread ends with the goroutine
+		nstest.Check(t, netns.Set(ns))
+		trials := []Trial{FromFabric(frame, false), FromFabric(frame, true), FromOutside(frame), FromHost(h.guests["acme/web/a"].slot, frame)}
+		for _, name := range []model.PortName{"acme/web/a", "globex/web/a", "acme/plain/a"} {
+			trials = append(trials, FromGuest(h.guests[name].slot, frame))
+		}
+		for _, trial := range trials {
+			for _, sent := range only[Sent](h.try(t, trial)) {
+				if len(sent.Frame) < ethernetLen || sent.Path >= int(bpfLimitPATHS) {
+					t.Errorf("%s has sent %+v for\n%s", trial.program, sent, dump(frame))
+				}
+			}
+		}
+	})
+}
+
+func TestShortFrameMayLeaveWithoutAPath(t *testing.T) {
+	r := reading{tables: newHost(t, Options{}).objects.Maps}
+	if sent := r.leaving(exotic(a, c)[:ethernetLen]); sent.Wrapped || sent.To != 0 {
+		t.Errorf("a bare Ethernet header leaves as %+v", sent)
+	}
 }
