@@ -59,11 +59,6 @@ func TestDatapathBroadcastReachesEachPortOnce(t *testing.T) {
 	rig.EachDatapath(t, func(t *testing.T, c *rig.Cluster) { broadcastAmong(t, c, 5) })
 }
 
-func TestBroadcastReaches500Ports(t *testing.T) {
-	t.Parallel()
-	broadcastAmong(t, rig.New(t, rig.Options{Hosts: 3, Wire: true}), 500)
-}
-
 func TestDatapathLimitsOnlyTheFlooder(t *testing.T) {
 	rig.EachDatapath(t, func(t *testing.T, c *rig.Cluster) {
 		const limit, rounds, perRound = 20, 10, 50

@@ -114,13 +114,17 @@ func TestGuestCutsOverHoweverItAnnouncesItself(t *testing.T) {
 	}
 }
 
-func TestHundredMovesEndWithOneOwnerEach(t *testing.T) {
+func TestMovesEndWithOneOwnerEach(t *testing.T) {
 	t.Parallel()
+	moveAtRandom(t, 15)
+}
+
+func moveAtRandom(t *testing.T, moves int) {
 	c := rig.New(t, rig.Options{Hosts: 3})
 	c.Apply(t, twins)
 	sender, guest, at := c.Hosts[0].TAP(t, "acme/web/a"), c.Hosts[1].TAP(t, "acme/web/b"), c.Hosts[1]
 	random := rand.New(rand.NewPCG(1, 2))
-	for range 100 {
+	for range moves {
 		to := slices.DeleteFunc(slices.Clone(c.Hosts), func(h *rig.Host) bool { return h == at })[random.IntN(2)]
 		next := to.UnattachedTAP(t, guest.Port)
 		to.Weft(t, "port", "attach", next.Path, "--dev", next.Device, "--incoming")

@@ -15,24 +15,24 @@ func datapathTests(setUp, pattern string) rig.Selection {
 	return rig.Selection{Package: "vmtest", Pattern: "^TestDatapath(" + pattern + ")/^" + setUp + "$"}
 }
 
-// Emulation is slow, so this runs what depends most on the kernel and on the
-// uplink. TestSoakOldKernel runs the rest.
+// Emulation is slow, so this runs what depends most on the kernel.
+// TestSoakOldKernel runs the rest.
 func TestOldKernel(t *testing.T) {
 	if *oldKernelRun != "" {
 		rig.RunOnOldKernel(t, "vmtest", *oldKernelRun)
 		return
 	}
-	const programs = "^Test(Unicast|BroadcastReaches|SourceCheck$|Router$|GroupsHold|RewrittenFrameEnters|Labels|Successor|GuestCannotTake)"
+	const programs = "^Test(Unicast|SourceCheck$|Router$|GroupsHold|RewrittenFrameEnters|Labels|Successor|GuestCannotTake)"
 	for name, selections := range map[string][]rig.Selection{
 		"programs": {
 			{Package: "internal/bpf"},
-			{Package: "internal/switchd/plane", Pattern: "^TestHostsMeet"},
 			{Package: "nla/internal/datapath", Pattern: programs},
-			datapathTests("bridge", "Carries"),
 		},
-		"uplinks": {
+		"wire": {
 			datapathTests("wire", "Carries|KeepsOffloads|Receives"),
-			datapathTests("bond", "Carries"),
+			{Package: "nla/internal/datapath", Pattern: "^Test(BroadcastReaches|TrialIsLike)"},
+			{Package: "internal/switchd/less/kernel", Pattern: "^TestTheFourLabelActions"},
+			{Package: "internal/switchd/portland/kernel"},
 		},
 	} {
 		t.Run(name, func(t *testing.T) {

@@ -85,10 +85,20 @@ func TestSoakBroadcastReaches500Ports(t *testing.T) {
 	})
 }
 
+func TestSoakHundredMoves(t *testing.T) { moveAtRandom(t, 100) }
+
 func TestSoakOldKernel(t *testing.T) {
 	t.Run("programs", func(t *testing.T) {
 		t.Parallel()
 		rig.RunAllOnOldKernel(t, rig.Selection{Package: "nla/internal/datapath"}, rig.Selection{Package: "nla/internal/outside", Pattern: "^TestCarries$"})
+	})
+	t.Run("switches", func(t *testing.T) {
+		t.Parallel()
+		var selections []rig.Selection
+		for _, pkg := range []string{"plane", "less/kernel", "portland/kernel", "torii"} {
+			selections = append(selections, rig.Selection{Package: "internal/switchd/" + pkg})
+		}
+		rig.RunAllOnOldKernel(t, selections...)
 	})
 	for _, setUp := range []string{"offloads", "wire", "bridge", "bond", "vlan"} {
 		t.Run(setUp, func(t *testing.T) {
