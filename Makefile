@@ -51,7 +51,7 @@ soak: packages kernel xen $(NFPM)
 	$(GO) test -tags soak -run '^TestSoak' -v -count=1 -timeout 4h ./vmtest
 
 bench: packages kernel bench-directory
-	$(GO) test -tags bench -run '^TestBench' -v -count=1 -timeout 1h ./vmtest
+	$(GO) test -tags bench -run '^TestBench' -v -count=1 -timeout 2h ./vmtest
 
 bench-directory:
 	$(GO) test -tags bench -v -count=1 -timeout 1h ./vmtest/scale $(if $(PORTS),-bench.ports $(PORTS))

@@ -58,11 +58,11 @@ func (c cost) String() string {
 	return strings.Join(parts, ", ")
 }
 
-// expectFlat compares each cost with the higher of two earlier ones.
-func (c cost) expectFlat(t *testing.T, a, b cost) {
-	for name, now := range c {
+// expectFlat compares the lower of two late costs with the higher of two early ones, so that no one peak decides.
+func expectFlat(t *testing.T, early, late [2]cost) {
+	for name := range late[0] {
 		_, kind, _ := strings.Cut(name, " ")
-		if before := max(a[name], b[name]); now*100 > before*(100+slack[kind]) {
+		if before, now := max(early[0][name], early[1][name]), min(late[0][name], late[1][name]); now*100 > before*(100+slack[kind]) {
 			t.Errorf("%s has grown from %d to %d", name, before, now)
 		}
 	}

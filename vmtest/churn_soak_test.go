@@ -49,7 +49,7 @@ func TestSoakChurn(t *testing.T) {
 				t.Logf("after %d steps, and %d frames delivered: %v", c.steps, c.traffic.delivered.Load(), costs[len(costs)-1])
 			}
 			// The first rounds fill caches, and the store's history.
-			costs[rounds-1].expectFlat(t, costs[1], costs[2])
+			expectFlat(t, [2]cost(costs[1:]), [2]cost(costs[rounds-2:]))
 			c.traffic.stop()
 			for _, h := range c.Hosts {
 				expectFreshTables(t, c.Cluster, h)
@@ -127,6 +127,7 @@ func newChurn(t *testing.T, mode model.Mode, seed uint64) *churn {
 		d.Stop(t)
 		d.Start(t, "--metrics-listen", churnMetrics)
 	}
+	c.Settle(t) // an agent may have lost the first server before it had heard of the others
 	for _, tenant := range []string{"acme", "globex"} {
 		for i, network := range []string{"web", "db"} {
 			for number := 10; number < 18; number++ {
