@@ -134,7 +134,7 @@ func Run(ctx context.Context, cfg Config) (err error) {
 	a.pilot, a.slowPath = newPilot(a.datapath.Steering(), cfg.NoFailover), slowpath.New(a.datapath.SlowPath(), a, log)
 	a.slowPath.ResolvConf = cmp.Or(cfg.ResolvConf, paths.ResolvConf)
 
-	credentials, err := ownCredentials(ctx, cfg, a.dataDir, log)
+	credentials, err := enrol.Daemon{Dir: a.dataDir, Name: cfg.Name, Token: cfg.Join, Replace: cfg.Replace, Log: log}.Credentials(ctx)
 	if err != nil {
 		return err
 	}

@@ -16,6 +16,7 @@ import (
 
 	"weft/encap"
 	"weft/internal/lab"
+	"weft/internal/lldpdu"
 	"weft/internal/model"
 	"weft/internal/switchd/protocol"
 	"weft/vmtest/internal/rig"
@@ -172,7 +173,7 @@ func testGuestCannotSpeakToSwitches(t *testing.T, c *rig.Cluster) {
 		from.Send(t, frame)
 		from.Send(t, rig.Tagged(frame, layers.EthernetTypeDot1Q, 0))
 	}
-	from.Send(t, from.Frame(t, protocol.NearestBridge, layers.EthernetTypeLinkLayerDiscovery, gopacket.Payload(mark)))
+	from.Send(t, from.Frame(t, lldpdu.NearestBridge, layers.EthernetTypeLinkLayerDiscovery, gopacket.Payload(mark)))
 	from.Send(t, from.Frame(t, to.MAC, layers.EthernetTypeMPLSUnicast, gopacket.Payload(mark)))
 	arrives("last")
 
@@ -182,7 +183,7 @@ func testGuestCannotSpeakToSwitches(t *testing.T, c *rig.Cluster) {
 	}
 	for _, f := range marked {
 		const envelope = 14 + encap.Overhead
-		if encap.MAC(f) == protocol.NearestBridge || bytes.Index(f, mark) < envelope {
+		if encap.MAC(f) == lldpdu.NearestBridge || bytes.Index(f, mark) < envelope {
 			t.Errorf("a guest's frame has reached the switch as it was sent:\n%s", f)
 		}
 	}

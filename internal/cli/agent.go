@@ -2,7 +2,6 @@ package cli
 
 import (
 	"errors"
-	"io/fs"
 	"strings"
 
 	"github.com/spf13/cobra"
@@ -50,10 +49,7 @@ guests' frames. Stopping it removes nothing: guests keep talking.`,
 		if cfg.Logger, err = logger(); err != nil {
 			return err
 		}
-		// A host that has joined starts even if its token's file is gone.
-		if cfg.Join, err = token(); errors.Is(err, fs.ErrNotExist) {
-			cfg.Logger.Warn("going on without a token", "err", err)
-		} else if err != nil {
+		if cfg.Join, err = unlessGone(token, cfg.Logger); err != nil {
 			return err
 		}
 		return nla.Run(cmd.Context(), cfg)

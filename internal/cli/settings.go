@@ -108,6 +108,16 @@ func tokenFlags(cmd *cobra.Command, usage string) func() (string, error) {
 	}
 }
 
+// unlessGone lets a daemon that has joined start even if its token's file is gone.
+func unlessGone(token func() (string, error), log *slog.Logger) (string, error) {
+	text, err := token()
+	if errors.Is(err, fs.ErrNotExist) {
+		log.Warn("going on without a token", "err", err)
+		return "", nil
+	}
+	return text, err
+}
+
 func readToken(path string) (string, error) {
 	const maxTokenFile = 64 << 10
 	file, err := os.Open(path)

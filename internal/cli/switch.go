@@ -1,9 +1,6 @@
 package cli
 
 import (
-	"errors"
-	"io/fs"
-
 	"github.com/spf13/cobra"
 
 	"weft/internal/paths"
@@ -41,10 +38,7 @@ frames keep moving.`,
 		if cfg.Logger, err = logger(); err != nil {
 			return err
 		}
-		// A switch that has joined starts even if its token's file is gone.
-		if cfg.Join, err = token(); errors.Is(err, fs.ErrNotExist) {
-			cfg.Logger.Warn("going on without a token", "err", err)
-		} else if err != nil {
+		if cfg.Join, err = unlessGone(token, cfg.Logger); err != nil {
 			return err
 		}
 		return switchd.Run(cmd.Context(), cfg)

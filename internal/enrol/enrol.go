@@ -24,9 +24,6 @@ const patience = 10 * time.Second
 // Load returns the host's credentials, or nil if it has joined no cluster.
 func Load(dir string) (*pki.Credentials, error) { return load(filepath.Join(dir, hostFile)) }
 
-// LoadSwitch is [Load] for a switch.
-func LoadSwitch(dir string) (*pki.Credentials, error) { return load(filepath.Join(dir, switchFile)) }
-
 func load(path string) (*pki.Credentials, error) {
 	credentials, err := pki.LoadCredentials(path)
 	if errors.Is(err, fs.ErrNotExist) {
@@ -58,8 +55,7 @@ func Join(ctx context.Context, dir string, token pki.Token, name model.HostName,
 	return join(ctx, filepath.Join(dir, hostFile), func(ctx context.Context) (*pki.Credentials, error) { return ask(ctx, token, name, dir) })
 }
 
-// JoinSwitch is [Join] for a switch.
-func JoinSwitch(ctx context.Context, dir string, token pki.Token, name model.HostName, replace bool) (*pki.Credentials, error) {
+func joinSwitch(ctx context.Context, dir string, token pki.Token, name model.HostName, replace bool) (*pki.Credentials, error) {
 	return join(ctx, filepath.Join(dir, switchFile), func(ctx context.Context) (*pki.Credentials, error) {
 		return client.JoinSwitch(ctx, token, name, dir, replace)
 	})

@@ -48,7 +48,7 @@ func (k *Keeper) rejoin(ctx context.Context) error {
 	}
 	again := Join
 	if k.Credentials.Identity().Role == pki.RoleSwitch {
-		again = JoinSwitch
+		again = joinSwitch
 	}
 	if err == nil {
 		_, err = again(ctx, k.Dir, token, model.HostName(k.Credentials.Name()), false)

@@ -17,6 +17,7 @@ import (
 	"github.com/vishvananda/netlink"
 
 	"weft/encap"
+	"weft/internal/lldpdu"
 	"weft/internal/nstest"
 )
 
@@ -105,7 +106,7 @@ func TestAHostIsGreetedAtOnceAndThenSeldom(t *testing.T) {
 }
 
 func FuzzFromStation(f *testing.F) {
-	bridge := lldpFrame(encap.MAC{2}, "leaf1", "swp1")
+	bridge := lldpdu.Frame(lldpdu.Bridge, encap.MAC{2}, "leaf1", "swp1")
 	capabilities := func(c uint16) []byte { return []byte{0, byte(c), 0, byte(c)} }
 	station := bytes.Replace(bridge, capabilities(layers.LLDPCapsBridge), capabilities(layers.LLDPCapsStationOnly), 1)
 	if fromStation(bridge) || !fromStation(station) || !fromStation(station[:len(station)-2]) {

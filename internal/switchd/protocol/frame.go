@@ -6,9 +6,10 @@ import (
 	"fmt"
 
 	"weft/encap"
+	"weft/internal/lldpdu"
 )
 
-// Switches talk in frames to [NearestBridge] of this EtherType, which is IEEE's for local
+// Switches talk in frames to [lldpdu.NearestBridge] of this EtherType, which is IEEE's for local
 // experiments. The version, the kind and the body's length follow it.
 const (
 	EtherType = 0x88b5
@@ -27,13 +28,10 @@ const (
 	KindEcho      Kind = 0x81
 )
 
-// NearestBridge is the group address that no bridge passes on.
-var NearestBridge = encap.MAC{0x01, 0x80, 0xc2, 0x00, 0x00, 0x0e}
-
 // Frame returns the message as a link carries it.
 func (m Message) Frame(src encap.MAC) []byte {
 	frame := make([]byte, max(shortestFrame, headerLen+len(m.Body)))
-	copy(frame, NearestBridge[:])
+	copy(frame, lldpdu.NearestBridge[:])
 	copy(frame[6:], src[:])
 	binary.BigEndian.PutUint16(frame[12:], EtherType)
 	frame[14], frame[15] = Version, byte(m.Kind)
@@ -44,7 +42,7 @@ func (m Message) Frame(src encap.MAC) []byte {
 
 // Parse reads a frame that came in by a port. The message does not share its bytes.
 func Parse(port uint8, frame []byte) (Message, error) {
-	if len(frame) < headerLen || encap.MAC(frame) != NearestBridge || binary.BigEndian.Uint16(frame[12:]) != EtherType {
+	if len(frame) < headerLen || encap.MAC(frame) != lldpdu.NearestBridge || binary.BigEndian.Uint16(frame[12:]) != EtherType {
 		return Message{}, errors.New("the frame is not one that switches send each other")
 	}
 	if frame[14] != Version {

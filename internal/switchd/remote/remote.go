@@ -7,7 +7,6 @@ import (
 	"fmt"
 	"log/slog"
 	"math/rand/v2"
-	"strings"
 	"sync"
 	"sync/atomic"
 	"time"
@@ -58,15 +57,9 @@ type Client struct {
 // Open reads the switch's credentials, which takes no server, or else joins the cluster.
 func Open(ctx context.Context, cfg Config) (*Client, error) {
 	cfg.Log = cmp.Or(cfg.Log, slog.New(slog.DiscardHandler))
-	credentials, err := enrol.LoadSwitch(cfg.Dir)
-	if err == nil && credentials == nil {
-		credentials, err = join(ctx, cfg)
-	}
+	credentials, err := enrol.Daemon{Switch: true, Dir: cfg.Dir, Name: cfg.Name, Token: cfg.Token, Replace: cfg.Replace, Log: cfg.Log}.Credentials(ctx)
 	if err != nil {
 		return nil, err
-	}
-	if cfg.Name != "" && !strings.EqualFold(cfg.Name, credentials.Name()) {
-		cfg.Log.Warn("ignoring --name: this switch has joined under another", "name", credentials.Name())
 	}
 	servers, err := client.New(credentials)
 	if err != nil {
@@ -74,25 +67,6 @@ func Open(ctx context.Context, cfg Config) (*Client, error) {
 	}
 	keeper := &enrol.Keeper{Client: servers, Credentials: credentials, Dir: cfg.Dir, Token: cfg.Token, Log: cfg.Log}
 	return &Client{keeper: keeper, log: cfg.Log, due: make(chan struct{}, 1)}, nil
-}
-
-func join(ctx context.Context, cfg Config) (*pki.Credentials, error) {
-	if cfg.Token == "" {
-		return nil, fmt.Errorf("this switch has joined no cluster (%s holds no credentials): run 'weft token create --role switch' on a server, and give the token to --join", cfg.Dir)
-	}
-	token, err := pki.ParseToken(cfg.Token)
-	if err != nil {
-		return nil, err
-	}
-	name, err := enrol.Name(cfg.Name)
-	if err != nil {
-		return nil, err
-	}
-	credentials, err := enrol.JoinSwitch(ctx, cfg.Dir, token, name, cfg.Replace)
-	if err == nil {
-		cfg.Log.Info("joined the cluster", "switch", name)
-	}
-	return credentials, err
 }
 
 // Name returns the name under which the switch has joined.

@@ -2,22 +2,17 @@ package lldp
 
 import (
 	"context"
-	"encoding/binary"
-	"slices"
 	"time"
 
-	"github.com/gopacket/gopacket/layers"
 	"golang.org/x/sys/unix"
 
 	"weft/encap"
+	"weft/internal/lldpdu"
 )
 
 const (
-	// A host announces itself every searchEvery until it has heard a switch. The
-	// other two are the defaults of 802.1AB, section 9.2.5.
-	searchEvery   = 100 * time.Millisecond
-	announceEvery = 30 * time.Second
-	announceTTL   = 4 * announceEvery
+	// A host announces itself this often until it has heard a switch.
+	searchEvery = 100 * time.Millisecond
 	// What a switch says this soon after the host is its answer, and gets none in turn.
 	answerWithin = 500 * time.Millisecond
 )
@@ -26,21 +21,6 @@ const (
 type Station struct {
 	MAC          encap.MAC
 	Host, Device string
-}
-
-func (s Station) frame() []byte {
-	frame := binary.BigEndian.AppendUint16(slices.Concat(nearestBridge[:], s.MAC[:]), unix.ETH_P_LLDP)
-	add := func(kind layers.LLDPTLVType, value ...byte) {
-		frame = append(binary.BigEndian.AppendUint16(frame, uint16(kind)<<9|uint16(len(value))), value...)
-	}
-	station := byte(layers.LLDPCapsStationOnly)
-	add(layers.LLDPTLVChassisID, append([]byte{byte(layers.LLDPChassisIDSubTypeLocal)}, s.Host...)...)
-	add(layers.LLDPTLVPortID, append([]byte{byte(layers.LLDPPortIDSubtypeIfaceName)}, s.Device...)...)
-	add(layers.LLDPTLVTTL, 0, byte(announceTTL/time.Second))
-	add(layers.LLDPTLVSysName, []byte(s.Host)...)
-	add(layers.LLDPTLVSysCapabilities, 0, station, 0, station)
-	add(layers.LLDPTLVEnd)
-	return frame
 }
 
 // A herald times one uplink's announcements.
@@ -65,7 +45,7 @@ func (h *herald) due(now time.Time) bool {
 		return false
 	}
 	if h.last, h.next = now, now.Add(searchEvery); h.answered {
-		h.next = now.Add(announceEvery)
+		h.next = now.Add(lldpdu.Interval)
 	}
 	return true
 }
@@ -104,9 +84,11 @@ func (l *Listener) sendDue(now time.Time) <-chan time.Time {
 	for i := range l.uplinks {
 		u := &l.uplinks[i]
 		if u.herald.due(now) {
+			s := u.herald.station
+			frame := lldpdu.Frame(lldpdu.Station, s.MAC, s.Host, s.Device)
 			// One that can't be sent counts as lost.
 			_ = l.raw.Control(func(fd uintptr) {
-				_ = unix.Sendto(int(fd), u.herald.station.frame(), 0, &unix.SockaddrLinklayer{Ifindex: u.ifindex, Protocol: protocol})
+				_ = unix.Sendto(int(fd), frame, 0, &unix.SockaddrLinklayer{Ifindex: u.ifindex, Protocol: protocol})
 			})
 		}
 		if own := u.herald.next; !own.IsZero() && (next.IsZero() || own.Before(next)) {

@@ -9,6 +9,7 @@ import (
 	"golang.org/x/sys/unix"
 
 	"weft/encap"
+	"weft/internal/lldpdu"
 	"weft/internal/nstest"
 )
 
@@ -59,7 +60,7 @@ func TestAHostAnnouncesItselfAsAStation(t *testing.T) {
 		packet := gopacket.NewPacket(frame, layers.LayerTypeEthernet, gopacket.Default)
 		if info, ok := packet.Layer(layers.LayerTypeLinkLayerDiscoveryInfo).(*layers.LinkLayerDiscoveryInfo); ok {
 			said, ttl, _ := parse(frame)
-			if said.System != "host-a" || said.Port != "eth1" || ttl != announceTTL || info.SysCapabilities.EnabledCap != (layers.LLDPCapabilities{StationOnly: true}) {
+			if said.System != "host-a" || said.Port != "eth1" || ttl != lldpdu.TTL || info.SysCapabilities.EnabledCap != (layers.LLDPCapabilities{StationOnly: true}) {
 				t.Errorf("the host said\n%s", packet.Dump())
 			}
 			return

@@ -14,6 +14,7 @@ import (
 	"github.com/vishvananda/netlink"
 	"golang.org/x/sys/unix"
 
+	"weft/internal/lldpdu"
 	"weft/internal/model"
 )
 
@@ -87,8 +88,8 @@ func (l *Listener) SetUplink(i, ifindex int) {
 	defer l.mu.Unlock()
 	if u := &l.uplinks[i]; u.ifindex != ifindex {
 		u.ifindex, u.voices = ifindex, nil
-		group := unix.PacketMreq{Ifindex: int32(ifindex), Type: unix.PACKET_MR_MULTICAST, Alen: uint16(len(nearestBridge))}
-		copy(group.Address[:], nearestBridge[:])
+		group := unix.PacketMreq{Ifindex: int32(ifindex), Type: unix.PACKET_MR_MULTICAST, Alen: uint16(len(lldpdu.NearestBridge))}
+		copy(group.Address[:], lldpdu.NearestBridge[:])
 		// This fails only if the device has gone, and then there will be another call.
 		_ = l.raw.Control(func(fd uintptr) {
 			_ = unix.SetsockoptPacketMreq(int(fd), unix.SOL_PACKET, unix.PACKET_ADD_MEMBERSHIP, &group)

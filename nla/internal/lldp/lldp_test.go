@@ -13,6 +13,7 @@ import (
 	"golang.org/x/sys/unix"
 
 	"weft/encap"
+	"weft/internal/lldpdu"
 	"weft/internal/model"
 	"weft/internal/nstest"
 )
@@ -26,7 +27,7 @@ func tlv(kind layers.LLDPTLVType, value string) []byte {
 }
 
 func frame(chassis, port string, more ...[]byte) []byte {
-	return slices.Concat(nearestBridge[:], switchMAC[:], []byte{0x88, 0xcc},
+	return slices.Concat(lldpdu.NearestBridge[:], switchMAC[:], []byte{0x88, 0xcc},
 		tlv(layers.LLDPTLVChassisID, chassis), tlv(layers.LLDPTLVPortID, port), tlv(layers.LLDPTLVTTL, "\x00\x78"), bytes.Join(more, nil))
 }
 

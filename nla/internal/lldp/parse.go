@@ -4,29 +4,21 @@ import (
 	"bytes"
 	"cmp"
 	"net"
-	"slices"
 	"time"
 
-	"github.com/gopacket/gopacket"
 	"github.com/gopacket/gopacket/layers"
 
 	"weft/encap"
+	"weft/internal/lldpdu"
 	"weft/internal/model"
 )
 
-// nearestBridge is the one group address that no switch passes on (802.1AB, 7.1).
-var nearestBridge = encap.MAC{0x01, 0x80, 0xc2, 0x00, 0x00, 0x0e}
-
 // parse returns who sent a frame, and for how long that holds.
 func parse(frame []byte) (n model.Neighbour, ttl time.Duration, ok bool) {
-	if !bytes.HasPrefix(frame, nearestBridge[:]) {
+	if !bytes.HasPrefix(frame, lldpdu.NearestBridge[:]) {
 		return n, 0, false
 	}
-	// The End TLV has been optional since 2016, and gopacket demands it.
-	const endLen = 2
-	frame = append(slices.Clip(frame), make([]byte, endLen)...)
-	packet := gopacket.NewPacket(frame, layers.LayerTypeEthernet, gopacket.NoCopy)
-	found := packet.Layers()
+	found := lldpdu.Decode(frame).Layers()
 	if len(found) < 2 {
 		return n, 0, false
 	}
