@@ -185,6 +185,8 @@ func (p *peer) round() (probes []Probe) {
 	p.rounds++
 	// A queue that overflows would otherwise lose the same ones each time.
 	rand.Shuffle(len(probes), func(i, j int) { probes[i], probes[j] = probes[j], probes[i] })
+	// The smallest go first: Open vSwitch in user space drops the rest of a batch with a frame that is too large.
+	slices.SortStableFunc(probes, func(a, b Probe) int { return a.Size - b.Size })
 	return probes
 }
 

@@ -25,6 +25,8 @@ type world struct {
 	bytes   int
 	// queue is how many probes of a round arrive at most.
 	queue, queued int
+	// batched has a probe that is too large take the rest of its round with it.
+	batched bool
 }
 
 func newWorld(limits []int, returns uint32) *world {
@@ -38,6 +40,9 @@ func (w *world) Depths(host model.HostID) (Depths, error) {
 
 func (w *world) Send(host model.HostID, p Probe) error {
 	w.bytes += p.Size
+	if w.batched && p.Size > w.limits[p.Lane] {
+		w.queued = w.queue
+	}
 	if w.queued++; w.queued > w.queue || p.Course == Routed || p.Size > w.limits[p.Lane] || w.returns&(1<<(p.Back%len(w.limits))) == 0 || w.random.Float64() < w.loss {
 		return nil
 	}
@@ -88,10 +93,19 @@ func TestEachPathsLimitIsFound(t *testing.T) {
 }
 
 func TestAShortQueueHidesNoLimit(t *testing.T) {
-	w := newWorld(slices.Repeat([]int{1403}, fabric.MaxPaths), ^uint32(0))
-	w.queue = 70
-	if results, _ := w.sound(t, 1, 1500, time.Minute); !slices.Equal(results[0].Passed[:], w.limits) {
-		t.Errorf("the lanes are said to carry %d", results[0].Passed)
+	for name, c := range map[string]struct {
+		limits  []int
+		batched bool
+	}{
+		"all narrow":  {limits: []int{1403, 1403}},
+		"half narrow": {limits: []int{1403, 1500}},
+		"in batches":  {limits: []int{1403, 1403}, batched: true},
+	} {
+		w := newWorld(slices.Repeat(c.limits, fabric.MaxPaths/2), ^uint32(0))
+		w.queue, w.batched = 70, c.batched
+		if results, _ := w.sound(t, 1, 1500, time.Minute); !slices.Equal(results[0].Passed[:], w.limits) {
+			t.Errorf("%s: the lanes are said to carry %d", name, results[0].Passed)
+		}
 	}
 }
 
