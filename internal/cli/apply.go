@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"slices"
 	"strings"
 	"time"
 
@@ -149,7 +150,8 @@ func (o applyOptions) unfinished(ctx context.Context, err error) error {
 
 // concernsAll reports whether a configuration has what every host knows.
 func concernsAll(config *rpc.Config) bool {
-	return config.GetFabric() != nil || config.GetPublicPools() != nil
+	bridged := func(n *rpc.Network) bool { return n.GetBridge() != "" }
+	return config.GetFabric() != nil || config.GetPublicPools() != nil || slices.ContainsFunc(config.GetNetworks(), bridged)
 }
 
 func (o applyOptions) waitForHosts(ctx context.Context, config *rpc.Config, revision int64, deadline time.Time) error {
