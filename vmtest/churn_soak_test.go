@@ -127,7 +127,8 @@ func newChurn(t *testing.T, mode model.Mode, seed uint64) *churn {
 		d.Stop(t)
 		d.Start(t, "--metrics-listen", churnMetrics)
 	}
-	c.Settle(t) // an agent may have lost the first server before it had heard of the others
+	c.WaitHealthy(t) // an agent may have lost the first server before it had heard of the others
+	c.Settle(t)
 	for _, tenant := range []string{"acme", "globex"} {
 		for i, network := range []string{"web", "db"} {
 			for number := 10; number < 18; number++ {
