@@ -5,7 +5,7 @@ SHELL := bash
 .SHELLFLAGS := -eu -o pipefail -c
 .NOTPARALLEL:
 .PHONY: build demo deb rpm install uninstall contents
-.PHONY: test race soak bench bench-directory lint generate check-generated packages kernel root xen clean
+.PHONY: test race soak bench bench-directory lint generate check-generated prepare packages kernel root xen clean
 
 VERSION ?= $(shell git describe --tags --always --dirty 2>/dev/null || echo devel)
 ARCH ?= $(shell go env GOHOSTARCH)
@@ -38,7 +38,7 @@ install uninstall:
 	$(if $(DESTDIR),,$(SUDO)) dist/install $@ '$(CONTENTS)'
 
 # Most tests spend much of their time waiting, so more run at once than there may be cores.
-test: packages kernel root $(NFPM) check-generated lint
+test: prepare check-generated lint
 	RAPID_SEED=1 $(GO) test -json -count=1 -parallel 4 -timeout 45m ./... | $(REPORT)
 
 # The race detector needs a C compiler. It has nothing to find in vmtest, whose
@@ -71,6 +71,11 @@ check-generated:
 	@mkdir -p .cache && $(CHECKSUMS) >.cache/checksums
 	@$(MAKE) --no-print-directory generate
 	@$(CHECKSUMS) | diff .cache/checksums - || { echo 'These generated files were out of date. Commit the new ones.' >&2; exit 1; }
+
+# Installing from Debian leaves the cores mostly idle, so the Go tools are built meanwhile.
+prepare:
+	@$(MAKE) --no-print-directory packages kernel root & debian=$$!; \
+	$(MAKE) --silent $(GO_TOOLS) || { wait; exit 1; }; wait $$debian
 
 packages:
 	@tools/install-packages
