@@ -30,18 +30,25 @@ func repairs(t *testing.T, c *rig.Cluster, damage func(host *rig.Host, a, b *rig
 	host := c.Hosts[0]
 	a, b := host.Guest(t, "acme/web/a"), c.Hosts[1].Guest(t, "acme/web/b")
 	a.Ping(t, b.IPv4)
+	awaitNextHop(t, host, a, b)
 
 	damage(host, a, b)
 
 	rig.Eventually(t, "the agent has no warning", func() bool { return len(host.Status(t).Warnings) == 0 })
 	a.AwaitReply(t, b.IPv4)
-	// Until the agent knows the next hop, the kernel's device sends.
-	rig.Eventually(t, "eBPF sends again", func() bool {
+	awaitNextHop(t, host, a, b)
+	talk(t, a, b)
+}
+
+// awaitNextHop waits until eBPF sends for a guest of the host. Until the agent
+// knows the next hop, the kernel's device does.
+func awaitNextHop(t *testing.T, host *rig.Host, from, to *rig.Guest) {
+	t.Helper()
+	rig.Eventually(t, "eBPF sends", func() bool {
 		byKernel := host.Capture(t, tunnelDevice, lab.Out)
-		a.AwaitReply(t, b.IPv4)
+		from.AwaitReply(t, to.IPv4)
 		return len(byKernel.Frames(t, rig.Has(layers.LayerTypeICMPv4))) == 0
 	})
-	talk(t, a, b)
 }
 
 func awaitWarning(t *testing.T, h *rig.Host, code string, phrases ...string) {
